@@ -1,0 +1,1 @@
+"""Hierarchies for problems that come with a graph but no coarser mesh."""

@@ -1,0 +1,1 @@
+"""The recursion and its parts: box, weights, Taylor steps, guard, stopping, result."""

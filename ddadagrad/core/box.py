@@ -1,0 +1,94 @@
+"""The box: criticality, steps that stay inside it, and slopes along them."""
+
+import math
+from typing import NamedTuple
+
+from ddadagrad.arrays import Vector
+from ddadagrad.core.level import Level
+from ddadagrad.jit import kernel
+
+_ROUND_OFF = 2.0**-51
+
+
+class Criticality(NamedTuple):
+    """The paper's ‖d‖₂, the same in scaled variables, and the scaled size of the iterate."""
+
+    plain: float
+    scaled: float
+    size: float
+
+
+@kernel
+def _criticality_sums(
+    x: Vector, g: Vector, lower: Vector, upper: Vector, mobility: Vector, owned: int
+) -> tuple[float, float, float]:
+    plain = scaled = size = 0.0
+    for i in range(owned):
+        # Clipping -g, not x - g, keeps a gradient that is far below x's round-off.
+        below, above = lower[i] - x[i], upper[i] - x[i]
+        d = min(max(-g[i], below), above)
+        step = min(max(-mobility[i] * g[i], below), above)
+        stiffness = 1.0 / mobility[i] if below < above else 0.0
+        plain += d * d + 0.0 * g[i]  # a gradient that is not finite must show
+        scaled += step * step * stiffness
+        size += x[i] * x[i] * stiffness
+    return plain, scaled, size
+
+
+def criticality(level: Level, x: Vector, g: Vector) -> Criticality:
+    """Measure how far x, with gradient g, is from critical."""
+    sums = _criticality_sums(x, g, level.lower, level.upper, level.mobility, level.layout.owned)
+    return Criticality(*map(math.sqrt, level.layout.team.sum(*sums)))
+
+
+@kernel
+def _add_step(
+    x: Vector, step: Vector, length: float, lower: Vector, upper: Vector, out: Vector
+) -> None:
+    for i in range(len(x)):
+        move = length * step[i]
+        value = x[i] + move
+        # A step that was meant to end on a bound must not stop one rounding error short.
+        slack = _ROUND_OFF * (abs(x[i]) + abs(move))
+        if move < 0.0 and value - slack <= lower[i]:
+            value = lower[i]
+        if move > 0.0 and value + slack >= upper[i]:
+            value = upper[i]
+        out[i] = value if abs(move) < math.inf else x[i]
+
+
+def take_step(level: Level, step: Vector, length: float = 1.0) -> None:
+    """Move to the projection of x + length·step."""
+    source, target = level.move()
+    _add_step(source, step, length, level.lower, level.upper, target)
+
+
+@kernel
+def _slope_sums(
+    start: Vector, end: Vector, first: Vector, second: Vector, owned: int
+) -> tuple[float, float]:
+    along_first = along_second = 0.0
+    for i in range(owned):
+        step = end[i] - start[i]
+        along_first += first[i] * step
+        along_second += second[i] * step
+    return along_first, along_second
+
+
+def slopes(level: Level, start: Vector, first: Vector, second: Vector) -> tuple[float, float]:
+    """Return two gradients' products with the step from `start` to the iterate."""
+    sums = level.layout.team.sum(*_slope_sums(start, level.x, first, second, level.layout.owned))
+    return sums[0], sums[1]
+
+
+@kernel
+def _shorten(start: Vector, end: Vector, fraction: float, out: Vector) -> None:
+    for i in range(len(start)):
+        value = start[i] + fraction * (end[i] - start[i])
+        out[i] = min(max(value, min(start[i], end[i])), max(start[i], end[i]))
+
+
+def shorten(level: Level, fraction: float) -> None:
+    """Keep only a fraction of the step from the marked iterate."""
+    source, target = level.move()
+    _shorten(level.marked_x, source, fraction, target)

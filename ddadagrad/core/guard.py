@@ -1,0 +1,28 @@
+"""The slope guard: shorten a step that overshoots, judging by gradients alone."""
+
+import math
+
+from ddadagrad.core.box import shorten, slopes
+from ddadagrad.core.level import Level
+
+_MOST_SHORTENINGS = 40
+
+
+def guard(level: Level, *, by_slope: bool) -> bool:
+    """Shorten the step from the marked iterate until it is safe; say whether it had to be.
+
+    A step is unsafe if the gradient at its end is not finite or, `by_slope`, if the slope there
+    has turned upward by more than half of the slope at its start.
+    """
+    for attempt in range(_MOST_SHORTENINGS):
+        before, after = slopes(level, level.marked_x, level.marked_g, level.gradient())
+        if not math.isfinite(after):
+            shorten(level, 0.3)
+        elif not by_slope or after <= 0.5 * abs(before):
+            return attempt > 0
+        elif before < 0:
+            shorten(level, min(max(before / (before - after), 0.1), 0.7))
+        else:
+            break  # uphill at both ends: no part of this step is of use
+    level.undo()
+    return True

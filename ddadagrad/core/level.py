@@ -1,0 +1,131 @@
+"""A level: an iterate in a box, its model and weights, and the schedule that moves it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.work import Tally
+from ddadagrad.parallel.layout import Layout
+
+
+class Model(Protocol):
+    """What a level minimises. Only its gradient is ever asked for."""
+
+    def gradient(self, x: Array, out: Array) -> None:
+        """Write the gradient at x into out, equal on all copies of a node."""
+
+
+class Curvature(Protocol):
+    """A matrix B that stands for a model's Hessian."""
+
+    constant: bool
+    matrix: Any
+
+    def update(self, x: Vector) -> None:
+        """Bring B up to date at x."""
+
+    def mobility(self, out: Vector) -> None:
+        """Write the inverse of a diagonal matrix that bounds B from above."""
+
+
+class Subspace(Protocol):
+    """A coarse level, or a set of subdomains: what a recursive iteration descends into."""
+
+    parts: int
+
+    def restrict(self, parent: "Level") -> Iterator["Level"]:
+        """Yield this rank's lower levels, each started from the parent's iterate."""
+
+    def prolong(self, parent: "Level", moved: int) -> bool:
+        """Add their steps to the parent's iterate, unless all calls on all ranks were void."""
+
+
+TaylorStep = Callable[["Level"], None]
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One entry of a schedule: a descent, with Taylor steps in case it is void, or those alone."""
+
+    taylor_steps: Sequence[TaylorStep]
+    subspace: Subspace | None = None
+
+
+class Level:
+    """The state of the recursion on one level.
+
+    `weights` is the paper's w. Variables are scaled by `mobility`, the inverse of the diagonal
+    of curvature, and the weights count energy in multiples of `unit`. Both are 1 in the paper.
+    """
+
+    def __init__(self, layout: Layout, model: Model, tally: Tally) -> None:
+        self.layout = layout
+        self.model = model
+        self.tally = tally
+        self.schedule: Sequence[Iteration] = ()
+        self.curvature: Curvature | None = None
+        self.noise: Callable[[Vector, int], None] | None = None
+        # Set where every step lowers the model by construction, which makes the guard idle.
+        self.trusted = False
+        self.unit = 1.0
+        # Pages that are never written cost no memory, so unused vectors are free.
+        self.x, self.g, self.lower, self.upper, self.weights, self.mobility = self.vectors(6)
+        self.marked_x, self.marked_g, self.origin_x, self.origin_g = self.vectors(4)
+        self._spare_x, self._spare_g = self.marked_x, self.marked_g
+        self.evaluated = False
+        self.weighed = False
+        self._scratch: dict[type, list[Array]] = {float: [], complex: []}
+
+    def scratch(self, count: int, kind: type = float) -> list[Array]:
+        """Lend work vectors, the same ones at every call."""
+        kept = self._scratch[kind]
+        while len(kept) < count:
+            kept.append(np.zeros(self.layout.size, kind))
+        return kept[:count]
+
+    def vectors(self, count: int) -> list[Vector]:
+        """Allocate vectors of this level's size."""
+        return [np.empty(self.layout.size) for _ in range(count)]
+
+    def evaluate(self, x: Array, out: Array) -> None:
+        """Call the model, and count the call."""
+        self.tally.evaluations += 1
+        self.model.gradient(x, out)
+
+    def gradient(self) -> Vector:
+        """Return g at the iterate, evaluating it only if the iterate has moved."""
+        if not self.evaluated:
+            if self.g is self.marked_g:
+                self.g, self._spare_g = self._spare_g, self.g
+            self.evaluate(self.x, self.g)
+            if self.noise:
+                self.noise(self.g, self.tally.evaluations)
+            self.evaluated = True
+        return self.g
+
+    def mark(self) -> None:
+        """Keep the iterate and its gradient, so that the moves that follow can be undone."""
+        self.marked_x, self.marked_g = self.x, self.gradient()
+
+    def move(self) -> tuple[Vector, Vector]:
+        """Return the iterate, and the array into which the caller must write the next one."""
+        source = self.x
+        if source is self.marked_x:
+            self.x, self._spare_x = self._spare_x, source
+        self.evaluated = self.weighed = False
+        return source, self.x
+
+    def undo(self) -> None:
+        """Go back to the marked iterate."""
+        if self.x is not self.marked_x:
+            self.x, self._spare_x = self.marked_x, self.x
+        if self.g is not self.marked_g:
+            self.g, self._spare_g = self.marked_g, self.g
+        self.evaluated = True
+
+    def restart(self, *, evaluated: bool) -> None:
+        """Declare that x, and perhaps g, were set from outside."""
+        self.evaluated, self.weighed = evaluated, False

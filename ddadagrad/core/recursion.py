@@ -1,0 +1,81 @@
+"""The recursion. ADAGB2, ML, DD and ML-DD differ only in the schedules that it runs."""
+
+from typing import NamedTuple
+
+from ddadagrad.core.box import slopes
+from ddadagrad.core.guard import guard
+from ddadagrad.core.level import Iteration, Level, Subspace
+from ddadagrad.core.settings import Settings
+from ddadagrad.core.weights import weigh
+
+
+class Terms(NamedTuple):
+    """What a parent asks of a lower level's first iteration: the paper's θ₁ and θ₂."""
+
+    least_gain: float
+    largest_radius: float
+
+
+def run_cycle(level: Level, settings: Settings) -> bool:
+    """Run the top level's schedule once; say whether the guard had to step in."""
+    shortened = False
+    for iteration in level.schedule:
+        level.mark()
+        _iterate(level, iteration, settings)
+        if not level.trusted:
+            shortened |= guard(level, by_slope=settings.guard)
+    return shortened
+
+
+def _iterate(level: Level, iteration: Iteration, settings: Settings) -> None:
+    """Step 3, or Step 2 if there is no subspace or it has nothing to offer."""
+    if iteration.subspace is None or not _descend(level, iteration.subspace, settings):
+        for taylor_step in iteration.taylor_steps:
+            taylor_step(level)
+
+
+def _descend(level: Level, subspace: Subspace, settings: Settings) -> bool:
+    promise = weigh(level)
+    terms = Terms(
+        least_gain=settings.kappa_1st * promise.gain / subspace.parts,
+        largest_radius=settings.kappa_2nd * promise.linear_step,
+    )
+    moved = sum(_call(lower, terms, settings) for lower in subspace.restrict(level))
+    return subspace.prolong(level, moved)
+
+
+def _call(level: Level, terms: Terms, settings: Settings) -> bool:
+    """Run a lower level's schedule on its parent's terms; return False for a void call."""
+    level.tally.calls += 1
+    if not _meets(level, terms):
+        level.tally.void_calls += 1
+        return False
+    if settings.kappa_gs:
+        level.origin_x[:], level.origin_g[:] = level.x, level.g
+    first_slope = 0.0
+    for count, iteration in enumerate(level.schedule, start=1):
+        if settings.kappa_gs or not level.trusted:
+            level.mark()
+        _iterate(level, iteration, settings)
+        # The parent guards the last step, as part of the prolongated one.
+        if not level.trusted and count < len(level.schedule):
+            guard(level, by_slope=settings.guard)
+        if settings.kappa_gs:  # Step 4: keep the first iteration's share of descent
+            slope, _ = slopes(level, level.origin_x, level.origin_g, level.origin_g)
+            if count == 1:
+                first_slope = slope
+            elif slope > settings.kappa_gs * first_slope:
+                level.undo()
+                break
+    return True
+
+
+def _meets(level: Level, terms: Terms) -> bool:
+    """Step 1 on entry: hold the radius to θ₂, then apply the `nogain` test."""
+    promise = weigh(level)
+    if not (promise.gain > 0 and terms.largest_radius > 0):
+        return False
+    excess = max(1.0, promise.radius / terms.largest_radius)
+    if excess > 1:
+        level.weights *= excess
+    return promise.gain / excess >= terms.least_gain

@@ -1,0 +1,55 @@
+"""What a run reports."""
+
+from dataclasses import dataclass, field
+
+from ddadagrad.arrays import Array
+from ddadagrad.core.stopping import MESSAGES
+from ddadagrad.core.work import LevelWork
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is told at the start and after each cycle on the finest level."""
+
+    cycle: int
+    criticality: float
+    relative_criticality: float
+    seconds: float
+    x: Array = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of a run. Apart from `x` of a distributed problem, it is equal on all ranks."""
+
+    x: Array = field(repr=False)
+    status: str
+    criticality: float
+    relative_criticality: float
+    cycles: int
+    cost: float
+    parallel_cost: float
+    unknowns: int
+    active: int
+    ranks: int
+    subdomains: int
+    setup_seconds: float
+    solve_seconds: float
+    levels: tuple[LevelWork, ...] = field(repr=False)
+    history: dict[str, Array] = field(repr=False)
+    traffic: dict[str, int] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance was met."""
+        return self.status == "converged"
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try next."""
+        return MESSAGES[self.status]
+
+    @property
+    def void_calls(self) -> int:
+        """Calls to a coarse level or subdomain that the `nogain` test turned away."""
+        return sum(level.void_calls for level in self.levels)

@@ -1,0 +1,111 @@
+"""The top-level loop: cycles of the recursion until a verdict."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ddadagrad.arrays import Vector
+from ddadagrad.core.box import Criticality, criticality
+from ddadagrad.core.level import Level
+from ddadagrad.core.recursion import run_cycle
+from ddadagrad.core.secant import SecantMemory
+from ddadagrad.core.settings import Settings
+from ddadagrad.core.stopping import Judge
+
+Watcher = Callable[["Run", Criticality], str | None]
+
+
+@dataclass
+class Run:
+    """What a run carries from one cycle to the next, besides its level's iterate and weights."""
+
+    level: Level
+    settings: Settings
+    judge: Judge
+    memory: SecantMemory | None
+    cycle: int = 0
+    curvature_age: int = 0
+    shortened: bool = False
+    measures: list[float] = field(default_factory=list)
+
+    @classmethod
+    def begin(
+        cls,
+        level: Level,
+        settings: Settings,
+        tol: float | None,
+        rtol: float | None,
+        cold_start: Vector | None = None,
+    ) -> "Run":
+        """Start at the level's iterate. `rtol` refers to `cold_start`, or else to that iterate."""
+        level.weights.fill(math.sqrt(settings.varsigma))
+        level.mobility.fill(1.0)
+        level.gradient()
+        _refresh_curvature(level, settings)
+        reference = measure(level)
+        level.unit = (reference.scaled**2 or 1.0) if settings.scaled else 1.0
+        if cold_start is not None:
+            (gradient,) = level.scratch(1)
+            level.evaluate(cold_start, gradient)
+            cold = criticality(level, cold_start, gradient)
+            reference = cold if math.isfinite(cold.plain) and cold.scaled > 0 else reference
+        memory = SecantMemory(settings.memory, level.layout.size) if settings.memory else None
+        return cls(level, settings, Judge(tol, rtol, reference), memory)
+
+    def finish(self, max_cycles: int, watcher: Watcher | None = None) -> str:
+        """Cycle until there is a status, and return it. A watcher may give one too."""
+        while True:
+            now = measure(self.level)
+            self.measures.append(now.scaled)
+            request = watcher(self, now) if watcher else None
+            status = self.judge.verdict(now) or request or self._dead_end()
+            if status or self.cycle >= max_cycles:
+                return status or "max_cycles"
+            self._advance()
+
+    def _dead_end(self) -> str | None:
+        recent = self.measures[-10:]
+        return "stalled" if len(recent) == 10 and min(recent) == max(recent) else None
+
+    def _advance(self) -> None:
+        if self._curvature_is_stale():
+            _refresh_curvature(self.level, self.settings)
+            self.curvature_age = 0
+        if self.memory:
+            self.memory.open_pair(self.level)
+        self.shortened = run_cycle(self.level, self.settings)
+        if self.memory:
+            self.memory.step(self.level)
+        self.cycle += 1
+        self.curvature_age += 1
+
+    def _curvature_is_stale(self) -> bool:
+        """B is dear: renew it after the first cycle, after an overshoot, and on slow progress."""
+        curvature = self.level.curvature
+        if curvature is None or curvature.constant or self.curvature_age == 0:
+            return False
+        slow = self.measures[-1] > 0.6 * self.measures[-2]
+        return self.cycle == 1 or self.shortened or (slow and self.curvature_age >= 2)
+
+
+def _refresh_curvature(level: Level, settings: Settings) -> None:
+    if level.curvature and settings.scaled:
+        level.curvature.update(level.x)
+        level.curvature.mobility(level.mobility)
+
+
+def measure(level: Level) -> Criticality:
+    """Return the iterate's criticality, by the exact gradient where the noise is our own."""
+    gradient = level.gradient()
+    if level.noise:
+        (gradient,) = level.scratch(1)
+        level.model.gradient(level.x, gradient)
+    return criticality(level, level.x, gradient)
+
+
+def start_at(level: Level, x: Vector) -> None:
+    """Put the level's iterate at the projection of x."""
+    np.clip(x, level.lower, level.upper, out=level.x)
+    level.restart(evaluated=False)

@@ -1,0 +1,171 @@
+"""Every choice of a run, its check, and the two presets that fill in the rest."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any
+
+from ddadagrad.errors import InputError, unknown_name
+
+
+def _choice(*choices: str) -> Any:
+    return field(default=choices[0], metadata={"choices": choices})
+
+
+def _number(default: float | None, least: float = 0, *, most: float = math.inf) -> Any:
+    return field(default=default, metadata={"kind": float, "least": least, "most": most})
+
+
+def _count(default: int | None, least: int) -> Any:
+    return field(default=default, metadata={"kind": int, "least": least, "most": 2**63 - 1})
+
+
+def _switch(default: bool) -> Any:
+    return field(default=default, metadata={"kind": bool})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of docs/options.md. The defaults written here are the `tuned` preset."""
+
+    method: str = _choice("ml-dd", "ml", "dd", "adagb2")
+    preset: str = _choice("tuned", "paper")
+
+    subdomains: int | None = _count(None, 1)
+    overlap: int = _count(2, 0)
+    schwarz: str = _choice("wras", "as", "ras", "ash", "rash", "wash")
+    sync: str = _choice("neighbor", "allreduce")
+
+    tol: float | None = _number(None)
+    rtol: float | None = _number(None)
+    max_cycles: int = _count(1_000_000, 0)
+    max_time: float = _number(math.inf)
+
+    noise: float = _number(0.0, most=1e300)
+    noise_decay: float = _number(0.0, most=1e300)
+    seed: int = _count(0, 0)
+
+    varsigma: float = _number(0.01, 1e-300, most=1)
+    kappa_s: float = _number(4.0, 1, most=1e300)
+    kappa_1st: float = _number(1e-4, most=1)
+    kappa_2nd: float = _number(10.0, 1)
+    kappa_gs: float = _number(0.0, most=1)
+
+    step: str = _choice("chebyshev", "cauchy")
+    curvature: str = _choice("complex-step", "difference", "product", "none")
+    gamma: float = _number(1.0, 1e-300, most=1e300)
+    guard: bool = _switch(True)
+    memory: int = _count(3, 0)
+    nested: bool = _switch(True)
+
+    coarse_model: str = _choice("galerkin", "tau")
+    truncation: bool = _switch(True)
+    restriction: str = _choice("average", "scaled")
+    levels: int | None = _count(None, 2)
+    coarsening: int = _count(2, 2)
+
+    smoothing_steps: int = _count(2, 1)
+    coarse_steps: int = _count(3, 1)
+    coarsest_steps: int = _count(5, 1)
+    local_steps: int = _count(2, 1)
+    exchanges: int = _count(1, 1)
+    taylor_steps: int = _count(2, 0)
+
+    @property
+    def multilevel(self) -> bool:
+        """Whether the method uses coarse levels."""
+        return self.method in ("ml", "ml-dd")
+
+    @property
+    def decomposed(self) -> bool:
+        """Whether the method uses subdomains."""
+        return self.method in ("dd", "ml-dd")
+
+    @property
+    def scaled(self) -> bool:
+        """Whether variables are scaled by the curvature."""
+        return self.step == "chebyshev"
+
+
+_RULES = {option.name: option.metadata for option in fields(Settings)}
+OPTION_NAMES = tuple(_RULES)
+
+_PAPER = {
+    "kappa_s": 1.0,
+    "kappa_1st": 0.95,
+    "kappa_gs": 1e-3,
+    "step": "cauchy",
+    "memory": 0,
+    "nested": False,
+    "coarse_model": "tau",
+    "truncation": False,
+    "smoothing_steps": 3,
+    "local_steps": 10,
+    "taylor_steps": 1,
+}
+# The paper's footnote allows a smaller κ_1st with subdomains; 0.95 voids most coarse calls.
+_PAPER_HYBRID = {"kappa_1st": 0.01, "levels": 2, "coarsening": 8, "coarsest_steps": 10}
+_ELASTIC_SMOOTHING = {"smoothing_steps": 4, "local_steps": 4, "coarse_steps": 6}
+
+
+def checked(name: str, value: Any) -> Any:
+    """Return an option's value in its own type, or refuse it. Text may stand for a number."""
+    if name not in _RULES:
+        raise unknown_name("option", name, _RULES)
+    rule = _RULES[name]
+    if "choices" in rule:
+        spelled = str(value).strip().lower().replace("_", "-")
+        if spelled not in rule["choices"]:
+            raise unknown_name(name, value, rule["choices"])
+        return spelled
+    if rule["kind"] is bool:
+        if str(value).strip().lower() not in ("true", "false"):
+            raise InputError(f"{name} must be true or false, not {value!r}")
+        return str(value).strip().lower() == "true"
+    return checked_number(name, value, rule["kind"], rule["least"], rule["most"])
+
+
+def checked_number(name: str, value: Any, kind: type, least: float, most: float = math.inf) -> Any:
+    """Return an int or a float within its range, or refuse it."""
+    number = value
+    if isinstance(value, str):
+        try:
+            number = int(value) if value.strip().isdecimal() else float(value)
+        except ValueError:
+            number = math.nan
+    is_number = isinstance(number, Real) and not isinstance(number, bool)
+    if not is_number or not least <= number <= most or (kind is int and number % 1 != 0):
+        lowest = "above 0" if 0 < least < 1e-200 else f"of at least {least:g}"
+        highest = f" and at most {most:g}" if most < 1e18 else ""
+        what = "a whole number" if kind is int else "a number"
+        raise InputError(f"{name} must be {what} {lowest}{highest}, not {value!r}")
+    return kind(number)
+
+
+def resolve(options: Mapping[str, Any], *, block: int = 1, planar: bool = False) -> Settings:
+    """Check the given options and take all others from their preset. None means not given."""
+    for name in options.keys() - _RULES.keys():
+        raise unknown_name("option", name, _RULES)
+    given = {name: checked(name, value) for name, value in options.items() if value is not None}
+    chosen = Settings(**given)
+    preset: dict[str, Any] = {}
+    if chosen.preset == "paper":
+        preset |= _PAPER | (_PAPER_HYBRID if chosen.method == "ml-dd" else {})
+        preset["restriction"] = "scaled" if planar else "average"
+    else:
+        preset |= _ELASTIC_SMOOTHING if block > 1 else {}
+        preset |= {"max_cycles": 1000} if chosen.multilevel else {}
+        preset["truncation"] = chosen.coarse_model == "galerkin"
+    if given.get("truncation") and "coarse_model" not in given:
+        preset["coarse_model"] = "galerkin"
+    if chosen.noise > 0:
+        # Differences of noisy gradients mislead, so the weights alone control the step.
+        preset |= {"guard": False, "memory": 0}
+        preset |= {} if chosen.noise_decay else {"max_cycles": 1000}
+    settings = Settings(**(preset | given))
+    if settings.coarsening & (settings.coarsening - 1):
+        raise InputError(f"coarsening must be a power of two, not {settings.coarsening}")
+    if settings.truncation and settings.coarse_model == "tau":
+        raise InputError("truncation needs coarse_model = 'galerkin'")
+    return settings

@@ -1,0 +1,64 @@
+"""Step 1 of the paper: AdaGrad's weights, and the radius Δ = |d| / w that they set."""
+
+import math
+from typing import NamedTuple
+
+from ddadagrad.arrays import Vector
+from ddadagrad.core.level import Level
+from ddadagrad.jit import kernel
+
+
+class Promise(NamedTuple):
+    """What an iteration can achieve: |dᵀΔ|, ‖Δ‖ and ‖s^L‖, in scaled variables."""
+
+    gain: float
+    radius: float
+    linear_step: float
+
+
+@kernel
+def _weigh(
+    x: Vector,
+    g: Vector,
+    lower: Vector,
+    upper: Vector,
+    mobility: Vector,
+    weights: Vector,
+    rate: float,
+    owned: int,
+) -> tuple[float, float, float]:
+    gain = radius = linear_step = 0.0
+    for i in range(len(x)):
+        d = min(max(-mobility[i] * g[i], lower[i] - x[i]), upper[i] - x[i])
+        square = d * d / mobility[i] if abs(g[i]) < math.inf else 0.0
+        weight = math.sqrt(weights[i] * weights[i] + rate * square)
+        weights[i] = weight
+        counted = square if i < owned else 0.0
+        inverse = 1.0 / weight
+        gain += counted * inverse
+        radius += counted * inverse * inverse
+        linear_step += counted * min(1.0, inverse * inverse)
+    return gain, radius, linear_step
+
+
+def accumulation_rate(level: Level) -> float:
+    """Return the factor with which d² enters w²: zero if this iterate's d is in already."""
+    rate = 0.0 if level.weighed else 1.0 / level.unit
+    level.weighed = True
+    return rate
+
+
+def weigh(level: Level) -> Promise:
+    """Add the iterate's d to the weights, once, and return what the iteration promises."""
+    sums = _weigh(
+        level.x,
+        level.gradient(),
+        level.lower,
+        level.upper,
+        level.mobility,
+        level.weights,
+        accumulation_rate(level),
+        level.layout.owned,
+    )
+    gain, radius, linear_step = level.layout.team.sum(*sums)
+    return Promise(gain, math.sqrt(radius), math.sqrt(linear_step))

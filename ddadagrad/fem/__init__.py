@@ -1,0 +1,1 @@
+"""Finite elements: meshes, energies, and the hierarchy built from them."""

@@ -1,0 +1,1 @@
+"""Problem files, meshes, partitions, results and pictures."""

@@ -1,0 +1,1 @@
+"""Launch checks, layouts of distributed vectors, reductions and failing together."""

@@ -1,0 +1,88 @@
+"""Start-up under a launcher: find the ranks, check them, and end together."""
+
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ddadagrad.errors import InputError
+
+# Innermost launcher first: mpiexec inside a SLURM step sets both kinds.
+_SIZE_VARIABLES = (
+    "OMPI_COMM_WORLD_SIZE",
+    "MV2_COMM_WORLD_SIZE",
+    "PMI_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+)
+_RANK_VARIABLES = (
+    "OMPI_COMM_WORLD_RANK",
+    "MV2_COMM_WORLD_RANK",
+    "PMI_RANK",
+    "PMIX_RANK",
+    "PALS_RANKID",
+)
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def _first_number(names: tuple[str, ...]) -> tuple[str, int] | None:
+    for name in names:
+        if os.environ.get(name, "").isdigit():
+            return name, int(os.environ[name])
+    return None
+
+
+def launcher_rank() -> int:
+    """Return this process's rank as the launcher tells it, without starting MPI."""
+    found = _first_number((*_RANK_VARIABLES, "SLURM_PROCID"))
+    return found[1] if found else 0
+
+
+def limit_threads() -> None:
+    """Ask for one BLAS thread, unless the user chose. Call it before NumPy is imported."""
+    if not any(name in os.environ for name in _THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+def world() -> Any:
+    """Return MPI's world communicator, or None for a process that was started alone."""
+    promised = _first_number(_SIZE_VARIABLES)
+    launched = promised[1] > 1 if promised else _first_number(_RANK_VARIABLES) is not None
+    if not launched and "mpi4py.MPI" not in sys.modules:
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            "started by an MPI launcher, but mpi4py finds no MPI library "
+            f"({str(error).splitlines()[0]}). Load your site's MPI, or install the 'mpich' extra"
+        ) from None
+    if MPI.COMM_WORLD.Get_size() == 1:
+        told = promised if promised and promised[1] > 1 else None
+        if promised is None and (rank := _first_number(_RANK_VARIABLES)) and rank[1] > 0:
+            told = rank
+        if told:
+            library = " ".join(MPI.Get_library_version().splitlines()[0].split())
+            raise InputError(
+                f"the launcher set {told[0]}={told[1]}, but MPI sees this process as rank 0 of 1, "
+                f"so each process would solve the whole problem. mpi4py uses '{library}': start "
+                "the job with that library's own mpiexec, or under SLURM with 'srun --mpi=pmi2' "
+                "(MPICH) or 'srun --mpi=pmix' (Open MPI)"
+            )
+    return MPI.COMM_WORLD
+
+
+@contextmanager
+def abort_on_error(comm: Any) -> Iterator[None]:
+    """End the whole job if this rank fails alone; the others would wait for it for ever."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception:
+        if comm is None or comm.Get_size() == 1:
+            raise
+        report = f"ddadagrad: rank {comm.Get_rank()} failed:\n{traceback.format_exc()}"
+        print(report, file=sys.stderr, flush=True)
+        comm.Abort(70)

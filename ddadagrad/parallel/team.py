@@ -1,0 +1,122 @@
+"""The ranks that solve one problem. A team of one never touches MPI."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ddadagrad.arrays import Array
+from ddadagrad.errors import InputError
+
+T = TypeVar("T")
+
+
+@dataclass
+class Traffic:
+    """What one rank has sent: allreduces, neighbour messages and the bytes of both."""
+
+    reductions: int = 0
+    messages: int = 0
+    bytes: int = 0
+
+
+class Team:
+    """Collective operations on an mpi4py communicator, or on one process."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.traffic = Traffic()
+        if self.size > 1:
+            from mpi4py import MPI
+            from mpi4py.util import pkl5
+
+            self._mpi = MPI
+            self._operations = {np.add: MPI.SUM, np.maximum: MPI.MAX, np.minimum: MPI.MIN}
+            self._comm = _private_copy(comm)
+            self._objects = pkl5.Intracomm(self._comm)  # lifts pickle's 2 GiB limit
+
+    def reduce(self, values: Array, operation: Any = np.add) -> Array:
+        """Combine an array over the ranks, in place."""
+        if self.size > 1:
+            self.traffic.reductions += 1
+            self.traffic.bytes += values.nbytes
+            self._comm.Allreduce(self._mpi.IN_PLACE, values, self._operations[operation])
+        return values
+
+    def sum(self, *scalars: float) -> Sequence[float]:
+        """Add up several scalars in one allreduce."""
+        if self.size == 1:
+            return scalars
+        totals: list[float] = self.reduce(np.array(scalars, dtype=float)).tolist()
+        return totals
+
+    def swap(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
+        """Send and fill buffers, each keyed by the neighbour's rank."""
+        requests = [self._comm.Irecv(buffer, rank) for rank, buffer in incoming.items()]
+        requests += [self._comm.Isend(buffer, rank) for rank, buffer in outgoing.items()]
+        self.traffic.messages += len(outgoing)
+        self.traffic.bytes += sum(buffer.nbytes for buffer in outgoing.values())
+        self._mpi.Request.Waitall(requests)
+
+    def broadcast(self, item: T) -> T:
+        """Return rank 0's item on every rank."""
+        return item if self.size == 1 else self._objects.bcast(item)
+
+    def gather(self, item: T) -> list[T]:
+        """Return all ranks' items on rank 0, and an empty list elsewhere."""
+        return [item] if self.size == 1 else self._objects.gather(item) or []
+
+    def allgather(self, item: T) -> list[T]:
+        """Return all ranks' items on every rank."""
+        return [item] if self.size == 1 else self._comm.allgather(item)
+
+    def alltoall(self, items: list[T]) -> list[T]:
+        """Hand item r to rank r, and return what the others handed to this rank."""
+        return items if self.size == 1 else self._comm.alltoall(items)
+
+    def deal(self, share_of: Callable[[int], T]) -> T:
+        """Let rank 0 make each rank's share, one at a time, and send it."""
+        if self.rank > 0:
+            received: T = self._objects.recv(source=0)
+            return received
+        for rank in range(1, self.size):
+            self._objects.send(share_of(rank), rank)
+        return share_of(0)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise any rank's InputError on all ranks. The block must not communicate."""
+        failure = None
+        try:
+            yield
+        except InputError as error:
+            failure = str(error)
+        for message in self.allgather(failure):
+            if message is not None:
+                raise InputError(message)
+
+    def on_root(self, task: Callable[[], T]) -> T | None:
+        """Run a task on rank 0 alone, and fail together."""
+        with self.together():
+            outcome = task() if self.rank == 0 else None
+        return outcome
+
+
+_copy_key: list[int] = []
+
+
+def _private_copy(comm: Any) -> Any:
+    """Keep our messages apart from the caller's, with one duplicate per communicator."""
+    if not _copy_key:
+        _copy_key.append(type(comm).Create_keyval(delete_fn=lambda _, __, copy: copy.Free()))
+    if comm.Get_attr(_copy_key[0]) is None:
+        comm.Set_attr(_copy_key[0], comm.Dup())
+    return comm.Get_attr(_copy_key[0])
+
+
+def rank_of_subdomain(subdomain: Any, subdomains: int, ranks: int) -> Any:
+    """Give each rank a run of consecutive subdomains, which METIS tends to put side by side."""
+    return np.asarray(subdomain, dtype=np.int64) * ranks // subdomains

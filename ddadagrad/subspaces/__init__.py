@@ -1,0 +1,1 @@
+"""Coarse levels and Schwarz decompositions, and the schedules that join them."""
