@@ -27,9 +27,6 @@ class Curvature(Protocol):
     def update(self, x: Vector) -> None:
         """Bring B up to date at x."""
 
-    def mobility(self, out: Vector) -> None:
-        """Write the inverse of a diagonal matrix that bounds B from above."""
-
 
 class Subspace(Protocol):
     """A coarse level, or a set of subdomains: what a recursive iteration descends into."""
@@ -105,6 +102,14 @@ class Level:
                 self.noise(self.g, self.tally.evaluations)
             self.evaluated = True
         return self.g
+
+    def renew_curvature(self, *, scaled: bool) -> None:
+        """Bring B up to date at the iterate and, if variables are scaled by it, the mobility."""
+        if self.curvature:
+            self.tally.hessians += not self.curvature.constant
+            self.curvature.update(self.x)
+            if scaled:
+                self.curvature.matrix.mobility(self.mobility, *self.scratch(1))
 
     def mark(self) -> None:
         """Keep the iterate and its gradient, so that the moves that follow can be undone."""

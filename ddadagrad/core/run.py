@@ -91,9 +91,8 @@ class Run:
 
 
 def _refresh_curvature(level: Level, settings: Settings) -> None:
-    if level.curvature and settings.scaled:
-        level.curvature.update(level.x)
-        level.curvature.mobility(level.mobility)
+    if settings.scaled:
+        level.renew_curvature(scaled=True)
 
 
 def measure(level: Level) -> Criticality:

@@ -41,6 +41,11 @@ class Layout:
         """Describe a vector that this rank holds entirely."""
         return cls(np.arange(nodes, dtype=np.uint64), block)
 
+    def variables(self, nodes: Array) -> Array:
+        """Return the places of some nodes' values in a vector."""
+        places: Array = (nodes[:, None] * self.block + np.arange(self.block)).ravel()
+        return places
+
     def _connect(self) -> None:
         ranks = range(self.team.size)
         ghosts = [self.owned_nodes + np.flatnonzero(self.ghost_owners == rank) for rank in ranks]
@@ -81,6 +86,10 @@ class Layout:
         """Combine all copies of each node, for each pair of a vector and a ufunc."""
         self._pass_on(combination, to_owners=True)
         self._pass_on(combination, to_owners=False)
+
+    def collect(self, vector: Array) -> None:
+        """Add each ghost's value to its owner's."""
+        self._pass_on([(vector, np.add)], to_owners=True)
 
     def add_up(self, vector: Array) -> None:
         """Replace each copy of a node by the sum of all its copies."""

@@ -1,0 +1,114 @@
+"""A finite-element problem on its levels of mesh, spread over the ranks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.arrays import Array
+from ddadagrad.core.settings import resolve
+from ddadagrad.errors import InputError
+from ddadagrad.fem.conditions import Conditions
+from ddadagrad.fem.distribute import Distribution, Patch, labelled_levels, with_coarse_levels
+from ddadagrad.fem.integral import Integral
+from ddadagrad.fem.mesh import Mesh
+from ddadagrad.fem.model import ElementModel, Hessian, assembled
+from ddadagrad.fem.prepare import prepared
+from ddadagrad.fem.problem import Problem
+from ddadagrad.parallel.memory import memory_per_rank, require_memory
+from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.grids import Stage
+
+# For a fine mesh of each kind: nodes a cell, neighbours a node, and bytes a node for the mesh.
+_DENSITIES = {
+    "triangle": (1 / 2, 7, 200),
+    "quad": (1, 9, 200),
+    "tetra": (1 / 6, 15, 600),
+    "hexahedron": (1, 27, 450),
+}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What rank 0 knows of the mesh file, so that results can keep its node numbers."""
+
+    points: Array
+    notices: list[str]
+
+
+def bytes_needed(kind: str, cells: float, block: int) -> float:
+    """Estimate a solve's memory from its finest mesh."""
+    nodes_per_cell, neighbours, mesh_bytes = _DENSITIES[kind]
+    return cells * nodes_per_cell * (mesh_bytes + 300 * block + 14 * neighbours * block**2)
+
+
+class MeshDiscretisation:
+    """Reads, partitions and refines the mesh, and poses the problem on any of its levels."""
+
+    def __init__(
+        self, problem: Problem, options: Mapping[str, Any], team: Team, stored: Array | None
+    ) -> None:
+        """Set up. `stored` is a partition, needed on rank 0 only."""
+        self.problem, self.team = problem, team
+        settings = resolve(options)
+        stored_parts = team.broadcast(None if stored is None else int(stored.max()) + 1)
+        self.subdomains = settings.subdomains or stored_parts or team.size
+        if stored_parts and stored_parts != self.subdomains:
+            raise InputError(f"the partition has {stored_parts} parts, not {self.subdomains}")
+        if self.subdomains < team.size:
+            raise InputError(
+                f"{self.subdomains} subdomain(s) cannot occupy {team.size} ranks: "
+                "ask for at least one subdomain a rank"
+            )
+        self.origin = Origin(np.empty((0, 3)), [])
+        memory = memory_per_rank(team)
+        chain = team.on_root(lambda: self._read(stored, memory, coarsen=settings.multilevel))
+        rings = 1 + (settings.overlap if settings.decomposed else 0)
+        distribution = Distribution(team, self.subdomains, rings)
+        patches = distribution.spread(chain, problem.refine)
+        del chain
+        self.meshes = [patch.shape for patch in patches if isinstance(patch.shape, Mesh)]
+        self.stages = len(self.meshes)
+        dimension = self.meshes[0].dimension
+        self.block = dimension if problem.energy.vector else 1
+        self.settings = resolve(options, block=self.block, planar=dimension == 2)
+        self.grids = [distribution.grid(patch, self.block) for patch in patches]
+        labels = patches[0].labels
+        self.labels = np.zeros(len(patches[0].keys), np.int32) if labels is None else labels
+
+    def _read(self, stored: Array | None, memory: float, *, coarsen: bool) -> list[Patch]:
+        problem, raw = self.problem, self.problem.mesh()
+        base = prepared(raw, problem.group_names())
+        self.origin = Origin(raw.points, raw.notices)
+        block = base.dimension if problem.energy.vector else 1
+        growth = 2.0 ** min(base.dimension * problem.refine, 900)
+        need = sum(bytes_needed(k, growth * len(cells), block) for k, cells in base.cells.items())
+        cells = growth * base.cell_count
+        require_memory(need / self.team.size, memory, f"a mesh of {cells:.3g} cells")
+        if self.subdomains > max(cells * 8, self.team.size, 4096):
+            raise InputError(f"{self.subdomains} subdomains are too many for {cells:.0f} cells")
+        chain = labelled_levels(base, problem.refine, self.subdomains, stored, len(raw.points))
+        return with_coarse_levels(chain) if coarsen else chain
+
+    def stage(self, depth: int) -> Stage:
+        """Pose the problem on one level of the mesh."""
+        mesh, layout, energy = self.meshes[depth], self.grids[depth].layout, self.problem.energy
+        conditions = Conditions(self.problem, mesh, self.block)
+        with layout.team.together():
+            lower, upper = conditions.box()
+            conditions.check_order(lower[: layout.owned], upper[: layout.owned])
+            integrals = [Integral.of(energy, mesh, *cells) for cells in mesh.cells.items()]
+            model = ElementModel(integrals, conditions.offset(), layout)
+        # A ghost on the rim may belong to a group through a facet that this rank lacks.
+        layout.share(lower, upper)
+        if depth == 0:
+            self.finest = model
+            reach = layout.team.sum(*conditions.reach.values())
+            for complaint, count in zip(conditions.reach, reach, strict=True):
+                if count == 0:
+                    raise InputError(complaint)
+        if all(integral.form.quadratic for integral in integrals):
+            quadratic = assembled(model, mesh)
+            return Stage(quadratic, quadratic, lower, upper)
+        return Stage(model, Hessian(model, mesh), lower, upper)

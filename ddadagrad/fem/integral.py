@@ -1,0 +1,78 @@
+"""An energy's integral over some cells, and its derivatives."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Index, Vector
+from ddadagrad.fem.cells import KINDS
+from ddadagrad.fem.codegen import Form, compiled, form_of, jet_symbols
+from ddadagrad.fem.energies import Energy
+from ddadagrad.fem.fields import require, sampled
+from ddadagrad.fem.mesh import Mesh, cells_among
+from ddadagrad.fem.terms import term
+from ddadagrad.subspaces.graph import select_rows
+
+
+@dataclass(frozen=True)
+class Integral:
+    """One kind of cell's share of an energy. `fields` holds what varies, by quadrature point."""
+
+    form: Form
+    cells: Index
+    points: Array
+    constants: Vector
+    fields: Array
+
+    @classmethod
+    def of(cls, energy: Energy, mesh: Mesh, kind: str, cells: Index) -> "Integral":
+        """Record the density, and sample and check its parameters."""
+        varying = [name for name, value in energy.parameters.items() if callable(value)]
+        fixed = [name for name in energy.parameters if name not in varying]
+        symbols = {name: term(f"constants[{k}]") for k, name in enumerate(fixed)}
+        symbols |= {name: term(f"fields[cell, point, {k}]") for k, name in enumerate(varying)}
+        block = mesh.dimension if energy.vector else 1
+        jet = jet_symbols(block, mesh.dimension)
+        value, gradient = (jet[:, 0], jet[:, 1:]) if energy.vector else (jet[0, 0], jet[0, 1:])
+        density = energy.density(value, gradient, **{n: symbols[n] for n in energy.parameters})
+        form = form_of(density, kind, (mesh.dimension, block), mesh.affine, bool(varying))
+
+        constants = np.array([energy.parameters[name] for name in fixed], dtype=float)
+        for name, constant in zip(fixed, constants, strict=True):
+            _check(energy, name, constant, None)
+        shapes = np.array([KINDS[kind].shapes(at) for at in form.quadrature[0]])
+        fields = np.empty((len(cells), len(shapes), len(varying)))
+        if varying:
+            places = shapes @ mesh.points[cells]
+            for k, name in enumerate(varying):
+                fields[..., k] = sampled(energy.parameters[name], mesh, places)
+                _check(energy, name, fields[..., k], places)
+        return cls(form, cells, mesh.points, constants, fields)
+
+    def add(self, task: str, x: Array, out: Array, *extra: Any) -> None:
+        """Add the energy, gradient, Hessian product or Hessian at x to out."""
+        nodal = x.reshape(-1, self.form.block)
+        arguments = self.cells, self.points, self.constants, self.fields, nodal, out, *extra
+        compiled(self.form, task)(*arguments)
+
+    @cached_property
+    def _by_first_node(self) -> tuple[Array, Array]:
+        counts = np.bincount(self.cells[:, 0], minlength=len(self.points))
+        return np.concatenate([[0], np.cumsum(counts)]), np.argsort(self.cells[:, 0])
+
+    def among(self, nodes: Array, place: Array) -> "Integral":
+        """Keep the cells that lie among some nodes, whose new numbers are in `place`."""
+        starts, order = self._by_first_node
+        near = np.sort(order[select_rows(starts, nodes)[1]])
+        cells, kept = cells_among(self.cells[near], place)
+        return replace(self, cells=cells, points=self.points[nodes], fields=self.fields[near[kept]])
+
+
+def _check(energy: Energy, name: str, values: Array, places: Array | None) -> None:
+    low, high = energy.ranges.get(name, (-math.inf, math.inf))
+    demand = "finite" + (f", above {low:g}" if low > -math.inf else "")
+    demand += f" and below {high:g}" if high < math.inf else ""
+    require((low < values) & (values < high), values, places, f"{name} must be {demand}")

@@ -1,0 +1,88 @@
+"""A finite-element energy on one rank's mesh, as a model and a curvature for the recursion."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Vector
+from ddadagrad.fem.integral import Integral
+from ddadagrad.fem.mesh import Mesh
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.subspaces.graph import renumbering
+from ddadagrad.subspaces.matrix import BlockMatrix
+from ddadagrad.subspaces.models import Quadratic
+
+
+@dataclass
+class ElementModel:
+    """Integrals over cells plus offsetᵀx. A rank has every cell around the nodes that it owns."""
+
+    integrals: list[Integral]
+    offset: Vector
+    layout: Layout
+
+    def gradient(self, x: Array, out: Array) -> None:
+        """Write the gradient at x into out."""
+        out[:] = self.offset
+        for integral in self.integrals:
+            integral.add("gradient", x, out.reshape(-1, self.layout.block))
+        self.layout.share(out)
+
+    def hessian_product(self, x: Vector, direction: Vector, out: Vector) -> None:
+        """Write the Hessian's product with a direction into out."""
+        out.fill(0.0)
+        shape = -1, self.layout.block
+        for integral in self.integrals:
+            integral.add("product", x, out.reshape(shape), direction.reshape(shape))
+        self.layout.share(out)
+
+    def energy(self, x: Vector) -> float:
+        """Return the objective, for the report alone."""
+        owned = self.layout.owned
+        total = np.array([self.offset[:owned] @ x[:owned]])
+        for integral in self.integrals:
+            integral.add("energy", x, total, self.layout.owned_nodes)
+        return float(self.layout.team.reduce(total)[0])
+
+    def part(self, nodes: Array | None, layout: Layout) -> "ElementModel":
+        """Return the model on some of this rank's nodes, or on all of them."""
+        if nodes is None:
+            return ElementModel(self.integrals, self.offset, layout)
+        place = renumbering(nodes, self.layout.nodes)
+        integrals = [integral.among(nodes, place) for integral in self.integrals]
+        return ElementModel(integrals, self.offset[self.layout.variables(nodes)], layout)
+
+
+@dataclass
+class Hessian:
+    """The assembled Hessian of an element model."""
+
+    model: ElementModel
+    mesh: Mesh
+    constant = False
+
+    @cached_property
+    def matrix(self) -> BlockMatrix:
+        """The values of the last update."""
+        return BlockMatrix(self.mesh.topology.graph, self.model.layout)
+
+    def update(self, x: Vector) -> None:
+        """Assemble at x."""
+        graph, slots = self.mesh.topology
+        if self.matrix.version:
+            self.matrix.values.fill(0.0)
+        self.matrix.version += 1
+        for integral in self.model.integrals:
+            integral.add("hessian", x, self.matrix.blocks, graph.starts, slots[integral.form.kind])
+
+
+def assembled(model: ElementModel, mesh: Mesh) -> Quadratic:
+    """Turn a quadratic energy into a matrix, whose product is cheaper than a loop over cells."""
+    zero, hessian = np.zeros(model.layout.size), Hessian(model, mesh)
+    hessian.update(zero)
+    offset = model.offset.copy()
+    for integral in model.integrals:
+        if not integral.form.rests_at_zero:
+            integral.add("gradient", zero, offset.reshape(-1, model.layout.block))
+    return Quadratic(hessian.matrix, offset)

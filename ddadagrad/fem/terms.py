@@ -1,0 +1,232 @@
+"""Symbols on which an energy density is run once, to record it and to differentiate it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.errors import InputError
+
+
+class Term:
+    """An operation on terms and floats. Equal terms are one object, so each is computed once.
+
+    `form` is the operation's source code, with a slot for each operand.
+    """
+
+    def __init__(self, form: str, operands: tuple[Any, ...]) -> None:
+        self.form, self.operands = form, operands
+
+    def __add__(self, other: Any) -> Any:
+        return np.add(self, other)
+
+    def __radd__(self, other: Any) -> Any:
+        return np.add(other, self)
+
+    def __sub__(self, other: Any) -> Any:
+        return np.subtract(self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return np.subtract(other, self)
+
+    def __mul__(self, other: Any) -> Any:
+        return np.multiply(self, other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return np.multiply(other, self)
+
+    def __truediv__(self, other: Any) -> Any:
+        return np.divide(self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return np.divide(other, self)
+
+    def __pow__(self, other: Any) -> Any:
+        return np.power(self, other)
+
+    def __neg__(self) -> Any:
+        return _subtract(0.0, self)
+
+    def __abs__(self) -> Any:
+        return _absolute(self)
+
+    def __bool__(self) -> bool:
+        raise InputError("an energy density cannot branch on its arguments; use numpy.maximum")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any) -> Any:
+        if method != "__call__" or ufunc.__name__ not in _OPERATIONS:
+            known = ", ".join(_OPERATIONS)
+            raise InputError(f"an energy density cannot use {ufunc.__name__} (valid: {known})")
+        operation = _OPERATIONS[ufunc.__name__]
+        if not any(np.ndim(operand) for operand in operands if not isinstance(operand, Term)):
+            return operation(*map(_plain, operands))
+        each = np.frompyfunc(lambda *row: operation(*map(_plain, row)), len(operands), 1)
+        return each(*(np.asarray(operand, dtype=object) for operand in operands))
+
+    def __getattr__(self, name: str) -> Any:
+        """NumPy applies a function to an array of objects by calling a method of that name."""
+        if name not in _OPERATIONS:
+            raise AttributeError(name)
+        return functools.partial(_OPERATIONS[name], self)
+
+
+def _plain(operand: Any) -> Any:
+    return operand if isinstance(operand, Term) else float(operand)
+
+
+@functools.cache
+def term(form: str, *operands: Any) -> Term:
+    """Return the one term of this form. With no operands it is a symbol, and `form` its name."""
+    return Term(form, operands)
+
+
+def _numbers(*operands: Any) -> bool:
+    return not any(isinstance(operand, Term) for operand in operands)
+
+
+def _add(a: Any, b: Any) -> Any:
+    return a + b if _numbers(a, b) else b if a == 0 else a if b == 0 else term("{} + {}", a, b)
+
+
+def _subtract(a: Any, b: Any) -> Any:
+    return a - b if _numbers(a, b) else a if b == 0 else term("{} - {}", a, b)
+
+
+def _multiply(a: Any, b: Any) -> Any:
+    if _numbers(a, b):
+        return a * b
+    if a == 0 or b == 0:
+        return 0.0
+    return b if a == 1 else a if b == 1 else term("{} * {}", a, b)
+
+
+def _divide(a: Any, b: Any) -> Any:
+    return _multiply(a, 1 / b if _numbers(b) else term("1.0 / {}", b))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if _numbers(exponent) and exponent % 1 == 0 and 0 <= exponent <= 8:
+        return functools.reduce(_multiply, [base] * int(exponent), 1.0)
+    return term("np.sqrt({})", base) if exponent == 0.5 else term("{} ** {}", base, exponent)
+
+
+def _function(name: str) -> Callable[[Any], Any]:
+    return lambda a: float(getattr(np, name)(a)) if _numbers(a) else term(f"np.{name}({{}})", a)
+
+
+def _step(a: Any) -> Any:
+    """Judge by the real part alone, so that a complex step passes through a kink's branches."""
+    return float(a >= 0) if _numbers(a) else term("1.0 if ({}).real >= 0 else 0.0", a)
+
+
+def _absolute(a: Any) -> Any:
+    return (2.0 * _step(a) - 1.0) * a
+
+
+def _maximum(a: Any, b: Any) -> Any:
+    return _step(a - b) * a + (1.0 - _step(a - b)) * b
+
+
+def excess_over_log(a: Any) -> Any:
+    """Return a - ln(1 + a), as a term whose derivative has no cancellation near zero."""
+    return term("{0} - np.log1p({0})", a)
+
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": _add,
+    "subtract": _subtract,
+    "multiply": _multiply,
+    "divide": _divide,
+    "power": _power,
+    "negative": lambda a: _subtract(0.0, a),
+    "square": lambda a: _multiply(a, a),
+    "absolute": _absolute,
+    "maximum": _maximum,
+    "minimum": lambda a, b: -_maximum(-a, -b),
+} | {name: _function(name) for name in ("sqrt", "exp", "log", "log1p", "sin", "cos", "tanh")}
+
+_SUMS = ("{} + {}", "{} - {}")
+# Each form's partial derivatives, from the term itself and its operands.
+_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
+    "{} + {}": lambda _, a, b: (1.0, 1.0),
+    "{} - {}": lambda _, a, b: (1.0, -1.0),
+    "{} * {}": lambda _, a, b: (b, a),
+    "1.0 / {}": lambda f, a: (-(f * f),),
+    "{} ** {}": lambda f, a, b: (b * _power(a, b - 1.0), f * term("np.log({})", a)),
+    "np.sqrt({})": lambda f, a: (0.5 / f,),
+    "np.exp({})": lambda f, a: (f,),
+    "np.log({})": lambda _, a: (1.0 / a,),
+    "np.log1p({})": lambda _, a: (1.0 / (1.0 + a),),
+    "np.sin({})": lambda _, a: (np.cos(a),),
+    "np.cos({})": lambda _, a: (-np.sin(a),),
+    "np.tanh({})": lambda f, a: (1.0 - f * f,),
+    "1.0 if ({}).real >= 0 else 0.0": lambda _, a: (0.0,),
+    "{0} - np.log1p({0})": lambda _, a: (a / (1.0 + a),),
+}
+
+
+@functools.cache
+def derivative(of: Any, symbol: Term) -> Any:
+    """Differentiate a term or a float."""
+    if _numbers(of) or not of.operands:
+        return float(of is symbol)
+    inner = [derivative(operand, symbol) for operand in of.operands]
+    if all(part == 0 for part in inner):
+        return 0.0
+    return dot(_PARTIALS[of.form](of, *of.operands), inner)
+
+
+@functools.cache
+def vanishes(value: Any, symbols: frozenset[Term]) -> bool:
+    """Say whether sums and products alone show that a value is zero where the symbols are."""
+    if _numbers(value) or not value.operands:
+        return bool(value == 0 or value in symbols)
+    zeros = [vanishes(operand, symbols) for operand in value.operands]
+    return any(zeros) if value.form == "{} * {}" else value.form in _SUMS and all(zeros)
+
+
+def dot(first: Any, second: Any) -> Any:
+    """Sum the products of two sequences of terms and floats."""
+    return functools.reduce(_add, map(_multiply, first, second), 0.0)
+
+
+def determinant(matrix: Any) -> Any:
+    """Expand along the first row."""
+    return dot(matrix[0], cofactors(matrix)[0]) if len(matrix) else 1.0
+
+
+def cofactors(matrix: Any) -> Any:
+    """Return the matrix of signed minors."""
+    places = range(len(matrix))
+    return [
+        [
+            (-1) ** (i + j) * determinant(np.delete(np.delete(matrix, i, 0), j, 1))
+            for j in places
+        ]
+        for i in places
+    ]
+
+
+class Listing:
+    """Source lines that compute terms, each once."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self._names: dict[Term, str] = {}
+
+    def define(self, symbol: Term, value: Any) -> None:
+        """Give a symbol its value."""
+        name = self.name(value)
+        self.lines.append(f"{symbol.form} = {name}")
+
+    def name(self, value: Any) -> str:
+        """Return source code for a value, after adding the lines that it needs."""
+        if _numbers(value):
+            return f"({float(value)!r})" if math.isfinite(value) else f"np.float64('{value}')"
+        if value.operands and value not in self._names:
+            source = value.form.format(*map(self.name, value.operands))
+            self._names[value] = f"t{len(self._names)}"
+            self.lines.append(f"{self._names[value]} = {source}")
+        return str(self._names.get(value, value.form))

@@ -1,0 +1,108 @@
+"""Coarse levels as subspaces, with a Galerkin model or a tau-corrected rediscretised one."""
+
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+
+from ddadagrad.arrays import Mask, Vector
+from ddadagrad.core.level import Curvature, Level
+from ddadagrad.core.settings import Settings
+from ddadagrad.core.work import Tally
+from ddadagrad.jit import kernel
+from ddadagrad.subspaces.galerkin import GalerkinProduct
+from ddadagrad.subspaces.graph import Graph
+from ddadagrad.subspaces.grids import Stage
+from ddadagrad.subspaces.link import Link
+from ddadagrad.subspaces.models import Quadratic, Shifted
+
+
+@kernel
+def _find_free(
+    x: Vector, lower: Vector, upper: Vector, truncate: bool, free: Mask, switched: Mask
+) -> None:
+    for i in range(len(x)):
+        now = (lower[i] < x[i]) & (x[i] < upper[i]) if truncate else lower[i] < upper[i]
+        switched[i] = now != free[i]
+        free[i] = now
+
+
+def _inherit_unit(parent: Level, child: Level) -> None:
+    """A coarse variable gathers many fine gradients, which must not pass for one large one."""
+    child.unit = parent.unit * (parent.layout.total / child.layout.total) ** 2
+
+
+class GalerkinLevel:
+    """A coarse level whose model is the parent's quadratic model, on the range of P."""
+
+    parts = 1
+
+    def __init__(self, link: Link, graph: Graph, tally: Tally, settings: Settings) -> None:
+        self.link, self.settings = link, settings
+        self.product = GalerkinProduct(graph, link.coarse)
+        self.model = Quadratic(self.product.matrix, np.empty(link.coarse.size))
+        self.level = Level(link.coarse, self.model, tally)
+        self.level.curvature = self.model
+        self.level.trusted = True
+        self.level.mobility.fill(1.0)
+        self._switched = np.empty(link.fine.size, dtype=bool)
+
+    def restrict(self, parent: Level) -> Iterator[Level]:
+        """Yield the coarse level, whose variables are corrections."""
+        link, level = self.link, self.level
+        if not self.settings.scaled:
+            parent.renew_curvature(scaled=False)
+        box = parent.lower, parent.upper
+        _find_free(parent.x, *box, self.settings.truncation, link.free, self._switched)
+        switched = np.flatnonzero(self._switched) // link.fine.block
+        self.product.renew(cast(Curvature, parent.curvature).matrix, link, switched)
+        link.restrict(parent, level)
+        level.x.fill(0.0)
+        self.model.offset[:] = level.g
+        if self.settings.scaled:
+            level.renew_curvature(scaled=True)
+            _inherit_unit(parent, level)
+        yield level
+
+    def prolong(self, parent: Level, moved: int) -> bool:
+        """Add the correction to the parent's iterate."""
+        if moved:
+            self.link.prolong(parent, self.level.x)
+        return moved > 0
+
+
+class RediscretisedLevel:
+    """A coarse level whose model is the problem on that grid, plus the tau correction."""
+
+    parts = 1
+
+    def __init__(self, link: Link, stage: Stage, tally: Tally, settings: Settings) -> None:
+        self.link, self.settings = link, settings
+        self.model = Shifted(stage.model, link.coarse.size)
+        self.level = Level(link.coarse, self.model, tally)
+        self.level.curvature = stage.curvature
+        self.level.mobility.fill(1.0)
+        self._fixed = np.flatnonzero(stage.lower == stage.upper)
+        self._fixed_values = stage.lower[self._fixed]
+        self._start = np.empty(link.coarse.size)
+
+    def restrict(self, parent: Level) -> Iterator[Level]:
+        """Yield the coarse level, started at Rx with its own boundary values."""
+        level = self.level
+        self.link.restrict(parent, level)
+        self._start = self.link.averaged(parent.x)
+        self._start[self._fixed] = self._fixed_values
+        level.x[:] = self._start
+        level.lower += self._start
+        level.upper += self._start
+        self.model.match(level)
+        if self.settings.scaled:
+            level.renew_curvature(scaled=True)
+            _inherit_unit(parent, level)
+        yield level
+
+    def prolong(self, parent: Level, moved: int) -> bool:
+        """Add the coarse level's displacement to the parent's iterate."""
+        if moved:
+            self.link.prolong(parent, self.level.x - self._start)
+        return moved > 0

@@ -1,0 +1,59 @@
+"""What a kind of problem must supply for the recursion to run on it."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.level import Curvature
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.subspaces.graph import Graph
+from ddadagrad.subspaces.transfer import Transfer
+
+# The most nodes that the coarsest grid may have. Every rank holds it whole and factorises on it.
+COARSEST_NODES = 600
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A rank's nodes on one level, and the transfer from the next coarser grid.
+
+    The rank holds all neighbours of the nodes that it owns, and all parents of those it holds.
+    """
+
+    layout: Layout
+    graph: Graph
+    transfer: Transfer | None
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The problem as posed on one grid."""
+
+    model: Any
+    curvature: Curvature | None
+    lower: Vector
+    upper: Vector
+
+
+class Discretisation(Protocol):
+    """Grids, finest first. The problem can be posed on the first `stages` of them."""
+
+    grids: list[Grid]
+    stages: int
+    subdomains: int
+    # The subdomain of each node on the finest grid.
+    labels: Array
+
+    def stage(self, depth: int) -> Stage:
+        """Pose the problem on one grid."""
+
+
+def composed(grids: list[Grid]) -> Transfer:
+    """Return the transfer from the last of some consecutive grids to the first."""
+    transfers = [grid.transfer for grid in grids[:-1] if grid.transfer]
+    if len(transfers) == 1:
+        return transfers[0]
+    product = transfers[0].as_sparse(grids[1].layout.nodes)
+    for transfer, coarse in zip(transfers[1:], grids[2:], strict=True):
+        product = product @ transfer.as_sparse(coarse.layout.nodes)
+    return Transfer.of(product)

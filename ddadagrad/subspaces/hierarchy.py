@@ -1,0 +1,99 @@
+"""Build the levels of the recursion from a discretisation and the settings."""
+
+from itertools import pairwise
+
+from ddadagrad.core.level import Iteration, Level
+from ddadagrad.core.noise import NoiseSource
+from ddadagrad.core.settings import Settings
+from ddadagrad.core.work import Ledger, Tally
+from ddadagrad.subspaces import schedules
+from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
+from ddadagrad.subspaces.grids import COARSEST_NODES, Discretisation, Stage, composed
+from ddadagrad.subspaces.link import Link
+from ddadagrad.subspaces.newton import NewtonStep
+from ddadagrad.subspaces.schwarz import Decomposition
+
+
+class Hierarchy:
+    """The finest level, its subdomains, and the coarse levels below it.
+
+    `depths` lists the grids in use, and `below[k]` is the subspace under the k-th of them.
+    """
+
+    def __init__(self, source: Discretisation, settings: Settings) -> None:
+        self.source, self.settings = source, settings
+        self.noise = NoiseSource(settings.noise, settings.noise_decay, settings.seed)
+        # A mesh that was not refined has no coarser mesh to rediscretise on.
+        self._rediscretise = settings.coarse_model == "tau" and source.stages > 1
+        self.depths = self._choose_depths()
+        self.work = Ledger([Tally(source.grids[depth].layout.total) for depth in self.depths])
+        self.stage = source.stage(0)
+        self.top = self.level_for(0, self.stage)
+        self.below = [self._coarse_level(index) for index in range(1, len(self.depths))]
+        for upper, lower in pairwise(self.below):
+            count = settings.coarse_steps if settings.scaled else settings.smoothing_steps
+            upper.level.schedule = schedules.v_cycle(count, lower, settings)
+        if self.below:
+            self.below[-1].level.schedule = self.coarsest_schedule()
+        self.decomposition = self._decompose() if settings.decomposed else None
+        coarse = self.below[0] if self.below else None
+        self.top.schedule = schedules.top(settings, coarse, self.decomposition)
+
+    def _choose_depths(self) -> list[int]:
+        if not self.settings.multilevel:
+            return [0]
+        last = (self.source.stages if self._rediscretise else len(self.source.grids)) - 1
+        stride = self.settings.coarsening.bit_length() - 1
+        return [*range(0, last, stride), last][: self.settings.levels]
+
+    def level_for(self, index: int, stage: Stage) -> Level:
+        """Make a level on which the problem itself is solved."""
+        layout = self.source.grids[self.depths[index]].layout
+        level = Level(layout, stage.model, self.work.levels[index])
+        level.curvature, level.lower, level.upper = stage.curvature, stage.lower, stage.upper
+        self._add_noise(level, 2 * index)
+        return level
+
+    def _add_noise(self, level: Level, name: int) -> None:
+        if self.settings.noise:
+            level.noise = self.noise.stream(level.layout, name)
+
+    def _coarse_level(self, index: int) -> GalerkinLevel | RediscretisedLevel:
+        depth, settings, tally = self.depths[index], self.settings, self.work.levels[index]
+        grids = self.source.grids[self.depths[index - 1] : depth + 1]
+        link = Link(composed(grids), grids[0].layout, grids[-1].layout, settings.restriction)
+        if not self._rediscretise:
+            return GalerkinLevel(link, grids[-1].graph, tally, settings)
+        coarse = RediscretisedLevel(link, self.source.stage(depth), tally, settings)
+        self._add_noise(coarse.level, 2 * index)
+        return coarse
+
+    def coarsest_schedule(self) -> list[Iteration]:
+        """Return a Newton step if the last grid is small and whole, or else Taylor steps."""
+        grid, settings = self.source.grids[self.depths[-1]], self.settings
+        layout = grid.layout
+        if settings.scaled and layout.team.size == 1 and layout.nodes <= COARSEST_NODES:
+            return [Iteration([NewtonStep(grid.graph, layout.block, settings.coarsest_steps)])]
+        return schedules.taylor(settings.coarsest_steps, settings)
+
+    def _decompose(self) -> Decomposition | None:
+        source, settings = self.source, self.settings
+        if source.subdomains == 1:
+            return None
+        graph = source.grids[0].graph
+        parts = Decomposition(
+            self.top, graph, source.labels, source.subdomains, settings, self.work
+        )
+        for subdomain in parts.subdomains:
+            subdomain.level.schedule = schedules.taylor(settings.local_steps, settings)
+            self._add_noise(subdomain.level, 2 * subdomain.number + 1)
+        return parts
+
+    def __str__(self) -> str:
+        """Tabulate the levels."""
+        lines = [f"{'level':>5} {'unknowns':>12}  model"]
+        coarse = "rediscretised" if self._rediscretise else "Galerkin"
+        for index, tally in enumerate(self.work.levels):
+            model = coarse if index else f"the problem, in {self.source.subdomains} subdomain(s)"
+            lines.append(f"{index:>5} {tally.unknowns:>12,}  {model}")
+        return "\n".join(lines)

@@ -1,0 +1,106 @@
+"""Step 3 between two grids: restrict the gradient, weights and bounds; prolong the step."""
+
+import math
+
+import numpy as np
+
+from ddadagrad.arrays import Index, Mask, Vector
+from ddadagrad.core.box import take_step
+from ddadagrad.core.level import Level
+from ddadagrad.jit import kernel
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.subspaces.matrix import Block
+from ddadagrad.subspaces.transfer import Transfer
+
+Four = tuple[Vector, Vector, Vector, Vector]
+
+
+@kernel
+def _restrict(
+    starts: Index,
+    children: Index,
+    shares: Vector,
+    block: Block,
+    free: Mask,
+    row_sums: Vector | None,
+    x: Vector,
+    fine: Four,
+    coarse: Four,
+) -> None:
+    g, weights, lower, upper = fine
+    size = len(block)
+    for node in range(len(starts) - 1):
+        for a in range(size):
+            slope = weight = 0.0
+            below, above = -math.inf, math.inf
+            entry = np.uint64(starts[node])
+            while entry < starts[node + 1]:
+                i = np.uint64(children[entry] * size + a)
+                weight += shares[entry] * weights[i]
+                if free[i]:
+                    spread = 1.0 if row_sums is None else row_sums[children[entry]]
+                    slope += shares[entry] * g[i]
+                    below = max(below, (lower[i] - x[i]) / spread)
+                    above = min(above, (upper[i] - x[i]) / spread)
+                entry += np.uint64(1)
+            at = node * size + a
+            coarse[0][at], coarse[1][at], coarse[2][at], coarse[3][at] = slope, weight, below, above
+
+
+class Link:
+    """A transfer between two layouts. Its rows are zero for variables that are not `free`.
+
+    R is Pᵀ with each row scaled to sum to one, or with all rows scaled alike, as the paper's is.
+    """
+
+    def __init__(self, transfer: Transfer, fine: Layout, coarse: Layout, restriction: str) -> None:
+        self.transfer, self.fine, self.coarse = transfer, fine, coarse
+        self.children = transfer.transposed(fine.owned_nodes, coarse.nodes)
+        self.block: Block = (0,) * fine.block
+        self.free = np.ones(fine.size, dtype=bool)
+        # Every rank holds a small coarse level whole, and an allreduce joins their shares of it.
+        self.gathers = fine.team.size > coarse.team.size
+        row_sums = transfer.apply(np.ones(coarse.nodes), 1)
+        self._row_sums = row_sums if row_sums.max(initial=0) > 1 + 1e-14 else None
+        mass = self.summed(np.ones(fine.size))
+        if restriction == "scaled":
+            mass[:] = coarse.team.reduce(np.array([mass.max(initial=0)]), np.maximum)
+        self._scale = 1 / np.where(mass > 0, mass, np.inf)
+        self._childless = np.flatnonzero(mass == 0)
+
+    def summed(self, vector: Vector) -> Vector:
+        """Return Pᵀ·vector."""
+        total = self.children.apply(vector, self.fine.block)
+        if self.gathers:
+            self.fine.team.reduce(total)
+        self.coarse.add_up(total)
+        return total
+
+    def averaged(self, vector: Vector) -> Vector:
+        """Return R·vector."""
+        return self.summed(vector) * self._scale
+
+    def restrict(self, parent: Level, child: Level) -> None:
+        """Give the child Pᵀg, Rw, and bounds on its step that keep the parent feasible."""
+        fine = parent.g, parent.weights, parent.lower, parent.upper
+        g, weights, lower, upper = coarse = child.g, child.weights, child.lower, child.upper
+        _restrict(*self.children, self.block, self.free, self._row_sums, parent.x, fine, coarse)
+        if self.gathers:
+            g[:], weights[:] = self.fine.team.reduce(np.stack([g, weights]))
+            lower[:], upper[:] = self.fine.team.reduce(np.stack([lower, -upper]), np.maximum)
+            upper *= -1
+        self.coarse.combine(
+            [(g, np.add), (weights, np.add), (lower, np.maximum), (upper, np.minimum)]
+        )
+        weights *= self._scale
+        weights[self._childless] = 1.0
+        child.restart(evaluated=True)
+
+    def prolong(self, parent: Level, step: Vector) -> None:
+        """Move the parent by P·step."""
+        (fine_step,) = parent.scratch(1)
+        self.transfer.apply(step, self.fine.block, out=fine_step)
+        fine_step *= self.free
+        take_step(parent, fine_step)
+        # Copies of a node are moved alike but for round-off, which must not build up.
+        self.fine.share(parent.x)

@@ -1,0 +1,119 @@
+"""Nested iteration: a start for the finest level, from rough solutions on the coarser grids."""
+
+import math
+
+import numpy as np
+
+from ddadagrad.arrays import Vector
+from ddadagrad.core.level import Level
+from ddadagrad.core.run import Run, measure, start_at
+from ddadagrad.subspaces import schedules
+from ddadagrad.subspaces.galerkin import GalerkinProduct
+from ddadagrad.subspaces.grids import Stage
+from ddadagrad.subspaces.hierarchy import Hierarchy
+from ddadagrad.subspaces.link import Link
+from ddadagrad.subspaces.models import Quadratic
+
+_REDUCTION = 1e-2
+_CYCLES = 12
+# The first grid starts far from its solution, and its cycles cost next to nothing.
+_FIRST_REDUCTION = 1e-4
+_FIRST_CYCLES = 60
+
+
+def nested_start(hierarchy: Hierarchy) -> None:
+    """Set the top level's iterate."""
+    source, depths = hierarchy.source, hierarchy.depths
+    posed = sum(depth < source.stages for depth in depths)
+
+    def stage_of(index: int) -> Stage:
+        return source.stage(depths[index]) if index else hierarchy.stage
+
+    base = stage_of(posed - 1)
+    x = _start_below(hierarchy, posed - 1, base) if posed < len(depths) else None
+    for index in range(posed - 1, 0, -1):
+        x = _improve(hierarchy, index, base if index == posed - 1 else stage_of(index), x)
+        x = _interpolate(hierarchy, index, x)
+    _enter(hierarchy.top, x)
+
+
+def _start_below(hierarchy: Hierarchy, base: int, stage: Stage) -> Vector | None:
+    """Below the coarsest mesh, solve Galerkin projections of the problem linearised at zero."""
+    assert stage.curvature is not None
+    zero, offset = np.zeros((2, len(stage.lower)))
+    hierarchy.work.levels[base].evaluations += 1
+    stage.model.gradient(zero, offset)
+    stage.curvature.update(zero)
+    linear = Quadratic(stage.curvature.matrix, offset)
+    stages = {base: Stage(linear, linear, stage.lower, stage.upper)}
+    for index in range(base + 1, len(hierarchy.depths)):
+        stages[index] = _projected(hierarchy, index, stages[index - 1])
+    x = None
+    for index in range(len(hierarchy.depths) - 1, base, -1):
+        x = _interpolate(hierarchy, index, _improve(hierarchy, index, stages.pop(index), x))
+    return x if stage.curvature.constant else _improve(hierarchy, base, stages[base], x)
+
+
+def _projected(hierarchy: Hierarchy, index: int, fine: Stage) -> Stage:
+    link = hierarchy.below[index - 1].link
+    fixed = fine.lower == fine.upper
+    kept, link.free = link.free, ~fixed
+    product = GalerkinProduct(hierarchy.source.grids[hierarchy.depths[index]].graph, link.coarse)
+    product.renew(fine.model.matrix, link, np.empty(0, int))
+    link.free = kept
+    force = np.empty(len(fixed))
+    fine.model.gradient(np.where(fixed, fine.lower, 0.0), force)
+    model = Quadratic(product.matrix, link.summed(np.where(fixed, 0.0, force)))
+    lower, upper = (
+        _injected(link, np.where(fixed, side * math.inf, bound), side)
+        for bound, side in ((fine.lower, -1), (fine.upper, 1))
+    )
+    return Stage(model, model, lower, np.maximum(lower, upper))
+
+
+def _injected(link: Link, bound: Vector, side: int) -> Vector:
+    """Give each coarse node the bound of the fine node at its own place."""
+    transfer, block = link.transfer, link.fine.block
+    twins = np.flatnonzero(np.diff(transfer.starts[: link.fine.owned_nodes + 1]) == 1)
+    tightest = np.full((link.coarse.nodes, block), math.inf)
+    parents = transfer.columns[transfer.starts[twins]]
+    np.minimum.at(tightest, parents, side * bound.reshape(-1, block)[twins])
+    if link.gathers:
+        link.fine.team.reduce(tightest, np.minimum)
+    link.coarse.combine([(tightest, np.minimum)])
+    return side * tightest.ravel()
+
+
+def _interpolate(hierarchy: Hierarchy, index: int, x: Vector | None) -> Vector | None:
+    link = hierarchy.below[index - 1].link
+    if x is None:
+        return None
+    fine = link.transfer.apply(x, link.fine.block)
+    link.fine.share(fine)
+    return fine
+
+
+def _improve(hierarchy: Hierarchy, index: int, stage: Stage, x: Vector | None) -> Vector | None:
+    """Solve roughly on one grid. A failure here says little about finer grids, so drop it."""
+    settings, level = hierarchy.settings, hierarchy.level_for(index, stage)
+    if index < len(hierarchy.below):
+        coarse = hierarchy.below[index]
+        level.schedule = schedules.v_cycle(settings.smoothing_steps, coarse, settings)
+    else:
+        level.schedule = hierarchy.coarsest_schedule()
+    _enter(level, x)
+    first = x is None or level.layout.total <= 4 * hierarchy.work.levels[-1].unknowns
+    run = Run.begin(level, settings, None, _FIRST_REDUCTION if first else _REDUCTION)
+    status = run.finish(_FIRST_CYCLES if first else _CYCLES)
+    return None if status in ("unbounded", "not_finite") else level.x
+
+
+def _enter(level: Level, x: Vector | None) -> None:
+    """Start at x, or as near to it as the gradient is defined."""
+    level.mobility.fill(1.0)
+    for fraction in () if x is None else (1.0, 0.5, 0.1):
+        assert x is not None
+        start_at(level, x if fraction == 1 else fraction * x)
+        if math.isfinite(measure(level).plain):
+            return
+    start_at(level, np.zeros(level.layout.size))
