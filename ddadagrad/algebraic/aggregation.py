@@ -38,14 +38,18 @@ def _survey(starts: Index, columns: Index, points: Array) -> tuple[Array, Array,
             if square > 0:
                 shortest[node] = min(shortest[node], lengths[entry])
                 for axis in range(len(pull)):
-                    pull[axis] += (points[columns[entry], axis] - points[node, axis]) / lengths[entry]
+                    pull[axis] += (points[columns[entry], axis] - points[node, axis]) / lengths[
+                        entry
+                    ]
         for axis in range(len(pull)):
             lopsided[node] += (pull[axis] / max(starts[node + 1] - starts[node] - 1.0, 1.0)) ** 2
     return lengths, shortest, np.sqrt(lopsided)
 
 
 @kernel
-def _choose_roots(starts: Index, columns: Index, lengths: Array, reach: Array, order: Array) -> Mask:
+def _choose_roots(
+    starts: Index, columns: Index, lengths: Array, reach: Array, order: Array
+) -> Mask:
     roots, taken = np.zeros(len(order), np.bool_), np.zeros(len(order), np.bool_)
     for node in order:
         if not taken[node]:

@@ -72,7 +72,9 @@ class Ledger:
     def table(self, team: Team) -> tuple[LevelWork, ...]:
         """Return the rows, finest level first."""
         rows = [
-            LevelWork(f"level {depth}", t.unknowns, t.evaluations, t.hessians, t.calls, t.void_calls)
+            LevelWork(
+                f"level {depth}", t.unknowns, t.evaluations, t.hessians, t.calls, t.void_calls
+            )
             for depth, t in enumerate(self.levels)
             if t.evaluations or t.calls
         ]

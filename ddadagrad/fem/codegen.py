@@ -14,7 +14,16 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.fem.cells import KINDS
-from ddadagrad.fem.terms import Listing, Term, cofactors, derivative, determinant, dot, term, vanishes
+from ddadagrad.fem.terms import (
+    Listing,
+    Term,
+    cofactors,
+    derivative,
+    determinant,
+    dot,
+    term,
+    vanishes,
+)
 from ddadagrad.jit import cache_folder
 
 _EXTRA_ARGUMENTS = {
@@ -92,7 +101,10 @@ class Form:
         def slopes_at(where: Any) -> Array:
             # A shape function is linear along each axis, so a unit difference is its slope.
             ends = [
-                [kind.shapes([end if k == axis else t for k, t in enumerate(where)]) for end in (0, 1)]
+                [
+                    kind.shapes([end if k == axis else t for k, t in enumerate(where)])
+                    for end in (0, 1)
+                ]
                 for axis in range(kind.dimension)
             ]
             return np.array([np.subtract(high, low, dtype=object) for low, high in ends])

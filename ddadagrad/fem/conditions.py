@@ -48,7 +48,9 @@ class Conditions:
         self.reach[f"{condition.title} selects no whole side of a cell"] = len(facets)
         return {kind: as_index(facets)}
 
-    def _values(self, condition: Condition, may_be: float) -> list[tuple[Array | slice, int, Array]]:
+    def _values(
+        self, condition: Condition, may_be: float
+    ) -> list[tuple[Array | slice, int, Array]]:
         """Return nodes, a component and its values, which are finite or else `may_be`."""
         nodes = self._nodes(condition)
         points, found = self.mesh.points[nodes], []

@@ -15,7 +15,11 @@ Field = float | Callable[[Array, Array, Array], Any]
 def sampled(field: Field, mesh: Mesh, points: Array) -> Array:
     """Evaluate a field at some points of a mesh."""
     if callable(field):
-        z = points[..., 2] if mesh.dimension == 3 else np.broadcast_to(mesh.height, points.shape[:-1])
+        z = (
+            points[..., 2]
+            if mesh.dimension == 3
+            else np.broadcast_to(mesh.height, points.shape[:-1])
+        )
         with np.errstate(all="ignore"):
             field = field(points[..., 0], points[..., 1], z)
     return np.broadcast_to(np.asarray(field, dtype=float), points.shape[:-1])

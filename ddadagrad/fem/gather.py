@@ -14,6 +14,7 @@ from ddadagrad.fem.distribute import public_numbers
 class NodalData:
     """A whole mesh with values at its nodes. The file's nodes come first, in the file's order."""
 
+    dimension: int
     points: Array
     cells: dict[str, Array]
     values: dict[str, Array]
@@ -65,4 +66,5 @@ def gathered(source: MeshDiscretisation, values: dict[str, Array]) -> NodalData 
     if team.rank > 0:
         return None
     points[: len(listed), : listed.shape[1]] = listed
-    return NodalData(points, {k: np.concatenate(parts) for k, parts in pieces.items()}, fields)
+    cells = {kind: np.concatenate(parts) for kind, parts in pieces.items()}
+    return NodalData(mesh.dimension, points, cells, fields)

@@ -83,7 +83,9 @@ def _check_shapes(name: str, cells: Array, points: Array) -> bool:
     volumes, frames = [], []
     for corner in range(1 if kind.simplex else len(corners)):
         steps = corners - corners[corner]
-        along = [np.flatnonzero((abs(steps) == axis).all(axis=1))[0] for axis in np.eye(len(steps.T))]
+        along = [
+            np.flatnonzero((abs(steps) == axis).all(axis=1))[0] for axis in np.eye(len(steps.T))
+        ]
         edges = points[cells[:, along]] - points[cells[:, corner, None]]
         frames.append(edges * steps[along].sum(axis=1)[:, None])
         size = np.prod(np.linalg.norm(edges, axis=2), axis=1)
@@ -126,7 +128,7 @@ def _along_curve(cells: Array, points: Array) -> Array:
     return ordered
 
 
-def _facets(cells: Cells) -> tuple[str, Array, Array]:
+def facets_of(cells: Cells) -> tuple[str, Array, Array]:
     """Return the kind of facet, all facets, and how many cells each one bounds."""
     kinds = [KINDS[name] for name in cells]
     sides = [cells[kind.name][:, kind.facets].reshape(-1, len(kind.facets[0])) for kind in kinds]
@@ -139,7 +141,7 @@ def _spanned_by(nodes: Array, cells: Cells, node_count: int) -> dict[str, Array]
     """Find what a set of nodes stands for, so that refinement can add the nodes between them."""
     chosen = np.zeros(node_count, dtype=bool)
     chosen[nodes] = True
-    facet_kind, facets, counts = _facets(cells)
+    facet_kind, facets, counts = facets_of(cells)
     inside = chosen[facets].all(axis=1)
     outer = facets[inside & (counts == 1)]
     on_surface = np.zeros(node_count, dtype=bool)
@@ -151,13 +153,13 @@ def _spanned_by(nodes: Array, cells: Cells, node_count: int) -> dict[str, Array]
         outer = facets[inside]
     if len(outer) or facet_kind == "line":
         return {facet_kind: outer}
-    edges = _facets({facet_kind: facets})[1]
+    edges = facets_of({facet_kind: facets})[1]
     return {"line": edges[chosen[edges].all(axis=1)]}
 
 
 def _group(raw: RawMesh, name: str, cells: Cells, in_use: Array) -> Cells:
     if name == EXTERIOR:
-        kind, facets, counts = _facets(cells)
+        kind, facets, counts = facets_of(cells)
         return {kind: as_index(facets[counts == 1])}
     alike = [known for known in raw.groups if known.casefold() == name.casefold()]
     if not alike:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from ddadagrad.errors import InputError
@@ -51,6 +52,8 @@ class Problem:
     upper: tuple[Condition, ...] = ()
     # Solver options, which the caller's override.
     options: Mapping[str, Any] = field(default_factory=dict)
+    # The files that a problem file names, by their role.
+    files: Mapping[str, Path] = field(default_factory=dict)
 
     def group_names(self) -> list[str]:
         """List the mesh's groups that the conditions need."""

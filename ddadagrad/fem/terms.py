@@ -201,10 +201,7 @@ def cofactors(matrix: Any) -> Any:
     """Return the matrix of signed minors."""
     places = range(len(matrix))
     return [
-        [
-            (-1) ** (i + j) * determinant(np.delete(np.delete(matrix, i, 0), j, 1))
-            for j in places
-        ]
+        [(-1) ** (i + j) * determinant(np.delete(np.delete(matrix, i, 0), j, 1)) for j in places]
         for i in places
     ]
 

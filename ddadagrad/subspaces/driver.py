@@ -76,7 +76,7 @@ def drive(
         unknowns=layout.total,
         active=int(team.sum(active)[0]),
         ranks=team.size,
-        subdomains=hierarchy.source.subdomains,
+        subdomains=hierarchy.subdomains,
         setup_seconds=setup_seconds,
         solve_seconds=seconds,
         levels=hierarchy.work.table(team),

@@ -35,7 +35,8 @@ class Hierarchy:
             upper.level.schedule = schedules.v_cycle(count, lower, settings)
         if self.below:
             self.below[-1].level.schedule = self.coarsest_schedule()
-        self.decomposition = self._decompose() if settings.decomposed else None
+        self.subdomains = source.subdomains if settings.decomposed else 1
+        self.decomposition = self._decompose() if self.subdomains > 1 else None
         coarse = self.below[0] if self.below else None
         self.top.schedule = schedules.top(settings, coarse, self.decomposition)
 
@@ -76,10 +77,8 @@ class Hierarchy:
             return [Iteration([NewtonStep(grid.graph, layout.block, settings.coarsest_steps)])]
         return schedules.taylor(settings.coarsest_steps, settings)
 
-    def _decompose(self) -> Decomposition | None:
+    def _decompose(self) -> Decomposition:
         source, settings = self.source, self.settings
-        if source.subdomains == 1:
-            return None
         graph = source.grids[0].graph
         parts = Decomposition(
             self.top, graph, source.labels, source.subdomains, settings, self.work
@@ -94,6 +93,6 @@ class Hierarchy:
         lines = [f"{'level':>5} {'unknowns':>12}  model"]
         coarse = "rediscretised" if self._rediscretise else "Galerkin"
         for index, tally in enumerate(self.work.levels):
-            model = coarse if index else f"the problem, in {self.source.subdomains} subdomain(s)"
+            model = coarse if index else f"the problem, in {self.subdomains} subdomain(s)"
             lines.append(f"{index:>5} {tally.unknowns:>12,}  {model}")
         return "\n".join(lines)

@@ -1,0 +1,78 @@
+"""The command line's grammar. It imports nothing heavy, so `--help` works where MPI cannot start."""
+
+import argparse
+from typing import Any, NoReturn
+
+from ddadagrad import __version__
+from ddadagrad.errors import InputError
+
+# Flags that become solver options, which check their own values: name, placeholder, help.
+_SOLVER_FLAGS = {
+    "method": (
+        ("method", "NAME", "adagb2, ml, dd or ml-dd (default)"),
+        ("preset", "NAME", "tuned (default) or paper"),
+        ("subdomains", "M", "at least one a rank (default: one a rank)"),
+        ("overlap", "K", "rings of nodes around each subdomain (default: 2)"),
+        ("schwarz", "NAME", "as, ras, wras (default), ash, rash or wash"),
+        ("sync", "HOW", "sum the subdomains' steps by neighbor messages (default) or allreduce"),
+    ),
+    "stopping": (
+        ("tol", "T", "stop when the criticality is at most T"),
+        ("rtol", "R", "stop when the scaled criticality has fallen by the factor R"),
+        ("max-cycles", "N", "give up after N cycles on the finest level"),
+        ("max-time", "SECONDS", "give up after this long"),
+    ),
+    "noise": (
+        ("noise", "VARIANCE", "add Gaussian noise to each gradient"),
+        ("noise-decay", "RATE", "multiply the variance by exp(-RATE * cycle)"),
+        ("seed", "N", "seed of the noise (default: 0)"),
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def _add_problem(command: argparse.ArgumentParser) -> None:
+    command.add_argument("problem", help="a problem file, or membrane, minsurf or ball")
+    command.add_argument("--cells", metavar="N", help="a gallery square's size (default: 120)")
+    command.add_argument("--refine", metavar="K", help="refine the mesh K times")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Build the parser."""
+    top = _Parser(
+        prog="ddadagrad",
+        description="Bound-constrained minimisation by recursive AdaGrad, alone or under mpiexec.",
+    )
+    top.add_argument("--version", action="version", version=f"ddadagrad {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    solve = commands.add_parser(
+        "solve",
+        help="solve an obstacle or contact problem",
+        epilog="Exit codes: 0 converged, 1 not converged, 2 bad input.",
+    )
+    _add_problem(solve)
+    solve.add_argument("--partition", metavar="FILE", help="a stored partition, in gpmetis format")
+    for title, flags in _SOLVER_FLAGS.items():
+        group = solve.add_argument_group(title)
+        for name, placeholder, text in flags:
+            group.add_argument(f"--{name}", metavar=placeholder, help=text)
+    group = solve.add_argument_group("results")
+    group.add_argument("--output", metavar="FILE", help="the solution, as .vtu, .xdmf or .npz")
+    group.add_argument("--plot", metavar="FILE", help="a picture, as .png, .pdf or .svg")
+    group.add_argument("--history", metavar="FILE", help="one row a cycle, as .csv or .json")
+    group.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+    return top
+
+
+def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Pick out the flags that are solver options."""
+    names = [name.replace("-", "_") for flags in _SOLVER_FLAGS.values() for name, _, _ in flags]
+    return {name: getattr(arguments, name) for name in names}

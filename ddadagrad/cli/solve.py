@@ -1,0 +1,96 @@
+"""`ddadagrad solve`."""
+
+import os
+import sys
+from argparse import Namespace
+from contextlib import nullcontext
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ddadagrad.api import Job, Solution, find_problem
+from ddadagrad.cli.arguments import solver_options
+from ddadagrad.cli.progress import showing
+from ddadagrad.errors import InputError
+from ddadagrad.io.atomic import check_target
+from ddadagrad.io.plots import PLOT_SUFFIXES
+from ddadagrad.io.results import RESULT_SUFFIXES, as_json, write_history
+from ddadagrad.parallel.memory import peak_memory
+from ddadagrad.parallel.team import Team
+
+_TARGETS = {"output": RESULT_SUFFIXES, "plot": PLOT_SUFFIXES, "history": None}
+_REPORTED = (
+    "converged status message criticality relative_criticality energy unknowns active cycles cost "
+    "parallel_cost void_calls ranks subdomains setup_seconds solve_seconds traffic"
+)
+
+
+def run(arguments: Namespace, comm: Any) -> int:
+    """Solve, report and write the results."""
+    team = Team(comm)
+    problem = find_problem(arguments.problem, arguments.cells, arguments.refine, team)
+    flags = {name: getattr(arguments, name) for name in (*_TARGETS, "partition")}
+    files = {**problem.files, **{name: Path(v) for name, v in flags.items() if v is not None}}
+    team.on_root(lambda: _check_targets(files))
+    job = Job(problem, team, files.get("partition"), solver_options(arguments))
+    settings, speaks = job.source.settings, team.rank == 0
+    if speaks:
+        print(_heading(job), file=sys.stderr, flush=True)
+    with showing(settings) if speaks else nullcontext() as callback:
+        solution = job.run(None, callback)
+    record = {"problem": problem.name, "method": settings.method, "preset": settings.preset}
+    record |= {name: getattr(solution, name) for name in _REPORTED.split()}
+    del job  # its levels are the bulk of the memory, and writing needs some
+    written = _write(solution, files, team)
+    more = {"levels": list(map(asdict, solution.levels)), "peak_memory_bytes": peak_memory(team)}
+    if speaks:
+        summary = _summary(solution, more["peak_memory_bytes"], written)
+        print(summary, file=sys.stderr if arguments.json else sys.stdout, flush=True)
+        if arguments.json:
+            print(as_json(record | more), flush=True)
+    return 0 if solution.converged else 1
+
+
+def _check_targets(files: dict[str, Path]) -> None:
+    for name in _TARGETS.keys() & files.keys():
+        check_target(files[name], _TARGETS[name])
+        for other, path in files.items():
+            if other != name and os.path.realpath(path) == os.path.realpath(files[name]):
+                raise InputError(f"the {name} would overwrite the {other} file {path}")
+
+
+def _write(solution: Solution, files: dict[str, Path], team: Team) -> list[Path]:
+    if "output" in files:
+        solution.save(files["output"])
+    if "history" in files:
+        team.on_root(lambda: write_history(files["history"], solution.history))
+    if "plot" in files:
+        solution.plot(files["plot"])
+    return [files[name] for name in _TARGETS if name in files]
+
+
+def _heading(job: Job) -> str:
+    source, hierarchy = job.source, job.hierarchy
+    lines = [f"note: {notice}" for notice in source.origin.notices]
+    lines.append(
+        f"{source.problem.name}: {hierarchy.top.layout.total:,} unknowns, "
+        f"{len(hierarchy.depths)} level(s), {hierarchy.subdomains} subdomain(s), "
+        f"{source.team.size} rank(s); {source.settings.method}, {source.settings.preset}"
+    )
+    return "\n".join(lines)
+
+
+def _summary(solution: Solution, memory: Any, written: list[Path]) -> str:
+    outcome = "Converged" if solution.converged else f"NOT CONVERGED ({solution.status})"
+    rows = {
+        "criticality": f"{solution.criticality:.3e} (relative {solution.relative_criticality:.1e})",
+        "energy": f"{solution.energy:.11g}",
+        "on a bound": f"{solution.active:,} of {solution.unknowns:,} unknowns",
+        "cost": f"{solution.cost:,.1f} gradients ({solution.parallel_cost:,.1f} in parallel)",
+        "time": f"{solution.setup_seconds:.2f} s set-up, {solution.solve_seconds:.2f} s solve",
+        "memory": f"{memory / 2**20:,.0f} MiB on the largest rank",
+        "wrote": ", ".join(map(str, written)),
+    }
+    advice = "" if solution.converged else f" {solution.message}"
+    lines = [f"  {name:<12} {text}" for name, text in rows.items() if text]
+    return "\n".join([f"{outcome} after {solution.cycles:,} cycle(s).{advice}", *lines])

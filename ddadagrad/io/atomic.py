@@ -1,0 +1,42 @@
+"""Write a file whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ddadagrad.errors import InputError, unknown_name
+
+
+@contextmanager
+def _draft_folder(path: Path) -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(prefix=".ddadagrad-", dir=path.parent) as folder:
+            yield Path(folder)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def check_target(path: Path, suffixes: Collection[str] | None = None) -> None:
+    """Refuse a path that could not be written, so that no solve is wasted on it."""
+    if suffixes is not None and path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {path}: {unknown_name('extension', path.suffix, suffixes)}")
+    with _draft_folder(path.resolve()):
+        if path.exists() and not path.is_file():
+            raise InputError(f"cannot write {path}: it exists, and is not a plain file")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a path to write to. On success it replaces `path`, after any files written beside it."""
+    path = path.resolve()
+    with _draft_folder(path) as folder:
+        draft = folder / path.name
+        yield draft
+        written = sorted(folder.iterdir(), key=draft.__eq__)
+        for file in written:
+            with file.open("rb") as handle:
+                os.fsync(handle.fileno())
+        for file in written:
+            file.replace(path.parent / file.name)

@@ -1,0 +1,84 @@
+"""One picture of a run: the solution with its contact set, the partition, and convergence."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.arrays import Array
+from ddadagrad.fem.gather import NodalData
+from ddadagrad.fem.prepare import facets_of
+from ddadagrad.io.atomic import replacing
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+_MOST_DOTS = 1500
+_CONTACT = "#e8112d"
+
+
+def write_plot(path: Path, data: NodalData, history: Mapping[str, Array], title: str) -> None:
+    """Draw the three panels. A body that deforms is drawn deformed, at true scale."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(15, 4.8), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    left, middle, right = figure.subplots(1, 3)
+    solution, active = data.values["solution"], data.values["active"]
+    points = data.points[:, : data.dimension]
+    deforms = solution.ndim > 1
+    flat, triangles = _view(points + solution if deforms else points, data.cells)
+
+    shown = np.linalg.norm(solution, axis=1) if deforms else solution
+    used = shown[data.values["subdomain"] >= 0]
+    colours = _paint(left, flat, triangles, shown, cmap="viridis", vmin=used.min(), vmax=used.max())
+    figure.colorbar(colours, label="size of the displacement" if deforms else "solution")
+    contact = np.flatnonzero(active.reshape(len(points), -1).any(axis=1))
+    dots = np.random.default_rng(0).permutation(contact)[:_MOST_DOTS]
+    left.scatter(*flat[dots].T, s=3 if len(dots) > 200 else 14, color=_CONTACT, linewidths=0)
+    left.set_title(f"Solution; in red, the contact set of {len(contact):,} node(s)")
+
+    labels = data.values["subdomain"]
+    # Steps of 7 through 20 colours keep consecutive parts, which are neighbours, distinct.
+    _paint(middle, flat, triangles, (7 * labels + labels // 20) % 20, cmap="tab20", vmin=0, vmax=20)
+    middle.set_title(f"{labels.max() + 1} subdomain(s)")
+    if data.dimension == 3:
+        left.set_axis_off()
+        middle.set_axis_off()
+    _convergence(right, history)
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110, format=path.suffix[1:].lower())
+
+
+def _view(points: Array, cells: dict[str, Array]) -> tuple[Array, Array]:
+    """Return places on the page, and triangles in the order in which to paint them."""
+    faces = list(cells.values())
+    if points.shape[1] == 3:
+        _, facets, counts = facets_of(cells)
+        faces = [facets[counts == 1]]
+    triangles = np.concatenate(
+        [face[:, [0, k, k + 1]] for face in faces for k in range(1, face.shape[1] - 1)]
+    )
+    if points.shape[1] == 2:
+        return points, triangles
+    # Look at the broad side, from a little above and to the right.
+    wide, tall, thin = points[:, np.argsort(-np.ptp(points, axis=0), kind="stable")].T
+    across, away = 0.92 * wide - 0.39 * thin, 0.39 * wide + 0.92 * thin
+    up, near = 0.92 * tall - 0.39 * away, 0.39 * tall + 0.92 * away
+    return np.column_stack([across, up]), triangles[np.argsort(near[triangles].sum(axis=1))]
+
+
+def _paint(axes: Any, flat: Array, triangles: Array, values: Array, **colouring: Any) -> Any:
+    axes.set_aspect("equal")
+    return axes.tripcolor(
+        *flat.T, triangles, values, shading="gouraud", rasterized=True, **colouring
+    )
+
+
+def _convergence(axes: Any, history: Mapping[str, Array]) -> None:
+    criticality = history["criticality"]
+    axes.plot(history["cycle"], criticality, marker="o" if len(criticality) < 60 else "")
+    if (np.isfinite(criticality) & (criticality > 0)).any():
+        axes.set_yscale("log", nonpositive="mask")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(title="Convergence", xlabel="cycle on the finest level", ylabel="criticality ‖d‖")
+    axes.grid(alpha=0.3)
