@@ -24,8 +24,8 @@ class Curvature(Protocol):
     constant: bool
     matrix: Any
 
-    def update(self, x: Vector) -> None:
-        """Bring B up to date at x."""
+    def update(self, x: Vector, caution: float = 0.0) -> None:
+        """Bring B up to date at x. A caution of up to 1 asks for a B that overshoots less."""
 
 
 class Subspace(Protocol):
@@ -68,6 +68,7 @@ class Level:
         # Set where every step lowers the model by construction, which makes the guard idle.
         self.trusted = False
         self.unit = 1.0
+        self.caution = 0.0
         # Pages that are never written cost no memory, so unused vectors are free.
         self.x, self.g, self.lower, self.upper, self.weights, self.mobility = self.vectors(6)
         self.marked_x, self.marked_g, self.origin_x, self.origin_g = self.vectors(4)
@@ -107,7 +108,7 @@ class Level:
         """Bring B up to date at the iterate and, if variables are scaled by it, the mobility."""
         if self.curvature:
             self.tally.hessians += not self.curvature.constant
-            self.curvature.update(self.x)
+            self.curvature.update(self.x, self.caution)
             if scaled:
                 self.curvature.matrix.mobility(self.mobility, *self.scratch(1))
 

@@ -70,7 +70,7 @@ class Run:
         return "stalled" if len(recent) == 10 and min(recent) == max(recent) else None
 
     def _advance(self) -> None:
-        if self._curvature_is_stale():
+        if self._adjust_caution() or self._curvature_is_stale():
             _refresh_curvature(self.level, self.settings)
             self.curvature_age = 0
         if self.memory:
@@ -80,6 +80,15 @@ class Run:
             self.memory.step(self.level)
         self.cycle += 1
         self.curvature_age += 1
+
+    def _adjust_caution(self) -> bool:
+        """Turn cautious after an overshoot, and bold again by degrees; say whether B must follow."""
+        level, before = self.level, self.level.caution
+        if level.curvature is None or level.curvature.constant or self.cycle == 0:
+            return False
+        unguarded = not self.settings.guard  # then an overshoot would go unseen
+        level.caution = 1.0 if self.shortened or unguarded else before / 3 if before > 0.05 else 0.0
+        return level.caution != before
 
     def _curvature_is_stale(self) -> bool:
         """B is dear: renew it after the first cycle, after an overshoot, and on slow progress."""

@@ -1,217 +1,163 @@
-"""Write and compile the element loops of an energy density, for one kind of cell."""
+"""Write and compile a form's loops over cells."""
 
 import hashlib
 import importlib.util
+import math
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property
-from itertools import combinations_with_replacement, product
+from functools import cache
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.fem.cells import KINDS
-from ddadagrad.fem.terms import (
-    Listing,
-    Term,
-    cofactors,
-    derivative,
-    determinant,
-    dot,
-    term,
-    vanishes,
-)
+from ddadagrad.fem.form import Form, jet_symbols, symbols
+from ddadagrad.fem.terms import Term, dot, term
 from ddadagrad.jit import cache_folder
 
 _EXTRA_ARGUMENTS = {
     "energy": "owned",
     "gradient": "",
     "product": "direction",
-    "hessian": "starts, slots",
+    "hessian": "starts, slots, caution",
 }
-# What is added to the output in each cell: the places, and the term.
-Contribution = tuple[list[str], Any]
+_ENTRY = "starts[cells[cell, {0}]] + slots[cell, {0}, {1}]"
 
 
-def _symbols(form: str, *shape: int) -> Array:
-    symbols = [term(form.format(*index)) for index in np.ndindex(shape)]
-    return np.array(symbols, dtype=object).reshape(shape)
+class _Writer:
+    """The body of the loop over one cell's quadrature points, and the sums that it keeps."""
 
+    def __init__(self, form: Form) -> None:
+        self.form = form
+        self.lines: list[str] = []
+        # For each sum, the places in `out` to which it is added.
+        self.places: list[list[str]] = []
+        self._names: dict[Term, str] = {}
+        self._indent = ""
+        points, weights = form.quadrature
+        at = list(points[0]) if len(points) == 1 else symbols("RULE[point, {}]", points.shape[1])
+        self.basis, measure = form.basis(at)
+        self.weight = measure * (weights[0] if len(points) == 1 else term("RULE[point, -1]"))
+        jet, names = self._interpolated("x"), jet_symbols(form.block, form.dimension)
+        for index in form.stresses:
+            self._write(f"{names[index].form} = {self._name(jet[index])}")
 
-def jet_symbols(block: int, dimension: int) -> Array:
-    """Return symbols for each component's value (column 0) and derivatives at a point."""
-    return _symbols("jet{}_{}", block, dimension + 1)
+    def _write(self, line: str) -> None:
+        self.lines.append(self._indent + line)
+        self._indent += "    " * line.endswith(":")
 
+    def _name(self, value: Any) -> str:
+        """Return source code for a value, after writing the lines that it needs, each once."""
+        if not isinstance(value, Term):
+            return f"({float(value)!r})" if math.isfinite(value) else f"np.float64('{value}')"
+        if value.operands and value not in self._names:
+            source = value.form.format(*map(self._name, value.operands))
+            self._names[value] = f"t{len(self._names)}"
+            self._write(f"{self._names[value]} = {source}")
+        return self._names.get(value, value.form)
 
-@dataclass(frozen=True)
-class Form:
-    """A density in terms of jet symbols, `constants[k]` and `fields[cell, point, k]`."""
+    def _add(self, value: Any, *places: str) -> None:
+        self._write(f"sum{len(self.places)} += {self._name(value)}")
+        self.places.append(sorted(set(places)))
 
-    density: Any
-    kind: str
-    dimension: int
-    block: int
-    affine: bool
-    has_fields: bool
-
-    @cached_property
-    def _stresses(self) -> dict[tuple[int, ...], Any]:
-        """The density's first derivatives that are not zero."""
-        jet = jet_symbols(self.block, self.dimension)
-        every = {at: derivative(self.density, jet[at]) for at in np.ndindex(jet.shape)}
-        return {at: stress for at, stress in every.items() if stress != 0}
-
-    def _tangent(self, first: tuple[int, ...], second: tuple[int, ...]) -> Any:
-        first, second = sorted([first, second])
-        return derivative(self._stresses[first], term("jet{}_{}".format(*second)))
-
-    @cached_property
-    def quadratic(self) -> bool:
-        """Whether the Hessian is the same everywhere."""
-        jet = jet_symbols(self.block, self.dimension).ravel()
-        pairs = combinations_with_replacement(self._stresses, 2)
-        return all(derivative(self._tangent(*pair), s) == 0 for pair in pairs for s in jet)
-
-    @cached_property
-    def rests_at_zero(self) -> bool:
-        """Whether the gradient plainly vanishes where the unknown does."""
-        jet = frozenset(jet_symbols(self.block, self.dimension).ravel())
-        return all(vanishes(stress, jet) for stress in self._stresses.values())
-
-    @cached_property
-    def quadrature(self) -> tuple[Array, Array]:
-        """The fewest points that are exact for the cell's shape and a mildly varying density."""
-        kind = KINDS[self.kind]
-        if not kind.simplex:
-            return kind.quadrature(2)
-        values = [at for at in self._stresses if at[1] == 0]
-        curved = any(self._tangent(at, other) != 0 for at in values for other in self._stresses)
-        return kind.quadrature(2 if curved or self.has_fields else 1)
-
-    def _basis(self, at: Any) -> tuple[Array, Any]:
-        """Return each shape function's value and derivatives at a point, and the cell's measure."""
-        kind = KINDS[self.kind]
-        count = len(kind.corners)
-        places = _symbols("place{}_{}", count, self.dimension)
-        edges = (places[1:] - places[0]).T
-
-        def slopes_at(where: Any) -> Array:
-            # A shape function is linear along each axis, so a unit difference is its slope.
-            ends = [
-                [
-                    kind.shapes([end if k == axis else t for k, t in enumerate(where)])
-                    for end in (0, 1)
-                ]
-                for axis in range(kind.dimension)
-            ]
-            return np.array([np.subtract(high, low, dtype=object) for low, high in ends])
-
-        centre = [0.0 if kind.simplex else 0.5] * kind.dimension
-        slopes = slopes_at(centre if kind.simplex else at)
-        mapping = slopes_at(centre) if self.affine else slopes
-        jacobian = np.array([[dot(slope[1:], edge) for slope in mapping] for edge in edges])
-        basis = np.full((count, self.dimension + 1), 0.0, dtype=object)
-        basis[:, 0] = kind.shapes(at)
-        if kind.dimension < self.dimension:
-            return basis, np.sqrt(determinant(jacobian.T @ jacobian))
-        volume = determinant(jacobian)
-        inverse = [[minor / volume for minor in row] for row in cofactors(jacobian)]
-        basis[:, 1:] = [[dot(row, slope) for row in inverse] for slope in slopes.T]
-        return basis, term("abs({})", volume)
-
-    def _interpolated(self, name: str, basis: Array) -> Array:
+    def _interpolated(self, name: str) -> Array:
         """Derivatives are taken of differences, so that a constant offset adds no round-off."""
-        nodal = _symbols(name + "{}_{}", len(basis), self.block).T
-        slopes = basis[1:, 1:].T
-        return np.array(
-            [[dot(basis[:, 0], v), *(dot(slope, v[1:] - v[0]) for slope in slopes)] for v in nodal]
-        )
+        values, slopes = self.basis[:, 0], self.basis[1:, 1:].T
+        nodal = symbols(name + "{}_{}", len(values), self.form.block).T
+        return np.array([[dot(values, v), *(dot(s, v[1:] - v[0]) for s in slopes)] for v in nodal])
 
-    def _forces(self, basis: Array, weight: Any, stresses: Any) -> list[Contribution]:
-        weighted = {at: weight * stress for at, stress in stresses.items()}
-        return [
-            ([f"node{a}, {i}"], sum(basis[a, m] * s for (c, m), s in weighted.items() if c == i))
-            for a, i in np.ndindex(len(basis), self.block)
-        ]
+    def _forces(self, stresses: dict[tuple[int, ...], Any]) -> None:
+        weighted = {at: self.weight * stress for at, stress in stresses.items()}
+        for a, i in np.ndindex(len(self.basis), self.form.block):
+            force = sum(self.basis[a, m] * value for (c, m), value in weighted.items() if c == i)
+            self._add(force, f"node{a}, {i}")
 
-    def _stiffness(self, basis: Array, weight: Any) -> list[Contribution]:
-        used = self._stresses
-        entries = []
-        for (a, i), (b, j) in combinations_with_replacement(np.ndindex(len(basis), self.block), 2):
-            rows, columns = ([at for at in used if at[0] == c] for c in (i, j))
-            left = [
-                dot([basis[a, m] for _, m in rows], [weight * self._tangent(r, c) for r in rows])
-                for c in columns
-            ]
-            slot = "starts[node{0}] + slots[cell, {0}, {1}], {2}, {3}"
-            places = sorted({slot.format(a, b, i, j), slot.format(b, a, j, i)})
-            entries.append((places, dot(left, [basis[b, n] for _, n in columns])))
-        return entries
+    def _response(self, shape: Array, i: int) -> dict[tuple[int, ...], Any]:
+        """Return the change of each weighted stress along component i of a shape function."""
+        form = self.form
+        return {
+            at: sum(
+                shape[m] * (self.weight * form.cautious_tangent((c, m), at))
+                for c, m in form.stresses
+                if c == i
+            )
+            for at in form.stresses
+        }
 
-    def _contributions(self, task: str, basis: Array, weight: Any) -> list[Contribution]:
-        if task == "energy":
-            return [(["0"], weight * self.density)]
-        if task == "hessian":
-            return self._stiffness(basis, weight)
-        stresses = self._stresses
-        if task == "product":
-            change = self._interpolated("direction", basis)
-            stresses = {
-                at: sum(self._tangent(at, other) * change[other] for other in stresses)
-                for at in stresses
-            }
-        return self._forces(basis, weight, stresses)
+    @staticmethod
+    def _stiffness(response: dict[tuple[int, ...], Any], shape: Array, j: int) -> Any:
+        return sum(value * shape[m] for (c, m), value in response.items() if c == j)
 
-    def source(self, task: str) -> str:
-        """Return a module with one function, which adds each cell's share to `out`."""
-        kind = KINDS[self.kind]
-        points, weights = self.quadrature
-        at = list(points[0]) if len(points) == 1 else _symbols("RULE[point, {}]", kind.dimension)
-        basis, measure = self._basis(at)
-        listing = Listing()
-        jet = self._interpolated("x", basis)
-        for index, symbol in np.ndenumerate(jet_symbols(self.block, self.dimension)):
-            if index in self._stresses:
-                listing.define(symbol, jet[index])
-        weight = measure * (weights[0] if len(points) == 1 else term("RULE[point, -1]"))
-        shares = self._contributions(task, basis, weight)
-        sums = [f"sum{k} += {listing.name(value)}" for k, (_, value) in enumerate(shares)]
+    def energy(self) -> None:
+        self._add(self.weight * self.form.density, "0")
 
-        corners = range(len(kind.corners))
-        arrays = {"place": ("points", self.dimension), "x": ("x", self.block)}
-        arrays |= {"direction": ("direction", self.block)} if task == "product" else {}
-        cell = [f"node{a} = cells[cell, {a}]" for a in corners]
-        cell += ["if node0 >= owned:", "    continue"] if task == "energy" else []
-        for (name, (array, width)), a in product(arrays.items(), corners):
-            cell += [f"{name}{a}_{k} = {array}[node{a}, {k}]" for k in range(width)]
-        cell += [f"sum{k} = 0.0" for k in range(len(shares))]
-        cell += [f"for point in range({len(points)}):"]
-        cell += ["    " + line for line in listing.lines + sums]
-        cell += [f"out[{at}] += sum{k}" for k, (places, _) in enumerate(shares) for at in places]
-        head = [
-            "import numpy as np",
-            "from ddadagrad.jit import kernel",
-            f"RULE = np.array({np.column_stack([points, weights]).tolist()})",
-            "@kernel",
-            f"def loop(cells, points, constants, fields, x, out, {_EXTRA_ARGUMENTS[task]}):",
-            "    for cell in range(len(cells)):",
-        ]
-        return "\n".join(head + [8 * " " + line for line in cell]) + "\n"
+    def gradient(self) -> None:
+        self._forces(self.form.stresses)
+
+    def product(self) -> None:
+        change, used = self._interpolated("direction"), self.form.stresses
+        self._forces({a: sum(self.form.tangent(a, b) * change[b] for b in used) for a in used})
+
+    def hessian(self) -> None:
+        if self.form.block > 1:
+            self._hessian_by_loops()
+            return
+        for a, b in combinations_with_replacement(range(len(self.basis)), 2):
+            value = self._stiffness(self._response(self.basis[a], 0), self.basis[b], 0)
+            self._add(value, _ENTRY.format(a, b) + ", 0, 0", _ENTRY.format(b, a) + ", 0, 0")
+
+    def _hessian_by_loops(self) -> None:
+        """Written out in full, a tetrahedron's blocks take LLVM most of a minute."""
+        form, (corners, width) = self.form, self.basis.shape
+        for pair in combinations_with_replacement(form.stresses, 2):
+            self._name(self.weight * form.cautious_tangent(*pair))
+        rows = [", ".join(map(self._name, row)) for row in self.basis]
+        self._write(f"basis = ({'), ('.join(rows)})")
+        self._write(f"for a in range({corners}):")
+        self._write("first = basis[a]")
+        responses = [self._response(symbols("first[{}]", width), i) for i in range(form.block)]
+        for response in responses:
+            for value in response.values():
+                self._name(value)
+        self._write(f"for b in range({corners}):")
+        self._write(f"second, entry = basis[b], {_ENTRY.format('a', 'b')}")
+        for i, j in np.ndindex(form.block, form.block):
+            value = self._stiffness(responses[i], symbols("second[{}]", width), j)
+            self._write(f"out[entry, {i}, {j}] += {self._name(value)}")
 
 
-@cache
-def form_of(density: Term, kind: str, shape: tuple[int, int], affine: bool, fields: bool) -> Form:
-    """Return the one form with these traits; `shape` is the dimension and the block size."""
-    return Form(density, kind, *shape, affine or KINDS[kind].simplex, fields)
+def _source(form: Form, task: str) -> str:
+    """Return a module with one function, which adds each cell's share to `out`."""
+    writer, rule = _Writer(form), np.column_stack(form.quadrature)
+    getattr(writer, task)()
+    corners = range(len(KINDS[form.kind].corners))
+    arrays = [("place", "points", form.dimension), ("x", "x", form.block)]
+    arrays += [("direction", "direction", form.block)] if task == "product" else []
+    cell = [f"node{a} = cells[cell, {a}]" for a in corners]
+    cell += ["if node0 >= owned:", "    continue"] if task == "energy" else []
+    for name, array, width in arrays:
+        cell += [f"{name}{a}_{k} = {array}[node{a}, {k}]" for a in corners for k in range(width)]
+    cell += [f"sum{k} = 0.0" for k in range(len(writer.places))]
+    cell += [f"for point in range({len(rule)}):", *("    " + line for line in writer.lines)]
+    cell += [f"out[{at}] += sum{k}" for k, places in enumerate(writer.places) for at in places]
+    head = [
+        "import numpy as np",
+        "from ddadagrad.jit import kernel",
+        f"RULE = np.array({rule.tolist()})",
+        "@kernel",
+        f"def loop(cells, points, constants, fields, x, out, {_EXTRA_ARGUMENTS[task]}):",
+        "    for cell in range(len(cells)):",
+    ]
+    return "\n".join(head + [8 * " " + line for line in cell]) + "\n"
 
 
 @cache
 def compiled(form: Form, task: str) -> Callable[..., None]:
     """Load the loop from a file named by its hash, which lets Numba keep the machine code."""
-    source = form.source(task)
+    source = _source(form, task)
     name = f"ddadagrad_{task}_{hashlib.sha256(source.encode()).hexdigest()[:24]}"
     path = cache_folder() / f"{name}.py"
     if not path.exists() or path.read_text() != source:

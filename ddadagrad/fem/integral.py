@@ -9,7 +9,8 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Index, Vector
 from ddadagrad.fem.cells import KINDS
-from ddadagrad.fem.codegen import Form, compiled, form_of, jet_symbols
+from ddadagrad.fem.codegen import compiled
+from ddadagrad.fem.form import Form, form_of, jet_symbols
 from ddadagrad.fem.energies import Energy
 from ddadagrad.fem.fields import require, sampled
 from ddadagrad.fem.mesh import Mesh, cells_among

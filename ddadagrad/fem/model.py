@@ -67,14 +67,15 @@ class Hessian:
         """The values of the last update."""
         return BlockMatrix(self.mesh.topology.graph, self.model.layout)
 
-    def update(self, x: Vector) -> None:
+    def update(self, x: Vector, caution: float = 0.0) -> None:
         """Assemble at x."""
         graph, slots = self.mesh.topology
         if self.matrix.version:
             self.matrix.values.fill(0.0)
         self.matrix.version += 1
         for integral in self.model.integrals:
-            integral.add("hessian", x, self.matrix.blocks, graph.starts, slots[integral.form.kind])
+            places = graph.starts, slots[integral.form.kind]
+            integral.add("hessian", x, self.matrix.blocks, *places, caution)
 
 
 def assembled(model: ElementModel, mesh: Mesh) -> Quadratic:

@@ -1,7 +1,6 @@
 """Symbols on which an energy density is run once, to record it and to differentiate it."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -204,26 +203,3 @@ def cofactors(matrix: Any) -> Any:
         [(-1) ** (i + j) * determinant(np.delete(np.delete(matrix, i, 0), j, 1)) for j in places]
         for i in places
     ]
-
-
-class Listing:
-    """Source lines that compute terms, each once."""
-
-    def __init__(self) -> None:
-        self.lines: list[str] = []
-        self._names: dict[Term, str] = {}
-
-    def define(self, symbol: Term, value: Any) -> None:
-        """Give a symbol its value."""
-        name = self.name(value)
-        self.lines.append(f"{symbol.form} = {name}")
-
-    def name(self, value: Any) -> str:
-        """Return source code for a value, after adding the lines that it needs."""
-        if _numbers(value):
-            return f"({float(value)!r})" if math.isfinite(value) else f"np.float64('{value}')"
-        if value.operands and value not in self._names:
-            source = value.form.format(*map(self.name, value.operands))
-            self._names[value] = f"t{len(self._names)}"
-            self.lines.append(f"{self._names[value]} = {source}")
-        return str(self._names.get(value, value.form))

@@ -48,12 +48,16 @@ def drive(
     watch, sent_before = _Watch(hierarchy, callback), asdict(team.traffic)
     hierarchy.work.reset()
     hierarchy.noise.cycle = 0
-    cold_start = None
+    level.caution = 0.0
     if start is None and settings.nested and hierarchy.below:
         nested_start(hierarchy)
-        cold_start = np.clip(0.0, level.lower, level.upper)
     else:
+        level.caution = 1.0
         start_at(level, np.zeros(layout.size) if start is None else start)
+    # A relative tolerance refers to the same point whatever the start.
+    cold_start = np.clip(0.0, level.lower, level.upper)
+    if not layout.team.sum(not np.array_equal(cold_start, level.x))[0]:
+        cold_start = None
     run = Run.begin(level, settings, settings.tol, settings.rtol, cold_start)
     del cold_start
     status = run.finish(settings.max_cycles, watch)

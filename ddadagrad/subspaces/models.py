@@ -28,7 +28,7 @@ class Quadratic:
         out.fill(0.0)
         self.matrix.multiply(direction, out, out)
 
-    def update(self, x: Vector) -> None:
+    def update(self, x: Vector, caution: float = 0.0) -> None:
         """Leave A as it is: it does not depend on x."""
 
     def part(self, nodes: Array | None, layout: Layout) -> "Quadratic":
