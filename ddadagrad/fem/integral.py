@@ -10,9 +10,9 @@ import numpy as np
 from ddadagrad.arrays import Array, Index, Vector
 from ddadagrad.fem.cells import KINDS
 from ddadagrad.fem.codegen import compiled
-from ddadagrad.fem.form import Form, form_of, jet_symbols
 from ddadagrad.fem.energies import Energy
 from ddadagrad.fem.fields import require, sampled
+from ddadagrad.fem.form import Form, form_of, jet_symbols
 from ddadagrad.fem.mesh import Mesh, cells_among
 from ddadagrad.fem.terms import term
 from ddadagrad.subspaces.graph import select_rows

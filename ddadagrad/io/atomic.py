@@ -29,7 +29,7 @@ def check_target(path: Path, suffixes: Collection[str] | None = None) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write to. On success it replaces `path`, after any files written beside it."""
+    """Yield a path to write to. On success it replaces `path`, after any files beside it do."""
     path = path.resolve()
     with _draft_folder(path) as folder:
         draft = folder / path.name

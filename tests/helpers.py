@@ -1,0 +1,143 @@
+"""Meshes, problem files and launches that many tests need."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import meshio
+import numpy as np
+import skfem
+from scipy import sparse
+from scipy.spatial import Delaunay
+
+from ddadagrad.api import Job, find_problem
+from ddadagrad.core.level import Level
+from ddadagrad.core.work import Tally
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.graph import Graph
+from ddadagrad.subspaces.matrix import BlockMatrix
+from ddadagrad.subspaces.models import Quadratic
+
+ROOT = Path(__file__).parent.parent
+SAMPLES = ROOT / "tests" / "samples"
+MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
+
+# Energy and unknowns on a bound, from scikit-fem with L-BFGS-B; and the relative tolerance.
+FILE_REFERENCES = {
+    "annulus": (-3.4751462646, 3224, 1132, 1e-7),
+    "soap-film": (1.1320247547, 2017, 268, 1e-7),
+    "strip": (-0.012757470157, 3349, 5, 1e-7),
+    "box": (-3.5667010912, 358, 183, 1e-7),
+    "beams": (-0.00154096229, 867, 1, 1e-5),
+}
+# From PETSc SNES and a separate multigrid code.
+GALLERY_ENERGIES = {
+    ("membrane", 30): -0.15078722783,
+    ("membrane", 60): -0.15081564225,
+    ("membrane", 120): -0.15082283513,
+    ("minsurf", 30): 1.53097353044,
+    ("minsurf", 60): 1.52977829052,
+    ("minsurf", 120): 1.52943773966,
+}
+OBSTACLE = """
+[energy]
+kind = "poisson"
+load = -8
+[[dirichlet]]
+where = "x == 0 or x == 1 or y == 0 or y == 1"
+value = 0
+[[bound]]
+lower = "-0.3 + 0.1*x"
+"""
+
+
+def launch(*arguments, ranks=1, env=None, cwd=None, timeout=240):
+    """Run Python, alone or under mpiexec."""
+    launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    environment = os.environ | (env or {})
+    return subprocess.run(
+        command, capture_output=True, text=True, env=environment, cwd=cwd, timeout=timeout
+    )
+
+
+def command_line(*arguments, **keywords):
+    return launch("-m", "ddadagrad", *arguments, **keywords)
+
+
+def reported(*arguments, **keywords):
+    done = command_line(*arguments, "--json", **keywords)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def job_of(name, cells=None, refine=None, comm=None, **options):
+    team = Team(comm)
+    return Job(find_problem(name, cells, refine, team), team, None, options)
+
+
+def unit_mesh(kind, cells, shake=0.0):
+    """Return points and cells of the unit square or cube, with inner nodes moved at random."""
+    maker = {
+        "triangle": skfem.MeshTri,
+        "quad": skfem.MeshQuad,
+        "tetra": skfem.MeshTet,
+        "hexahedron": skfem.MeshHex,
+    }[kind]
+    ticks = [np.linspace(0, 1, cells + 1)] * (2 if kind in ("triangle", "quad") else 3)
+    from skfem.io.meshio import to_meshio
+
+    mesh = to_meshio(maker.init_tensor(*ticks))
+    points = mesh.points.copy()
+    inner = ((points > 0) & (points < 1)).all(axis=1)
+    points[inner] += shake / cells * np.random.default_rng(0).uniform(-1, 1, points[inner].shape)
+    return points, {kind: mesh.cells_dict[kind]}
+
+
+def scattered_mesh(cells):
+    """Return an unstructured triangulation of the unit square, in no useful order."""
+    points = np.random.default_rng(1).permutation(unit_mesh("triangle", cells, 0.35)[0])
+    return points, {"triangle": Delaunay(points).simplices}
+
+
+def write_problem(folder, mesh, body=OBSTACLE, refine=0, name="mesh.vtu"):
+    points, cells = mesh
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    meshio.Mesh(points, list(cells.items())).write(folder / name)
+    return problem_beside(folder / name, body, refine)
+
+
+def problem_beside(mesh_path, body, refine=0, folder=None):
+    path = (folder or mesh_path.parent) / "problem.toml"
+    path.write_text(f"[mesh]\nfile = '{mesh_path}'\nrefine = {refine}\n{body}")
+    return path
+
+
+def random_spd(rng, size, density=0.2):
+    factor = sparse.random_array((size, size), density=density, rng=rng, data_sampler=rng.normal)
+    return sparse.csr_array(factor @ factor.T + sparse.eye_array(size))
+
+
+def random_box(rng, size):
+    """Return bounds of every sort: finite, infinite and equal."""
+    lower = rng.uniform(-1, 0.3, size)
+    upper = lower + rng.uniform(0, 1, size) * (rng.random(size) > 0.1)
+    lower[rng.random(size) < 0.2], upper[rng.random(size) < 0.2] = -np.inf, np.inf
+    return lower, upper
+
+
+def quadratic(matrix, offset):
+    matrix = sparse.csr_array(matrix)
+    blocks = BlockMatrix(Graph.of(matrix), Layout.whole(len(offset)), matrix.data.astype(float))
+    return Quadratic(blocks, np.asarray(offset, dtype=float))
+
+
+def level_of(model, x, lower=-np.inf, upper=np.inf, weights=0.1):
+    level = Level(Layout.whole(len(x)), model, Tally(len(x)))
+    level.x[:], level.lower[:], level.upper[:] = x, lower, upper
+    level.weights[:], level.mobility[:] = weights, 1.0
+    level.curvature = model if isinstance(model, Quadratic) else None
+    return level

@@ -1,0 +1,105 @@
+"""Run by ci/test under mpiexec, on 2 and on 3 ranks."""
+
+import numpy as np
+import pytest
+from helpers import (
+    FILE_REFERENCES,
+    GALLERY_ENERGIES,
+    OBSTACLE,
+    job_of,
+    scattered_mesh,
+    unit_mesh,
+    write_problem,
+)
+from mpi4py import MPI
+
+import ddadagrad
+from ddadagrad import InputError
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+
+def written(comm, *arguments, **keywords):
+    return comm.bcast(write_problem(*arguments, **keywords) if comm.rank == 0 else None)
+
+
+@pytest.mark.parametrize("sync", ["neighbor", "allreduce"])
+@pytest.mark.parametrize("name", FILE_REFERENCES)
+def test_problem_files(meshes, name, sync):
+    energy, unknowns, active, tolerance = FILE_REFERENCES[name]
+    result = ddadagrad.solve(meshes / f"{name}.toml", sync=sync)
+    assert (result.converged, result.unknowns, result.active) == (True, unknowns, active)
+    assert result.energy == pytest.approx(energy, rel=tolerance)
+
+
+@pytest.mark.parametrize("sync", ["neighbor", "allreduce"])
+@pytest.mark.parametrize(("name", "cells"), GALLERY_ENERGIES)
+def test_gallery(name, cells, sync):
+    result = ddadagrad.solve(name, cells=cells, sync=sync)
+    assert result.energy == pytest.approx(GALLERY_ENERGIES[name, cells], abs=2e-11)
+
+
+def assert_same_as_alone(comm, problem, **options):
+    options |= {"subdomains": 5, "max_cycles": 3}
+    together = ddadagrad.solve(problem, **options)
+    alone = ddadagrad.solve(problem, comm=MPI.COMM_SELF, **options)
+    np.testing.assert_allclose(together.history["criticality"], alone.history["criticality"], 1e-6)
+    assert (together.cost, together.parallel_cost) == (alone.cost, alone.parallel_cost)
+    for name, values in comm.bcast(together.gather()).items():
+        np.testing.assert_allclose(values, alone.gather()[name], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"overlap": 0}, {"overlap": 5, "schwarz": "as"}, {"method": "ml"}, {"preset": "paper"}],
+    ids=str,
+)
+def test_ranks_change_nothing_but_round_off(comm, options):
+    assert_same_as_alone(comm, "minsurf", cells=240, **options)
+
+
+def test_nor_do_they_on_aggregated_levels(comm, shared_path):
+    assert_same_as_alone(comm, written(comm, shared_path, scattered_mesh(130)))
+
+
+def test_nor_in_three_dimensions(comm, shared_path):
+    assert_same_as_alone(comm, written(comm, shared_path, unit_mesh("tetra", 2, 0.1), refine=4))
+
+
+def test_no_rank_holds_the_fine_mesh(comm):
+    source = job_of("ball", 480, comm=comm).source
+    for grid in source.grids[:3]:
+        assert grid.layout.nodes < 1.25 * grid.layout.total / comm.size
+    assert source.grids[-1].layout.nodes == 256
+
+
+def test_messages_a_cycle_are_few_and_allreduce_replaces_some(comm):
+    def per_cycle(sync):
+        one, two = (ddadagrad.solve("ball", sync=sync, max_cycles=k).traffic for k in (1, 2))
+        return {name: two[name] - one[name] for name in one}
+
+    near, everywhere = per_cycle("neighbor"), per_cycle("allreduce")
+    assert near["reductions"] <= 20
+    assert near["messages"] <= 32 * (comm.size - 1)
+    assert everywhere["reductions"] == near["reductions"] + 2
+    assert everywhere["messages"] < near["messages"]
+
+
+@pytest.mark.parametrize("method", ["ml-dd", "dd", "adagb2"])
+def test_more_ranks_than_cells_and_a_rank_with_no_node(comm, shared_path, method):
+    triangle = np.array([[0.0, 0], [1, 0], [0, 1]]), {"triangle": [[0, 1, 2]]}
+    path = written(comm, shared_path, triangle, OBSTACLE.replace("or x == 1 or y == 0", ""))
+    if comm.rank == 0:
+        (shared_path / "parts").write_text("7\n7\n7\n")
+    for partition in (None, shared_path / "parts"):
+        result = ddadagrad.solve(path, method=method, partition=partition)
+        assert result.converged
+        np.testing.assert_allclose(comm.bcast(result.gather())["solution"], [0, -0.2, 0])
+
+
+def test_an_error_that_one_rank_finds_is_raised_on_all(comm, shared_path):
+    body = OBSTACLE.replace("-0.3 + 0.1*x", "log(x + y - 0.01)")
+    with pytest.raises(InputError, match="must be a finite number"):
+        ddadagrad.solve(written(comm, shared_path, unit_mesh("triangle", 4), body, 3))
+    with pytest.raises(InputError, match="at least one subdomain a rank"):
+        ddadagrad.solve("ball", subdomains=1)
