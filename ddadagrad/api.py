@@ -3,8 +3,9 @@
 import os
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,28 +42,29 @@ class Solution(Result):
     _source: MeshDiscretisation = field(repr=False)
     _values: dict[str, Array] = field(repr=False)
 
-    def _whole(self) -> NodalData | None:
-        return gathered(self._source, self._values)
-
     def gather(self) -> dict[str, Array] | None:
         """Return the points and nodal results of the whole mesh on rank 0, and None elsewhere."""
-        data = self._whole()
-        return data and {"points": data.points[:, : data.dimension], **data.values}
+        data = gathered(self._source, self._values)
+        return None if data is None else {"points": data.points[:, : data.dimension], **data.values}
 
     def save(self, path: FileName) -> None:
         """Write a .vtu, .xdmf or .npz file."""
-        self._source.team.on_root(lambda: check_target(Path(path), RESULT_SUFFIXES))
-        data = self._whole()
-        self._source.team.on_root(lambda: data and write_result(Path(path), data))
+        self._write(Path(path), RESULT_SUFFIXES, write_result)
 
     def plot(self, path: FileName) -> None:
         """Draw the solution with its contact set, the partition, and convergence."""
-        self._source.team.on_root(lambda: check_target(Path(path), PLOT_SUFFIXES))
-        data = self._whole()
         title = f"{self._source.problem.name}: {self.unknowns:,} unknowns, {self.status}"
-        self._source.team.on_root(
-            lambda: data and write_plot(Path(path), data, self.history, title)
-        )
+        self._write(Path(path), PLOT_SUFFIXES, partial(write_plot, self.history, title))
+
+    def _write(
+        self, path: Path, suffixes: tuple[str, ...], writer: Callable[[Path, NodalData], None]
+    ) -> None:
+        team = self._source.team
+        team.on_root(lambda: check_target(path, suffixes))
+        data = gathered(self._source, self._values)
+        with team.together():
+            if data:
+                writer(path, data)
 
 
 def find_problem(name: FileName, cells: int | None, refine: int | None, team: Team) -> Problem:
@@ -102,7 +104,7 @@ class Job:
         result = drive(self.hierarchy, x0, callback, self.setup_seconds)
         values = own_values(source, level)
         return Solution(
-            **(vars(result) | {"x": values["solution"]}),
+            **vars(replace(result, x=values["solution"])),
             energy=source.finest.energy(level.x),
             points=source.meshes[0].points[: level.layout.owned_nodes].copy(),
             _source=source,
@@ -113,7 +115,9 @@ class Job:
         mesh, layout = self.source.meshes[0], self.hierarchy.top.layout
         fields = start if isinstance(start, tuple | list) else (start,) * layout.block
         with layout.team.together():
-            if len(fields) != layout.block or any(np.ndim(each) for each in fields):
+            if len(fields) != layout.block or not all(
+                callable(f) or np.isscalar(f) for f in fields
+            ):
                 raise InputError(f"start needs {layout.block} number(s) or function(s) of x, y, z")
             columns = [sampled(each, mesh, mesh.points) for each in fields]
             for column in columns:

@@ -1,4 +1,4 @@
-"""The command line's grammar. It imports nothing heavy, so `--help` works where MPI cannot start."""
+"""The command line's grammar. It imports little, so `--help` works where MPI cannot start."""
 
 import argparse
 from typing import Any, NoReturn

@@ -22,7 +22,10 @@ class Curvature(Protocol):
     """A matrix B that stands for a model's Hessian."""
 
     constant: bool
-    matrix: Any
+
+    @property
+    def matrix(self) -> Any:
+        """B as of the last update, as a `BlockMatrix`."""
 
     def update(self, x: Vector, caution: float = 0.0) -> None:
         """Bring B up to date at x. A caution of up to 1 asks for a B that overshoots less."""

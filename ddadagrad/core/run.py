@@ -82,7 +82,7 @@ class Run:
         self.curvature_age += 1
 
     def _adjust_caution(self) -> bool:
-        """Turn cautious after an overshoot, and bold again by degrees; say whether B must follow."""
+        """Turn cautious after an overshoot, then bold by degrees; say whether B must follow."""
         level, before = self.level, self.level.caution
         if level.curvature is None or level.curvature.constant or self.cycle == 0:
             return False

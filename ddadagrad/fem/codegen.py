@@ -167,7 +167,8 @@ def compiled(form: Form, task: str) -> Callable[..., None]:
         os.utime(draft, (0, 10**9))
         draft.replace(path)
     specification = importlib.util.spec_from_file_location(name, path)
-    assert specification and specification.loader
+    assert specification is not None
+    assert specification.loader is not None
     module = sys.modules[name] = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(module)
     loop: Callable[..., None] = module.loop

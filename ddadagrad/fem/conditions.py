@@ -28,7 +28,7 @@ class Conditions:
             return slice(None)
         if condition.boundary:
             members = [m.ravel() for name in condition.boundary for m in mesh.groups[name].values()]
-            nodes = np.unique(np.concatenate(members))
+            nodes: Array = np.unique(np.concatenate(members))
         else:
             nodes = np.arange(len(mesh.points))
         if condition.where is not None:

@@ -38,7 +38,7 @@ class Form:
     def stresses(self) -> dict[tuple[int, ...], Any]:
         """The density's first derivatives that are not zero."""
         jet = jet_symbols(self.block, self.dimension)
-        every = {at: derivative(self.density, jet[at]) for at in np.ndindex(jet.shape)}
+        every = {at: derivative(self.density, jet.item(at)) for at in np.ndindex(jet.shape)}
         return {at: stress for at, stress in every.items() if stress != 0}
 
     def tangent(self, first: tuple[int, ...], second: tuple[int, ...]) -> Any:

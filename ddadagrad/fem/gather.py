@@ -29,7 +29,7 @@ def own_values(source: MeshDiscretisation, level: Level) -> dict[str, Array]:
         gradient = np.empty(layout.size)
         level.model.gradient(level.x, gradient)
     active = ((x <= lower) | (x >= upper)) & (lower < upper)
-    values = {
+    values: dict[str, Array] = {
         "solution": x.copy(),
         "active": active.astype(np.int32),
         "contact_force": np.where(active, gradient[: layout.owned], 0.0),

@@ -29,14 +29,14 @@ def _connect(
     count, nodes = len(corners), len(starts) - 1
     uses = cells.ravel()
     first_use = np.zeros(nodes + 2, np.uint32)
-    for node in uses:
-        first_use[node + 2] += 1
+    for used in uses:
+        first_use[used + 2] += 1
     for node in range(2, nodes + 2):
         first_use[node] += first_use[node - 1]
     by_node = np.empty(len(uses), np.uint32)
-    for use in range(len(uses)):
-        by_node[first_use[uses[use] + 1]] = use
-        first_use[uses[use] + 1] += 1
+    for place, used in enumerate(uses):
+        by_node[first_use[used + 1]] = place
+        first_use[used + 1] += 1
     after = np.zeros(nodes, np.uint32)  # one past the entry in which a node last appeared
     filled = 0
     for node in range(nodes):

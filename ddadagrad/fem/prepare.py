@@ -31,7 +31,7 @@ def prepared(raw: RawMesh, names: Iterable[str]) -> Mesh:
     for block in cells.values():
         in_use[block] = True
     points, height = _own_coordinates(raw.points, in_use, KINDS[next(iter(cells))].dimension)
-    affine = all([_check_shapes(kind, block, points) for kind, block in cells.items()])
+    affine = min(_check_shapes(kind, block, points) for kind, block in cells.items())
     cells = {kind: _along_curve(distinct(block), points) for kind, block in cells.items()}
     groups = {name: _group(raw, name, cells, in_use) for name in names}
     uses = np.concatenate([block.ravel() for block in cells.values()])

@@ -144,7 +144,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "absolute": _absolute,
     "maximum": _maximum,
     "minimum": lambda a, b: -_maximum(-a, -b),
-} | {name: _function(name) for name in ("sqrt", "exp", "log", "log1p", "sin", "cos", "tanh")}
+    **{name: _function(name) for name in ("sqrt", "exp", "log", "log1p", "sin", "cos", "tanh")},
+}
 
 _SUMS = ("{} + {}", "{} - {}")
 # Each form's partial derivatives, from the term itself and its operands.

@@ -33,6 +33,8 @@ def import_meshio() -> Any:
 def read_mesh(path: Path) -> RawMesh:
     """Return first-order cells, and groups by name and by tag number."""
     content, chatter = read_bytes(path, "mesh"), io.StringIO()
+    if not content.strip():
+        raise InputError(f"the mesh {path} is empty")
     try:
         with redirect_stdout(chatter), redirect_stderr(chatter):
             mesh, entities = _through_meshio(path, content)
@@ -123,7 +125,7 @@ def _tagged(
 ) -> Iterator[tuple[int, str, Array]]:
     """Yield each physical tag with a kind of cell and some cells that carry it."""
     arrays = _TAG_ARRAYS if entities is None else ("gmsh:geometrical",)
-    numbers = next((mesh.cell_data[name] for name in arrays if name in mesh.cell_data), [])
+    numbers: Any = next((mesh.cell_data[name] for name in arrays if name in mesh.cell_data), [])
     for (kind, block), marks in zip(blocks, numbers, strict=False):
         for mark in map(int, np.unique(marks)):
             tags = [mark] if entities is None else entities.get((KINDS[kind].dimension, mark), [])

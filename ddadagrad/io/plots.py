@@ -16,7 +16,7 @@ _MOST_DOTS = 1500
 _CONTACT = "#e8112d"
 
 
-def write_plot(path: Path, data: NodalData, history: Mapping[str, Array], title: str) -> None:
+def write_plot(history: Mapping[str, Array], title: str, path: Path, data: NodalData) -> None:
     """Draw the three panels. A body that deforms is drawn deformed, at true scale."""
     from matplotlib.figure import Figure
 

@@ -30,7 +30,7 @@ def read_problem(path: Path, team: Team) -> Problem:
     """Read the file on rank 0, and check it on all ranks."""
     text = team.broadcast(team.on_root(lambda: decoded(read_bytes(path, "problem file"))))
     try:
-        return _problem(tomllib.loads(text or ""), path)
+        return _problem(tomllib.loads((text or "").replace("\u00a0", " ")), path)
     except (InputError, tomllib.TOMLDecodeError, RecursionError) as error:
         hint = ". Write paths with / or in single quotes" if "'\\'" in str(error) else ""
         raise InputError(f"{path}: {error}{hint}") from None

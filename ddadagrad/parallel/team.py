@@ -46,7 +46,7 @@ class Team:
             self._comm.Allreduce(self._mpi.IN_PLACE, values, self._operations[operation])
         return values
 
-    def sum(self, *scalars: float) -> Sequence[float]:
+    def sum(self, *scalars: Any) -> Sequence[float]:
         """Add up several scalars in one allreduce."""
         if self.size == 1:
             return scalars

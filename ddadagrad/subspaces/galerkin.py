@@ -89,7 +89,7 @@ class GalerkinProduct:
         _multiply_rows(
             stale, (*link.children,), fine, (*link.transfer,), coarse, link.free, source.block
         )
-        self.rows_multiplied += np.count_nonzero(stale)
+        self.rows_multiplied += int(np.count_nonzero(stale))
         if link.gathers:
             link.fine.team.reduce(self.matrix.values)
         if len(self._border):

@@ -56,8 +56,8 @@ class NewtonStep:
                 target = -g / np.where(diagonal > 0, diagonal, np.inf)
                 target = np.clip(target, below - step, above - step)
             change = self._multiply(values, target)
-            bend = target @ change
-            length = min(1.0, -(g @ target) / bend) if bend > 0 else 1.0
+            bend = float(target @ change)
+            length = min(1.0, -float(g @ target) / bend) if bend > 0 else 1.0
             step += length * target
             g = g + length * change
         return step
