@@ -17,7 +17,7 @@ import ddadagrad
 
 
 def plain_problem(cells: int) -> tuple[object, np.ndarray]:
-    """Return the five-point matrix, which is what P1 gives on this mesh, and the boundary's pull."""
+    """Return the five-point matrix, which P1 gives on this mesh, and the right-hand side."""
     x, y = np.meshgrid(*[np.linspace(-2, 2, cells + 1)] * 2)
     edge = 0.471519893402112 - 0.680259411891719 * np.log(np.maximum(np.hypot(x, y), 1))
     edge[1:-1, 1:-1] = 0
