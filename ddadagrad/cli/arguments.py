@@ -40,7 +40,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_problem(command: argparse.ArgumentParser) -> None:
-    command.add_argument("problem", help="a problem file, or membrane, minsurf or ball")
+    command.add_argument("problem", help="a problem file, or membrane, minsurf, ball or neohook")
     command.add_argument("--cells", metavar="N", help="a gallery square's size (default: 120)")
     command.add_argument("--refine", metavar="K", help="refine the mesh K times")
 
@@ -69,6 +69,12 @@ def parser() -> argparse.ArgumentParser:
     group.add_argument("--plot", metavar="FILE", help="a picture, as .png, .pdf or .svg")
     group.add_argument("--history", metavar="FILE", help="one row a cycle, as .csv or .json")
     group.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+
+    split = commands.add_parser("partition", help="partition a mesh with METIS, for --partition")
+    _add_problem(split)
+    split.add_argument("--subdomains", metavar="M", required=True, help="the number of parts")
+    split.add_argument("--output", metavar="FILE", help="default: PROBLEM.part.M, in this folder")
+    split.add_argument("--json", action="store_true", help="print one JSON object on stdout")
     return top
 
 

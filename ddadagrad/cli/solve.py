@@ -1,6 +1,5 @@
 """`ddadagrad solve`."""
 
-import os
 import sys
 from argparse import Namespace
 from contextlib import nullcontext
@@ -11,8 +10,7 @@ from typing import Any
 from ddadagrad.api import Job, Solution, find_problem
 from ddadagrad.cli.arguments import solver_options
 from ddadagrad.cli.progress import showing
-from ddadagrad.errors import InputError
-from ddadagrad.io.atomic import check_target
+from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.plots import PLOT_SUFFIXES
 from ddadagrad.io.results import RESULT_SUFFIXES, as_json, write_history
 from ddadagrad.parallel.memory import peak_memory
@@ -31,7 +29,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     problem = find_problem(arguments.problem, arguments.cells, arguments.refine, team)
     flags = {name: getattr(arguments, name) for name in (*_TARGETS, "partition")}
     files = {**problem.files, **{name: Path(v) for name, v in flags.items() if v is not None}}
-    team.on_root(lambda: _check_targets(files))
+    team.on_root(lambda: check_targets(files, _TARGETS))
     job = Job(problem, team, files.get("partition"), solver_options(arguments))
     settings, speaks = job.source.settings, team.rank == 0
     if speaks:
@@ -49,14 +47,6 @@ def run(arguments: Namespace, comm: Any) -> int:
         if arguments.json:
             print(as_json(record | more), flush=True)
     return 0 if solution.converged else 1
-
-
-def _check_targets(files: dict[str, Path]) -> None:
-    for name in _TARGETS.keys() & files.keys():
-        check_target(files[name], _TARGETS[name])
-        for other, path in files.items():
-            if other != name and os.path.realpath(path) == os.path.realpath(files[name]):
-                raise InputError(f"the {name} would overwrite the {other} file {path}")
 
 
 def _write(solution: Solution, files: dict[str, Path], team: Team) -> list[Path]:

@@ -43,6 +43,16 @@ def bytes_needed(kind: str, cells: float, block: int) -> float:
     return cells * nodes_per_cell * (mesh_bytes + 300 * block + 14 * neighbours * block**2)
 
 
+def check_size(base: Mesh, refine: int, block: int, parts: int, ranks: int, memory: float) -> None:
+    """Refuse a refinement that the ranks cannot hold, and far more parts than there are cells."""
+    growth = 2.0 ** min(base.dimension * refine, 900)
+    need = sum(bytes_needed(kind, growth * len(cells), block) for kind, cells in base.cells.items())
+    cells = growth * base.cell_count
+    require_memory(need / ranks, memory, f"a mesh of {cells:.3g} cells")
+    if parts > max(8 * cells, ranks, 4096):
+        raise InputError(f"{parts} subdomains are too many for {cells:.0f} cells")
+
+
 class MeshDiscretisation:
     """Reads, partitions and refines the mesh, and poses the problem on any of its levels."""
 
@@ -82,12 +92,7 @@ class MeshDiscretisation:
         base = prepared(raw, problem.group_names())
         self.origin = Origin(raw.points, raw.notices)
         block = base.dimension if problem.energy.vector else 1
-        growth = 2.0 ** min(base.dimension * problem.refine, 900)
-        need = sum(bytes_needed(k, growth * len(cells), block) for k, cells in base.cells.items())
-        cells = growth * base.cell_count
-        require_memory(need / self.team.size, memory, f"a mesh of {cells:.3g} cells")
-        if self.subdomains > max(cells * 8, self.team.size, 4096):
-            raise InputError(f"{self.subdomains} subdomains are too many for {cells:.0f} cells")
+        check_size(base, problem.refine, block, self.subdomains, self.team.size, memory)
         chain = labelled_levels(base, problem.refine, self.subdomains, stored, len(raw.points))
         return with_coarse_levels(chain) if coarsen else chain
 

@@ -3,17 +3,25 @@
 from dataclasses import replace
 
 from ddadagrad.core.settings import checked_number
+from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Problem
-from ddadagrad.gallery import squares
+from ddadagrad.gallery import squares, wrench
 
 _SQUARES = {"membrane": squares.membrane, "minsurf": squares.minsurf, "ball": squares.ball}
-NAMES = tuple(_SQUARES)
+NAMES = (*_SQUARES, "neohook")
 _DEFAULT_CELLS = 120
+_WRENCH_REFINEMENTS = 2
 _PAPERS_STOPPING_RULE = {"tol": 1e-7, "rtol": 1e-9}
 
 
 def named_problem(name: str, cells: int | None, refine: int | None) -> Problem:
-    """Return a gallery problem of `cells` by `cells`, refined `refine` times more."""
-    size = checked_number("cells", _DEFAULT_CELLS if cells is None else cells, int, 2)
-    problem = _SQUARES[name](size)
-    return replace(problem, refine=problem.refine + (refine or 0), options=_PAPERS_STOPPING_RULE)
+    """Return a square of `cells` by `cells`, refined `refine` times more, or the wrench."""
+    if name in _SQUARES:
+        size = checked_number("cells", _DEFAULT_CELLS if cells is None else cells, int, 2)
+        square = _SQUARES[name](size)
+        problem = replace(square, refine=square.refine + (refine or 0))
+    elif cells is None:
+        problem = wrench.neohook(_WRENCH_REFINEMENTS if refine is None else refine)
+    else:
+        raise InputError("cells sets the size of a square gallery problem; for neohook, use refine")
+    return replace(problem, options=_PAPERS_STOPPING_RULE)

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -25,6 +25,15 @@ def check_target(path: Path, suffixes: Collection[str] | None = None) -> None:
     with _draft_folder(path.resolve()):
         if path.exists() and not path.is_file():
             raise InputError(f"cannot write {path}: it exists, and is not a plain file")
+
+
+def check_targets(files: Mapping[str, Path], targets: Mapping[str, Collection[str] | None]) -> None:
+    """Check those of a run's files that it will write, and that none of them is another."""
+    for role in filter(files.__contains__, targets):
+        check_target(files[role], targets[role])
+        for other, path in files.items():
+            if other != role and path.resolve() == files[role].resolve():
+                raise InputError(f"the {role} would overwrite the {other} file {path}")
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
+from ddadagrad.io.atomic import replacing
 from ddadagrad.io.text import decoded, read_bytes
 
 
@@ -20,3 +21,9 @@ def read_partition(path: Path) -> Array:
     if not labels:
         raise InputError(f"the partition {path} is empty")
     return np.array(labels)
+
+
+def write_partition(path: Path, labels: Array) -> None:
+    """Write each node's part."""
+    with replacing(path) as draft:
+        draft.write_text("".join(f"{label}\n" for label in labels.tolist()))

@@ -8,10 +8,14 @@ from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import Ledger, Tally
 from ddadagrad.subspaces import schedules
 from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
-from ddadagrad.subspaces.grids import COARSEST_NODES, Discretisation, Stage, composed
+from ddadagrad.subspaces.grids import COARSEST_NODES, Discretisation, Grid, Stage, composed
 from ddadagrad.subspaces.link import Link
 from ddadagrad.subspaces.newton import NewtonStep
 from ddadagrad.subspaces.schwarz import Decomposition
+
+
+def _is_small(grid: Grid) -> bool:
+    return grid.layout.team.size == 1 and grid.layout.nodes <= COARSEST_NODES
 
 
 class Hierarchy:
@@ -44,6 +48,8 @@ class Hierarchy:
         if not self.settings.multilevel:
             return [0]
         last = (self.source.stages if self._rediscretise else len(self.source.grids)) - 1
+        if self.settings.scaled:  # a grid that can be factorised needs none below it
+            last = next((k for k in range(1, last) if _is_small(self.source.grids[k])), last)
         stride = self.settings.coarsening.bit_length() - 1
         return [*range(0, last, stride), last][: self.settings.levels]
 
@@ -73,7 +79,7 @@ class Hierarchy:
         """Return a Newton step if the last grid is small and whole, or else Taylor steps."""
         grid, settings = self.source.grids[self.depths[-1]], self.settings
         layout = grid.layout
-        if settings.scaled and layout.team.size == 1 and layout.nodes <= COARSEST_NODES:
+        if settings.scaled and _is_small(grid):
             return [Iteration([NewtonStep(grid.graph, layout.block, settings.coarsest_steps)])]
         return schedules.taylor(settings.coarsest_steps, settings)
 

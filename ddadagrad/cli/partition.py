@@ -1,0 +1,60 @@
+"""`ddadagrad partition`. Rank 0 does all of it, on the whole refined mesh."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.api import find_problem
+from ddadagrad.core.settings import checked
+from ddadagrad.errors import InputError
+from ddadagrad.fem.discretisation import check_size
+from ddadagrad.fem.distribute import public_numbers
+from ddadagrad.fem.prepare import prepared
+from ddadagrad.fem.refine import refined
+from ddadagrad.io.atomic import check_targets
+from ddadagrad.io.partition_file import write_partition
+from ddadagrad.io.results import as_json
+from ddadagrad.parallel.memory import host_memory
+from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.partition import partition
+
+
+def run(arguments: Namespace, comm: Any) -> int:
+    """Partition, write the file and report its quality."""
+    Team(comm).on_root(lambda: _partition(arguments))
+    return 0
+
+
+def _partition(arguments: Namespace) -> None:
+    problem = find_problem(arguments.problem, arguments.cells, arguments.refine, Team())
+    parts = checked("subdomains", arguments.subdomains)
+    path = Path(arguments.output or f"{Path(problem.name).stem}.part.{parts}")
+    inputs = {role: problem.files[role] for role in ("problem", "mesh") if role in problem.files}
+    check_targets({**inputs, "output": path}, {"output": None})
+    raw = problem.mesh()
+    mesh = prepared(raw, [])
+    check_size(mesh, problem.refine, 1, parts, 1, host_memory())
+    for _ in range(problem.refine):
+        mesh, _ = refined(mesh)
+    graph = mesh.topology.graph
+    if parts > graph.nodes:
+        raise InputError(f"{graph.nodes} nodes cannot fill {parts} parts")
+    labels = partition(graph.as_sparse(), parts)
+    numbers = public_numbers(mesh.keys, len(raw.points))
+    listed = np.zeros(max(numbers.max() + 1, len(raw.points)), dtype=int)
+    listed[numbers] = labels
+    write_partition(path, listed)
+
+    sizes = np.bincount(labels)
+    balance = sizes.max() / sizes.mean()
+    cut = np.count_nonzero(labels[graph.rows()] != labels[graph.columns]) // 2
+    if arguments.json:
+        counts = {"nodes": graph.nodes, "subdomains": parts, "sizes": sizes, "edge_cut": cut}
+        print(as_json({**counts, "balance": balance, "output": str(path)}))
+    else:
+        print(
+            f"{graph.nodes:,} nodes in {parts} part(s) of {sizes.min():,} to {sizes.max():,}; "
+            f"balance {balance:.3f} (largest over mean); edge cut {cut:,}; wrote {path}"
+        )
