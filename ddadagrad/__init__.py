@@ -3,17 +3,43 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ddadagrad.errors import InputError
+from ddadagrad.errors import InputError as InputError
 
 if TYPE_CHECKING:
-    from ddadagrad.api import Solution, solve
-    from ddadagrad.core.result import Progress, Result
+    from ddadagrad.algebraic.checker import check_gradient as check_gradient
+    from ddadagrad.api.callables import Solver as Solver
+    from ddadagrad.api.callables import minimize as minimize
+    from ddadagrad.api.callables import solve_quadratic as solve_quadratic
+    from ddadagrad.api.mesh import MeshSolver as MeshSolver
+    from ddadagrad.api.mesh import solve as solve
+    from ddadagrad.api.solution import Solution as Solution
+    from ddadagrad.core.result import Progress as Progress
+    from ddadagrad.core.result import Result as Result
+    from ddadagrad.fem.energies import Energy as Energy
+    from ddadagrad.interop.petsc_door import TaoSolver as TaoSolver
+    from ddadagrad.interop.petsc_door import solve_petsc as solve_petsc
+    from ddadagrad.interop.scipy_door import scipy_method as scipy_method
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Progress", "Result", "Solution", "solve"]
 
 # Loaded on first use, so that the command line can limit threads before NumPy starts them.
-_HOMES = {"Progress": "core.result", "Result": "core.result", "Solution": "api", "solve": "api"}
+_HOMES = {
+    "Energy": "fem.energies",
+    "InputError": "errors",
+    "MeshSolver": "api.mesh",
+    "Progress": "core.result",
+    "Result": "core.result",
+    "Solution": "api.solution",
+    "Solver": "api.callables",
+    "TaoSolver": "interop.petsc_door",
+    "check_gradient": "algebraic.checker",
+    "minimize": "api.callables",
+    "scipy_method": "interop.scipy_door",
+    "solve": "api.mesh",
+    "solve_petsc": "interop.petsc_door",
+    "solve_quadratic": "api.callables",
+}
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -82,7 +82,7 @@ class Study:
         """Tabulate cost against the number of levels, and draw it."""
         rows, (drawing, panels) = [], figure(3)
         for axes, (problem, papers) in zip(panels, PAPER_ML.items(), strict=True):
-            levels = LEVELS[: 1 if self.quick else 3 if problem == "neohook" else 4]
+            levels = LEVELS[:1] if self.quick else LEVELS
             single, multi = (
                 [self.run(problem, k, method=method, preset="paper") for k in levels]
                 for method in ("adagb2", "ml")
@@ -91,8 +91,20 @@ class Study:
             for index, (count, *ours) in enumerate(zip(levels, single, multi, tuned, strict=True)):
                 slow, fast = (costs[index] for costs in papers)
                 row = [problem, count, f"{ours[0]['unknowns']:,}"]
-                row += [f"{slow:,}", cost(ours[0]), f"{fast:,}", cost(ours[1])]
-                rows.append([*row, f"{slow / fast:.1f}", speed_up(*ours[:2]), cost(ours[2])])
+                row += [
+                    f"{slow:,}" if slow else "> 750,000",
+                    cost(ours[0]),
+                    f"{fast:,}",
+                    cost(ours[1]),
+                ]
+                rows.append(
+                    [
+                        *row,
+                        f"{slow / fast:.1f}" if slow else "–",
+                        speed_up(*ours[:2]),
+                        cost(ours[2]),
+                    ]
+                )
             series = zip(
                 (single, multi, tuned), (*papers, None), ("ADAGB2", "ML", "tuned"), strict=True
             )

@@ -12,7 +12,7 @@ import skfem
 from scipy import sparse
 from scipy.spatial import Delaunay
 
-from ddadagrad.api import Job, find_problem
+from ddadagrad.api.jobs import find_problem, set_up
 from ddadagrad.core.level import Level
 from ddadagrad.core.work import Tally
 from ddadagrad.parallel.layout import Layout
@@ -76,7 +76,7 @@ def reported(*arguments, **keywords):
 
 def job_of(name, cells=None, refine=None, comm=None, **options):
     team = Team(comm)
-    return Job(find_problem(name, cells, refine, team), team, None, options)
+    return set_up(find_problem(name, cells, refine, team), team, None, options)
 
 
 def unit_mesh(kind, cells, shake=0.0):

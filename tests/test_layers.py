@@ -6,7 +6,7 @@ from helpers import ROOT
 from ddadagrad.core.settings import OPTION_NAMES
 
 LAYERS = (
-    "cli api gallery interop io fem learning algebraic subspaces core parallel jit arrays errors"
+    "cli interop api gallery io fem learning algebraic subspaces core parallel jit arrays errors"
 )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ddadagrad.api import find_problem
+from ddadagrad.api.jobs import find_problem, with_mesh
 from ddadagrad.core.settings import checked
 from ddadagrad.errors import InputError
 from ddadagrad.fem.discretisation import check_size
@@ -28,7 +28,8 @@ def run(arguments: Namespace, comm: Any) -> int:
 
 
 def _partition(arguments: Namespace) -> None:
-    problem = find_problem(arguments.problem, arguments.cells, arguments.refine, Team())
+    found = find_problem(arguments.problem, arguments.cells, arguments.refine, Team())
+    problem = with_mesh(found, "partition")
     parts = checked("subdomains", arguments.subdomains)
     path = Path(arguments.output or f"{Path(problem.name).stem}.part.{parts}")
     inputs = {role: problem.files[role] for role in ("problem", "mesh") if role in problem.files}

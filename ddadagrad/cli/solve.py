@@ -7,7 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ddadagrad.api import Job, Solution, find_problem
+from ddadagrad.api.jobs import find_problem, set_up
+from ddadagrad.api.solution import Solution
 from ddadagrad.cli.arguments import solver_options
 from ddadagrad.cli.progress import showing
 from ddadagrad.io.atomic import check_targets
@@ -15,6 +16,7 @@ from ddadagrad.io.plots import PLOT_SUFFIXES
 from ddadagrad.io.results import RESULT_SUFFIXES, as_json, write_history
 from ddadagrad.parallel.memory import peak_memory
 from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.hierarchy import Hierarchy
 
 _TARGETS = {"output": RESULT_SUFFIXES, "plot": PLOT_SUFFIXES, "history": None}
 _REPORTED = (
@@ -30,10 +32,11 @@ def run(arguments: Namespace, comm: Any) -> int:
     flags = {name: getattr(arguments, name) for name in (*_TARGETS, "partition")}
     files = {**problem.files, **{name: Path(v) for name, v in flags.items() if v is not None}}
     team.on_root(lambda: check_targets(files, _TARGETS))
-    job = Job(problem, team, files.get("partition"), solver_options(arguments))
-    settings, speaks = job.source.settings, team.rank == 0
+    job = set_up(problem, team, files.get("partition"), solver_options(arguments))
+    settings, speaks = job.hierarchy.settings, team.rank == 0
     if speaks:
-        print(_heading(job), file=sys.stderr, flush=True)
+        notes = [f"note: {notice}" for notice in job.notices]
+        print(*notes, _heading(problem.name, job.hierarchy), sep="\n", file=sys.stderr, flush=True)
     with showing(settings) if speaks else nullcontext() as callback:
         solution = job.run(None, callback)
     record = {"problem": problem.name, "method": settings.method, "preset": settings.preset}
@@ -59,15 +62,12 @@ def _write(solution: Solution, files: dict[str, Path], team: Team) -> list[Path]
     return [files[name] for name in _TARGETS if name in files]
 
 
-def _heading(job: Job) -> str:
-    source, hierarchy = job.source, job.hierarchy
-    lines = [f"note: {notice}" for notice in source.origin.notices]
-    lines.append(
-        f"{source.problem.name}: {hierarchy.top.layout.total:,} unknowns, "
-        f"{len(hierarchy.depths)} level(s), {hierarchy.subdomains} subdomain(s), "
-        f"{source.team.size} rank(s); {source.settings.method}, {source.settings.preset}"
+def _heading(name: str, hierarchy: Hierarchy) -> str:
+    return (
+        f"{name}: {hierarchy.top.layout.total:,} unknowns, {len(hierarchy.depths)} level(s), "
+        f"{hierarchy.subdomains} subdomain(s), {hierarchy.source.team.size} rank(s); "
+        f"{hierarchy.settings.method}, {hierarchy.settings.preset}"
     )
-    return "\n".join(lines)
 
 
 def _summary(solution: Solution, memory: Any, written: list[Path]) -> str:

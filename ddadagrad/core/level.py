@@ -63,7 +63,7 @@ class Level:
 
     def __init__(self, layout: Layout, model: Model, tally: Tally) -> None:
         self.layout = layout
-        self.model = model
+        self.model: Any = model
         self.tally = tally
         self.schedule: Sequence[Iteration] = ()
         self.curvature: Curvature | None = None

@@ -51,7 +51,10 @@ class Run:
             level.evaluate(cold_start, gradient)
             cold = criticality(level, cold_start, gradient)
             reference = cold if math.isfinite(cold.plain) and cold.scaled > 0 else reference
-        memory = SecantMemory(settings.memory, level.layout.size) if settings.memory else None
+        if tol is None and rtol is None:  # a start that is optimal leaves only round-off to reduce
+            reference = reference._replace(scaled=max(reference.scaled, 1e-6 * reference.size))
+        secants = settings.memory and settings.step != "quasi-newton"
+        memory = SecantMemory(settings.memory, level.layout.size) if secants else None
         return cls(level, settings, Judge(tol, rtol, reference), memory)
 
     def finish(self, max_cycles: int, watcher: Watcher | None = None) -> str:

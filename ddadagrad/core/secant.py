@@ -104,10 +104,13 @@ def _extend(difference: Vector, old_end: Vector, new_end: Vector) -> None:
 
 
 def _minimiser(products: Array, slope: Vector) -> Vector:
-    """Minimise the small quadratic along those directions in which it is clearly convex."""
+    """Minimise the small quadratic where it is clearly convex."""
     diagonal = np.diag(products)
     if not np.isfinite(products).all():
         return np.zeros(len(slope))
+    flat = np.where(diagonal <= 0, slope, 0.0)
+    if flat.min() < 0:  # downhill with no floor in sight: try much further
+        return 10.0 * (np.arange(len(slope)) == flat.argmin())
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
     values, vectors = np.linalg.eigh(0.5 * (products + products.T) * np.outer(scale, scale))
     convex = values > 1e-8

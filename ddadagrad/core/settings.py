@@ -52,7 +52,7 @@ class Settings:
     kappa_2nd: float = _number(10.0, 1)
     kappa_gs: float = _number(0.0, most=1)
 
-    step: str = _choice("chebyshev", "cauchy")
+    step: str = _choice("chebyshev", "cauchy", "quasi-newton")
     curvature: str = _choice("complex-step", "difference", "product", "none")
     gamma: float = _number(1.0, 1e-300, most=1e300)
     guard: bool = _switch(True)
@@ -85,7 +85,7 @@ class Settings:
     @property
     def scaled(self) -> bool:
         """Whether variables are scaled by the curvature."""
-        return self.step == "chebyshev"
+        return self.step != "cauchy"
 
 
 _RULES = {option.name: option.metadata for option in fields(Settings)}
@@ -143,11 +143,28 @@ def checked_number(name: str, value: Any, kind: type, least: float, most: float 
     return kind(number)
 
 
-def resolve(options: Mapping[str, Any], *, block: int = 1, planar: bool = False) -> Settings:
-    """Check the given options and take all others from their preset. None means not given."""
+def quasi_newton(unknowns: int) -> dict[str, Any]:
+    """Return the defaults for a problem of which only the gradient is known."""
+    pairs = 10 if unknowns > 10_000 else 30
+    return {"method": "adagb2", "step": "quasi-newton", "memory": pairs, "kappa_s": 1e12}
+
+
+def resolve(
+    options: Mapping[str, Any],
+    *,
+    block: int = 1,
+    planar: bool = False,
+    noise: float = 0.0,
+    defaults: Mapping[str, Any] | None = None,
+) -> Settings:
+    """Check the given options, and take all others from the problem's defaults or the preset.
+
+    None means not given. `noise` is the size of any error that the gradient has by itself.
+    """
     for name in options.keys() - _RULES.keys():
         raise unknown_name("option", name, _RULES)
     given = {name: checked(name, value) for name, value in options.items() if value is not None}
+    given = {**(defaults or {}), **given}
     chosen = Settings(**given)
     preset: dict[str, Any] = {}
     if chosen.preset == "paper":
@@ -155,17 +172,22 @@ def resolve(options: Mapping[str, Any], *, block: int = 1, planar: bool = False)
         preset["restriction"] = "scaled" if planar else "average"
     else:
         preset |= _ELASTIC_SMOOTHING if block > 1 else {}
-        preset |= {"max_cycles": 1000} if chosen.multilevel else {}
+        preset |= {"max_cycles": 1000} if chosen.multilevel and chosen.scaled else {}
         preset["truncation"] = chosen.coarse_model == "galerkin"
     if given.get("truncation") and "coarse_model" not in given:
         preset["coarse_model"] = "galerkin"
-    if chosen.noise > 0:
+    if chosen.step == "quasi-newton":
+        preset |= quasi_newton(0) | {"max_cycles": 20_000}
+    elif chosen.noise or noise:
         # Differences of noisy gradients mislead, so the weights alone control the step.
         preset |= {"guard": False, "memory": 0}
-        preset |= {} if chosen.noise_decay else {"max_cycles": 1000}
+    if (chosen.noise or noise) and not chosen.noise_decay:
+        preset["max_cycles"] = 1000
     settings = Settings(**(preset | given))
     if settings.coarsening & (settings.coarsening - 1):
         raise InputError(f"coarsening must be a power of two, not {settings.coarsening}")
     if settings.truncation and settings.coarse_model == "tau":
         raise InputError("truncation needs coarse_model = 'galerkin'")
+    if settings.step == "quasi-newton" and (settings.method != "adagb2" or not settings.memory):
+        raise InputError("step = 'quasi-newton' needs method = 'adagb2' and a memory of at least 1")
     return settings

@@ -18,7 +18,7 @@ from ddadagrad.fem.prepare import prepared
 from ddadagrad.fem.problem import Problem
 from ddadagrad.parallel.memory import memory_per_rank, require_memory
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.grids import Stage
+from ddadagrad.subspaces.grids import Stage, count_subdomains
 
 # For a fine mesh of each kind: nodes a cell, neighbours a node, and bytes a node for the mesh.
 _DENSITIES = {
@@ -63,14 +63,7 @@ class MeshDiscretisation:
         self.problem, self.team = problem, team
         settings = resolve(options)
         stored_parts = team.broadcast(None if stored is None else int(stored.max()) + 1)
-        self.subdomains = settings.subdomains or stored_parts or team.size
-        if stored_parts and stored_parts != self.subdomains:
-            raise InputError(f"the partition has {stored_parts} parts, not {self.subdomains}")
-        if self.subdomains < team.size:
-            raise InputError(
-                f"{self.subdomains} subdomain(s) cannot occupy {team.size} ranks: "
-                "ask for at least one subdomain a rank"
-            )
+        self.subdomains = count_subdomains(settings, team.size, stored_parts)
         self.origin = Origin(np.empty((0, 3)), [])
         memory = memory_per_rank(team)
         chain = team.on_root(lambda: self._read(stored, memory, coarsen=settings.multilevel))

@@ -13,15 +13,13 @@ from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
 from ddadagrad.subspaces.graph import Graph, renumbering
-from ddadagrad.subspaces.grids import COARSEST_NODES, Grid
+from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
 from ddadagrad.subspaces.partition import partition
 from ddadagrad.subspaces.transfer import Transfer
 
 # Refinement moves a border by half a cell, so parts need some size to stay in balance.
 _CELLS_PER_PART = 400
 _FEWEST_CELLS = 2000
-# A level this small is cheaper to hold on every rank than to exchange halos on.
-_SHARED_NODES = 3000
 
 
 @dataclass(frozen=True)
@@ -170,7 +168,7 @@ class Distribution:
     def _share_of(self, chain: list[Patch], rank: int) -> list[Patch]:
         pieces = [self._piece(chain[0], rank)[0]]
         for patch in chain[1:]:
-            if patch.labels is None or len(patch.keys) <= _SHARED_NODES:
+            if patch.labels is None or len(patch.keys) <= SHARED_NODES:
                 break
             transfer = pieces[-1].transfer
             assert transfer

@@ -20,7 +20,7 @@ class NodalData:
     values: dict[str, Array]
 
 
-def own_values(source: MeshDiscretisation, level: Level) -> dict[str, Array]:
+def own_values(level: Level, labels: Array) -> dict[str, Array]:
     """Return the results at this rank's own nodes."""
     layout = level.layout
     x, lower, upper = (vector[: layout.owned] for vector in (level.x, level.lower, level.upper))
@@ -36,7 +36,7 @@ def own_values(source: MeshDiscretisation, level: Level) -> dict[str, Array]:
     }
     if layout.block > 1:
         values = {name: value.reshape(-1, layout.block) for name, value in values.items()}
-    return values | {"subdomain": source.labels[: layout.owned_nodes]}
+    return values | {"subdomain": labels[: layout.owned_nodes]}
 
 
 def gathered(source: MeshDiscretisation, values: dict[str, Array]) -> NodalData | None:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array, Index, Vector
+from ddadagrad.errors import InputError
 from ddadagrad.fem.cells import KINDS
 from ddadagrad.fem.codegen import compiled
 from ddadagrad.fem.energies import Energy
 from ddadagrad.fem.fields import require, sampled
 from ddadagrad.fem.form import Form, form_of, jet_symbols
 from ddadagrad.fem.mesh import Mesh, cells_among
-from ddadagrad.fem.terms import term
+from ddadagrad.fem.terms import Term, term
 from ddadagrad.subspaces.graph import select_rows
 
 
@@ -39,6 +40,10 @@ class Integral:
         jet = jet_symbols(block, mesh.dimension)
         value, gradient = (jet[:, 0], jet[:, 1:]) if energy.vector else (jet[0, 0], jet[0, 1:])
         density = energy.density(value, gradient, **{n: symbols[n] for n in energy.parameters})
+        if not isinstance(density, Term):
+            raise InputError(
+                "an energy's density must return one number that depends on the unknown"
+            )
         form = form_of(density, kind, (mesh.dimension, block), mesh.affine, bool(varying))
 
         constants = np.array([energy.parameters[name] for name in fixed], dtype=float)

@@ -45,14 +45,22 @@ class Term:
     def __pow__(self, other: Any) -> Any:
         return np.power(self, other)
 
+    def __rpow__(self, other: Any) -> Any:
+        return np.power(other, self)
+
     def __neg__(self) -> Any:
         return _subtract(0.0, self)
 
     def __abs__(self) -> Any:
         return _absolute(self)
 
-    def __bool__(self) -> bool:
-        raise InputError("an energy density cannot branch on its arguments; use numpy.maximum")
+    def _no_value(self, *_: Any) -> Any:
+        raise InputError(
+            "an energy density runs on symbols, so it cannot compare them or use the math module; "
+            "use NumPy's functions, such as numpy.maximum"
+        )
+
+    __bool__ = __float__ = __lt__ = __le__ = __gt__ = __ge__ = _no_value
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any) -> Any:
         if method != "__call__" or ufunc.__name__ not in _OPERATIONS:

@@ -23,6 +23,22 @@ def write_plot(history: Mapping[str, Array], title: str, path: Path, data: Nodal
     figure = Figure(figsize=(15, 4.8), layout="constrained")
     figure.suptitle(title, parse_math=False)
     left, middle, right = figure.subplots(1, 3)
+    (_by_index if data.dimension == 1 else _on_mesh)(left, middle, data)
+    _convergence(right, history)
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110, format=path.suffix[1:].lower())
+
+
+def _by_index(left: Any, middle: Any, data: NodalData) -> None:
+    solution, contact = data.values["solution"], np.flatnonzero(data.values["active"])
+    left.plot(solution, rasterized=True)
+    left.plot(contact, solution[contact], ".", color=_CONTACT, markersize=3, rasterized=True)
+    left.set(title=f"Solution; in red, {len(contact):,} on a bound", xlabel="variable")
+    middle.plot(data.values["subdomain"], ".", markersize=2, rasterized=True)
+    middle.set(title="Subdomain", xlabel="variable")
+
+
+def _on_mesh(left: Any, middle: Any, data: NodalData) -> None:
     solution, active = data.values["solution"], data.values["active"]
     points = data.points[:, : data.dimension]
     deforms = solution.ndim > 1
@@ -31,7 +47,7 @@ def write_plot(history: Mapping[str, Array], title: str, path: Path, data: Nodal
     shown = np.linalg.norm(solution, axis=1) if deforms else solution
     used = shown[data.values["subdomain"] >= 0]
     colours = _paint(left, flat, triangles, shown, cmap="viridis", vmin=used.min(), vmax=used.max())
-    figure.colorbar(colours, label="size of the displacement" if deforms else "solution")
+    left.figure.colorbar(colours, label="size of the displacement" if deforms else "solution")
     contact = np.flatnonzero(active.reshape(len(points), -1).any(axis=1))
     dots = np.random.default_rng(0).permutation(contact)[:_MOST_DOTS]
     left.scatter(*flat[dots].T, s=3 if len(dots) > 200 else 14, color=_CONTACT, linewidths=0)
@@ -44,9 +60,6 @@ def write_plot(history: Mapping[str, Array], title: str, path: Path, data: Nodal
     if data.dimension == 3:
         left.set_axis_off()
         middle.set_axis_off()
-    _convergence(right, history)
-    with replacing(path) as draft:
-        figure.savefig(draft, dpi=110, format=path.suffix[1:].lower())
 
 
 def _view(points: Array, cells: dict[str, Array]) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """Problem files: TOML that names a mesh, an energy, conditions and solver options."""
 
+import math
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -14,6 +16,7 @@ from ddadagrad.fem.energies import BUILT_IN, Energy
 from ddadagrad.fem.fields import Field
 from ddadagrad.fem.problem import Condition, Problem, Values
 from ddadagrad.io import formula
+from ddadagrad.io.matrix_file import QuadraticProblem
 from ddadagrad.io.mesh_file import read_mesh
 from ddadagrad.io.text import decoded, read_bytes
 from ddadagrad.parallel.team import Team
@@ -26,25 +29,33 @@ _FILE_OPTIONS = ("partition", "output", "plot", "history")
 _AXES = {"x": 0, "y": 1, "z": 2, "0": 0, "1": 1, "2": 2}
 
 
-def read_problem(path: Path, team: Team) -> Problem:
-    """Read the file on rank 0, and check it on all ranks."""
+def read_problem(path: Path, team: Team, *, has_energy: bool) -> Problem | QuadraticProblem:
+    """Read on rank 0, and check on all. If the caller has an energy, the file needs none."""
     text = team.broadcast(team.on_root(lambda: decoded(read_bytes(path, "problem file"))))
     try:
-        return _problem(tomllib.loads((text or "").replace("\u00a0", " ")), path)
+        return _problem(tomllib.loads((text or "").replace("\u00a0", " ")), path, has_energy)
     except (InputError, tomllib.TOMLDecodeError, RecursionError) as error:
         hint = ". Write paths with / or in single quotes" if "'\\'" in str(error) else ""
         raise InputError(f"{path}: {error}{hint}") from None
 
 
-def _problem(document: Table, path: Path) -> Problem:
+def _problem(document: Table, path: Path, has_energy: bool) -> Problem | QuadraticProblem:
     version = checked_number("version", document.get("version", _VERSION), int, 1)
     if version > _VERSION:
         raise InputError(f"it has format version {version}; this release reads {_VERSION}")
-    document = _table(document, "the file", (*_TABLES, "version"), ("mesh", "energy"))
-    mesh = _table(document["mesh"], "[mesh]", ("file", "refine"), ("file",))
+    document = _table(document, "the file", (*_TABLES, "quadratic", "version"))
     solver = _table(document.get("solver", {}), "[solver]", (*OPTION_NAMES, *_FILE_OPTIONS))
     files = {name: _path(solver.pop(name), name, path) for name in _FILE_OPTIONS if name in solver}
-    files |= {"problem": path, "mesh": _path(mesh["file"], "[mesh] file", path)}
+    files["problem"] = path
+    options = {name: checked(name, value) for name, value in solver.items()}
+    if "quadratic" in document:
+        _table(document, "a file with [quadratic]", ("quadratic", "solver", "version"))
+        return _quadratic(document["quadratic"], path, options, files)
+    if has_energy:
+        document = {"energy": {"kind": "poisson"}, **document}
+    _table(document, "the file", document, ("mesh", "energy"))
+    mesh = _table(document["mesh"], "[mesh]", ("file", "refine"), ("file",))
+    files["mesh"] = _path(mesh["file"], "[mesh] file", path)
     energy, load = _energy(document["energy"])
     bounds = _entries(document, "bound", ("lower", "upper"))
     return Problem(
@@ -57,9 +68,21 @@ def _problem(document: Table, path: Path) -> Problem:
         tractions=_conditions(_entries(document, "traction", ("value",)), "value"),
         lower=_conditions(bounds, "lower"),
         upper=_conditions(bounds, "upper"),
-        options={name: checked(name, value) for name, value in solver.items()},
+        options=options,
         files=files,
     )
+
+
+def _quadratic(given: Any, path: Path, options: Table, files: dict[str, Path]) -> QuadraticProblem:
+    numbers = {"rhs": 0.0, "lower": -math.inf, "upper": math.inf}
+    for role, value in _table(given, "[quadratic]", ("matrix", *numbers), ("matrix",)).items():
+        if role == "matrix" or re.search(r"[^\s*/^+-]\.[a-z]{2,}\s*$", str(value), re.IGNORECASE):
+            files[role] = _path(value, role, path)
+        elif callable(number := _field(value, role)):
+            raise InputError(f"{role} must be a file or a number")
+        else:
+            numbers[role] = number
+    return QuadraticProblem(path.name, numbers, options, files)
 
 
 def _table(given: Any, title: str, valid: Iterable[str], needed: Iterable[str] = ()) -> Any:

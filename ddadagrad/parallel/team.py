@@ -26,6 +26,7 @@ class Team:
     """Collective operations on an mpi4py communicator, or on one process."""
 
     def __init__(self, comm: Any = None) -> None:
+        self.given = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.traffic = Traffic()

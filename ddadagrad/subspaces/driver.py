@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -14,6 +14,15 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 from ddadagrad.subspaces.nested import nested_start
 
 Callback = Callable[[Progress], object]
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a solve starts (None: zero), and the point to which a relative tolerance refers."""
+
+    x: Vector | None
+    reference: Vector | float = 0.0
+    nested: bool = True
 
 
 class _Watch:
@@ -35,31 +44,31 @@ class _Watch:
             view = run.level.x[: layout.owned]
             view.flags.writeable = False
             asked = self.callback(Progress(*row, view)) is True
-        stopped, late = layout.team.sum(asked, row[-1] > run.settings.max_time)
+        stopped, late = self.hierarchy.source.team.sum(asked, row[-1] > run.settings.max_time)
         return "stopped" if stopped else "max_time" if late else None
 
 
-def drive(
-    hierarchy: Hierarchy, start: Vector | None, callback: Callback | None, setup_seconds: float
-) -> Result:
-    """Solve from a start, or from zero by nested iteration where the settings allow it."""
+def _begin(hierarchy: Hierarchy, start: Start) -> Run:
     level, settings = hierarchy.top, hierarchy.settings
-    layout, team = level.layout, level.layout.team
+    nested = start.nested and settings.nested and bool(hierarchy.below)
+    level.caution = 0.0 if nested else 1.0
+    start_at(level, np.zeros(level.layout.size) if start.x is None else start.x)
+    if nested:
+        nested_start(hierarchy, from_zero=start.x is None)
+    reference = np.clip(start.reference, level.lower, level.upper)
+    (differs,) = level.layout.team.sum(not np.array_equal(reference, level.x))
+    return Run.begin(level, settings, settings.tol, settings.rtol, reference if differs else None)
+
+
+def drive(
+    hierarchy: Hierarchy, start: Start, callback: Callback | None, setup_seconds: float
+) -> Result:
+    """Solve, and leave the hierarchy ready to solve again."""
+    level, settings = hierarchy.top, hierarchy.settings
+    layout, team = level.layout, hierarchy.source.team
     watch, sent_before = _Watch(hierarchy, callback), asdict(team.traffic)
-    hierarchy.work.reset()
     hierarchy.noise.cycle = 0
-    level.caution = 0.0
-    if start is None and settings.nested and hierarchy.below:
-        nested_start(hierarchy)
-    else:
-        level.caution = 1.0
-        start_at(level, np.zeros(layout.size) if start is None else start)
-    # A relative tolerance refers to the same point whatever the start.
-    cold_start = np.clip(0.0, level.lower, level.upper)
-    if not layout.team.sum(not np.array_equal(cold_start, level.x))[0]:
-        cold_start = None
-    run = Run.begin(level, settings, settings.tol, settings.rtol, cold_start)
-    del cold_start
+    run = _begin(hierarchy, start)
     status = run.finish(settings.max_cycles, watch)
     seconds = time.perf_counter() - watch.began
     traffic = {name: count - sent_before[name] for name, count in asdict(team.traffic).items()}
@@ -69,6 +78,8 @@ def drive(
     cost, parallel_cost = hierarchy.work.costs(team)
     cycle, plain, relative, clock = np.array(watch.rows).T
     setup_seconds, seconds = team.reduce(np.array([setup_seconds, seconds]), np.maximum).tolist()
+    levels = hierarchy.work.table(team)
+    hierarchy.work.reset()
     return Result(
         x=x.copy(),
         status=status,
@@ -78,12 +89,12 @@ def drive(
         cost=float(cost[-1]),
         parallel_cost=float(parallel_cost[-1]),
         unknowns=layout.total,
-        active=int(team.sum(active)[0]),
+        active=int(layout.team.sum(active)[0]),
         ranks=team.size,
         subdomains=hierarchy.subdomains,
         setup_seconds=setup_seconds,
         solve_seconds=seconds,
-        levels=hierarchy.work.table(team),
+        levels=levels,
         history={
             "cycle": cycle.astype(int),
             "criticality": plain,

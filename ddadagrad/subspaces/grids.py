@@ -5,12 +5,17 @@ from typing import Any, Protocol
 
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.level import Curvature
+from ddadagrad.core.settings import Settings
+from ddadagrad.errors import InputError
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.graph import Graph
 from ddadagrad.subspaces.transfer import Transfer
 
 # The most nodes that the coarsest grid may have. Every rank holds it whole and factorises on it.
 COARSEST_NODES = 600
+# A level this small is cheaper to hold on every rank than to exchange halos on.
+SHARED_NODES = 3000
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Stage:
     curvature: Curvature | None
     lower: Vector
     upper: Vector
+    # The size, in the 2-norm, of any random error in the model's gradient.
+    noise: float = 0.0
 
 
 class Discretisation(Protocol):
@@ -40,12 +47,27 @@ class Discretisation(Protocol):
 
     grids: list[Grid]
     stages: int
+    # The ranks that share the subdomains, whether or not they also share the variables.
+    team: Team
     subdomains: int
     # The subdomain of each node on the finest grid.
     labels: Array
 
     def stage(self, depth: int) -> Stage:
         """Pose the problem on one grid."""
+
+
+def count_subdomains(settings: Settings, ranks: int, stored: int | None = None) -> int:
+    """Return the number that was asked for, or that of a stored partition, or one a rank."""
+    count = settings.subdomains or stored or ranks
+    if stored and stored != count:
+        raise InputError(f"the partition has {stored} parts, not {count}")
+    if count < ranks:
+        raise InputError(
+            f"{count} subdomain(s) cannot occupy {ranks} ranks: "
+            "ask for at least one subdomain a rank"
+        )
+    return count
 
 
 def composed(grids: list[Grid]) -> Transfer:

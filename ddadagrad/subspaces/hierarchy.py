@@ -1,9 +1,11 @@
 """Build the levels of the recursion from a discretisation and the settings."""
 
+import math
 from itertools import pairwise
 
 from ddadagrad.core.level import Iteration, Level
 from ddadagrad.core.noise import NoiseSource
+from ddadagrad.core.quasi_newton import QuasiNewton
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import Ledger, Tally
 from ddadagrad.subspaces import schedules
@@ -43,6 +45,12 @@ class Hierarchy:
         self.decomposition = self._decompose() if self.subdomains > 1 else None
         coarse = self.below[0] if self.below else None
         self.top.schedule = schedules.top(settings, coarse, self.decomposition)
+        if settings.step == "quasi-newton":
+            noise = self.stage.noise + math.sqrt(settings.noise * self.top.layout.total)
+            step = QuasiNewton(self.top, settings.memory, settings.kappa_s, noise)
+            if settings.curvature == "product":
+                step.product = self.top.model.hessian_product
+            self.top.curvature, self.top.schedule = step, [Iteration([step])]
 
     def _choose_depths(self) -> list[int]:
         if not self.settings.multilevel:
@@ -85,10 +93,7 @@ class Hierarchy:
 
     def _decompose(self) -> Decomposition:
         source, settings = self.source, self.settings
-        graph = source.grids[0].graph
-        parts = Decomposition(
-            self.top, graph, source.labels, source.subdomains, settings, self.work
-        )
+        parts = Decomposition(self.top, source, settings, self.work)
         for subdomain in parts.subdomains:
             subdomain.level.schedule = schedules.taylor(settings.local_steps, settings)
             self._add_noise(subdomain.level, 2 * subdomain.number + 1)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ddadagrad.arrays import Vector
+from ddadagrad.core.box import slopes
 from ddadagrad.core.level import Level
 from ddadagrad.core.run import Run, measure, start_at
 from ddadagrad.subspaces import schedules
@@ -21,8 +22,11 @@ _FIRST_REDUCTION = 1e-4
 _FIRST_CYCLES = 60
 
 
-def nested_start(hierarchy: Hierarchy) -> None:
-    """Set the top level's iterate."""
+def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
+    """Improve the top level's iterate. One that the caller chose is kept if it seems better."""
+    if not from_zero:
+        _try_linearised(hierarchy)
+        return
     source, depths = hierarchy.source, hierarchy.depths
     posed = sum(depth < source.stages for depth in depths)
 
@@ -30,28 +34,50 @@ def nested_start(hierarchy: Hierarchy) -> None:
         return source.stage(depths[index]) if index else hierarchy.stage
 
     base = stage_of(posed - 1)
-    x = _start_below(hierarchy, posed - 1, base) if posed < len(depths) else None
+    x = None
+    if posed < len(depths):
+        hierarchy.work.levels[posed - 1].evaluations += 1
+        zero, gradient = np.zeros((2, len(base.lower)))
+        base.model.gradient(zero, gradient)
+        linear = _linearised(base, zero, gradient)
+        x = _start_below(hierarchy, posed - 1, linear)
+        if base.curvature and not base.curvature.constant:
+            x = _improve(hierarchy, posed - 1, linear, x)
     for index in range(posed - 1, 0, -1):
         x = _improve(hierarchy, index, base if index == posed - 1 else stage_of(index), x)
         x = _interpolate(hierarchy, index, x)
     _enter(hierarchy.top, x)
 
 
-def _start_below(hierarchy: Hierarchy, base: int, stage: Stage) -> Vector | None:
-    """Below the coarsest mesh, solve Galerkin projections of the problem linearised at zero."""
+def _try_linearised(hierarchy: Hierarchy) -> None:
+    level = hierarchy.top
+    level.mark()
+    if level.layout.team.sum(not np.isfinite(level.g).all())[0]:
+        return
+    x = _start_below(hierarchy, 0, _linearised(hierarchy.stage, level.x, level.g))
+    if x is not None:
+        np.clip(x, level.lower, level.upper, out=level.move()[1])
+        if not sum(slopes(level, level.marked_x, level.marked_g, level.gradient())) < 0:
+            level.undo()
+
+
+def _linearised(stage: Stage, x: Vector, gradient: Vector) -> Stage:
     assert stage.curvature is not None
-    zero, offset = np.zeros((2, len(stage.lower)))
-    hierarchy.work.levels[base].evaluations += 1
-    stage.model.gradient(zero, offset)
-    stage.curvature.update(zero)
-    linear = Quadratic(stage.curvature.matrix, offset)
-    stages = {base: Stage(linear, linear, stage.lower, stage.upper)}
+    stage.curvature.update(x)
+    model = Quadratic(stage.curvature.matrix, np.empty(len(x)))
+    model.matrix.multiply(-x, gradient, model.offset)
+    return Stage(model, model, stage.lower, stage.upper)
+
+
+def _start_below(hierarchy: Hierarchy, base: int, linear: Stage) -> Vector | None:
+    """Below the last grid on which the problem can be posed, solve its Galerkin projections."""
+    stages = {base: linear}
     for index in range(base + 1, len(hierarchy.depths)):
         stages[index] = _projected(hierarchy, index, stages[index - 1])
     x = None
     for index in range(len(hierarchy.depths) - 1, base, -1):
         x = _interpolate(hierarchy, index, _improve(hierarchy, index, stages.pop(index), x))
-    return x if stage.curvature.constant else _improve(hierarchy, base, stages[base], x)
+    return x
 
 
 def _projected(hierarchy: Hierarchy, index: int, fine: Stage) -> Stage:

@@ -12,7 +12,9 @@ from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import Ledger, Tally
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import rank_of_subdomain
 from ddadagrad.subspaces.graph import Graph
+from ddadagrad.subspaces.grids import Discretisation
 from ddadagrad.subspaces.models import Shifted
 
 # How each variant weighs a subdomain's nodes when it prolongs, and when it restricts.
@@ -52,7 +54,10 @@ class Subdomain:
         self.whole = len(self.nodes) == layout.nodes
         local = Layout(layout.keys if self.whole else layout.keys[self.nodes], layout.block)
         part = model.part(None if self.whole else self.nodes, local)
-        self.level = Level(local, part, Tally(len(covered) * layout.block))
+        unknowns = getattr(part, "unknowns_evaluated", None) or len(covered) * layout.block
+        self.level = Level(local, part, Tally(unknowns))
+        # A part that is only the model's Hessian must be given the true gradient at each start.
+        self._stands_in = isinstance(part, Shifted)
         self.at = as_index(local.variables(self.nodes))
         self.ring = np.searchsorted(self.nodes, ring)
         self.frozen = local.variables(self.ring)
@@ -82,9 +87,11 @@ class Subdomain:
             level.lower[:] = np.maximum(level.lower, self._share_of_way(level.lower))
             level.upper[:] = np.minimum(level.upper, self._share_of_way(level.upper))
             level.mobility /= self.row_sums if scaled else 1.0
-        if self.gradient_shares is not None and isinstance(level.model, Shifted):
+        if self.gradient_shares is not None:
             np.multiply(level.g, self.gradient_shares - 1, out=level.model.shift)
             level.g *= self.gradient_shares
+        if self._stands_in:
+            level.model.match(level)
         level.lower[self.frozen] = level.upper[self.frozen] = level.x[self.frozen]
         level.unit = parent.unit
         level.restart(evaluated=True)
@@ -96,23 +103,27 @@ class Subdomain:
 
 
 class Decomposition:
-    """The subdomains whose nodes this rank owns, out of `parts` on all ranks."""
+    """This rank's subdomains, out of `parts` on all ranks."""
 
     def __init__(
-        self, top: Level, graph: Graph, labels: Array, parts: int, settings: Settings, work: Ledger
+        self, top: Level, source: Discretisation, settings: Settings, work: Ledger
     ) -> None:
-        layout = top.layout
-        self.parts, self.settings, self._work = parts, settings, work
+        layout, graph, labels = top.layout, source.grids[0].graph, source.labels
+        self.parts, self.settings, self._work = source.subdomains, settings, work
+        self._team = team = source.team
+        self._replicated = layout.team.size < team.size
         owned = labels[: layout.owned_nodes]
         order = np.argsort(owned, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(owned[order])) + 1) if len(owned) else []
         coverings = np.zeros(layout.nodes)
         self.subdomains = []
         for own in groups:
+            if rank_of_subdomain(owned[own[0]], self.parts, team.size) != team.rank:
+                continue
             covered, ring = _rings(graph, own, settings.overlap)
             coverings[covered] += 1
             self.subdomains.append(Subdomain(int(owned[own[0]]), top.model, layout, covered, ring))
-        layout.add_up(coverings)
+        (team.reduce if self._replicated else layout.add_up)(coverings)
         prolonging, restricting = _VARIANTS[settings.schwarz]
         for subdomain in self.subdomains:
             subdomain.shares = subdomain.weighting(prolonging, labels, coverings)
@@ -140,10 +151,12 @@ class Decomposition:
     def prolong(self, parent: Level, moved: int) -> bool:
         """Synchronise: sum the ranks' steps, and take the sum."""
         layout = parent.layout
-        if not layout.team.sum(moved)[0]:
+        if not self._team.sum(moved)[0]:
             return False
         (step,) = parent.scratch(1)
-        if self.settings.sync == "allreduce":
+        if self._replicated:
+            self._team.reduce(step)
+        elif self.settings.sync == "allreduce":
             layout.add_up_globally(step)
         else:
             layout.add_up(step)

@@ -73,8 +73,8 @@ def test_every_method_stays_in_the_box_and_never_asks_for_the_energy(method, pre
         gradient(x, out)
 
     model.gradient = watched
-    model.energy = lambda x: energies.append(top.tally.evaluations) or energy(x)
+    model.energy = lambda x: energies.append(x.copy()) or energy(x)
     result = job.run(None, None)
     assert result.converged
     assert result.energy == pytest.approx(GALLERY_ENERGIES["minsurf", 30], abs=1e-10)
-    assert energies == [result.levels[0].evaluations]
+    np.testing.assert_array_equal(energies, [result.x])

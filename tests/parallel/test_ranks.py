@@ -51,7 +51,15 @@ def assert_same_as_alone(comm, problem, **options):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"overlap": 0}, {"overlap": 5, "schwarz": "as"}, {"method": "ml"}, {"preset": "paper"}],
+    [
+        {},
+        {"overlap": 0},
+        {"overlap": 5, "schwarz": "as"},
+        {"method": "ml"},
+        {"preset": "paper"},
+        {"noise": 1e-7},
+        {"noise": 1e-7, "preset": "paper"},
+    ],
     ids=str,
 )
 def test_ranks_change_nothing_but_round_off(comm, options):

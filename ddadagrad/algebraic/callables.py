@@ -1,0 +1,145 @@
+"""A caller's gradient as a model, however untidy the function is."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Vector
+from ddadagrad.errors import InputError
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team
+
+
+def fitted(answer: Any, size: int, title: str) -> Array:
+    """Flatten what a caller's function returned, or refuse it."""
+    try:
+        values = np.asarray(answer)
+    except ValueError:
+        values = np.asarray(None)
+    if values.dtype.kind not in "fiuc":
+        raise InputError(f"{title} must return an array of numbers, not {type(answer).__name__}")
+    if values.size != size:
+        raise InputError(
+            f"{title} returned the shape {values.shape} for {size} entries: "
+            f"the first index that does not match is {min(values.size, size)}"
+        )
+    return values.ravel()
+
+
+class UserGradient:
+    """Calls the functions on copies of x, in the caller's shape, and gives all ranks one answer.
+
+    With `rows`, each rank evaluates its own rows. Otherwise rank 0 evaluates them all, so that a
+    noisy gradient cannot lead the ranks apart.
+    """
+
+    def __init__(self, function: Any, shape: tuple[int, ...], team: Team) -> None:
+        self.function, self.shape, self.team = function, shape, team
+        self.rows: Callable[[Array, Array], Any] | None = None
+        self.product: Callable[[Array, Array], Any] | None = None
+        self.own_rows: Array | None = None
+        self.epsilon = float(np.finfo(float).eps)
+        self.last = np.zeros(math.prod(shape))
+
+    def evaluate(self, x: Array, rows: Array | None = None) -> Array:
+        """Return some rows of the gradient, or all, without communication."""
+        point = x.reshape(self.shape).copy()
+        if self.rows and rows is not None:
+            values = fitted(self.rows(point, rows.copy()), len(rows), "gradient_rows")
+        else:
+            values = fitted(self.function(point), len(x), "the gradient")
+            values = values if rows is None else values[rows]
+        if np.iscomplexobj(values) and not np.iscomplexobj(x):
+            values = np.where(values.imag == 0, values.real, np.nan)
+        if values.dtype.kind == "f":
+            self.epsilon = max(self.epsilon, float(np.finfo(values.dtype).eps))
+        return values
+
+    def gradient(self, x: Array, out: Array) -> None:
+        """Write the gradient at x into out."""
+        self.last[:] = x.real
+        if self.team.size == 1:
+            out[:] = self.evaluate(x)
+            return
+        out.fill(0.0)
+        with self.team.together():
+            if self.rows and self.own_rows is not None:
+                out[self.own_rows] = self.evaluate(x, self.own_rows) if len(self.own_rows) else 0
+            elif self.team.rank == 0:
+                out[:] = self.evaluate(x)
+        self.team.reduce(out)
+
+    def multiply(self, x: Vector, direction: Vector) -> Array:
+        """Return the Hessian's product with a direction, without communication."""
+        assert self.product is not None
+        arguments = (vector.reshape(self.shape).copy() for vector in (x, direction))
+        return fitted(self.product(*arguments), len(x), "hessian_product")
+
+    def hessian_product(self, x: Vector, direction: Vector, out: Vector) -> None:
+        """Write the Hessian's product with a direction into out."""
+        out[:] = self.team.broadcast(self.team.on_root(lambda: self.multiply(x, direction)))
+
+    def part(self, nodes: Array | None, layout: Layout) -> "GradientPart":
+        """Return the model on some variables."""
+        return GradientPart(self, np.arange(layout.size) if nodes is None else nodes)
+
+
+@dataclass
+class GradientPart:
+    """A subdomain's rows of the gradient. Variables beyond its ring cannot change them."""
+
+    whole: UserGradient
+    nodes: Array
+
+    @property
+    def unknowns_evaluated(self) -> int | None:
+        """How many rows a call costs, if that is more than the subdomain has."""
+        return None if self.whole.rows else len(self.whole.last)
+
+    def _embedded(self, x: Array) -> Array:
+        point = self.whole.last.astype(x.dtype)
+        point[self.nodes] = x
+        return point
+
+    def gradient(self, x: Array, out: Array) -> None:
+        """Write the gradient at x into out."""
+        try:
+            out[:] = self.whole.evaluate(self._embedded(x), self.nodes)
+        except InputError as error:
+            if self.whole.team.size == 1:
+                raise
+            raise RuntimeError(str(error)) from None  # no other rank knows, so the job must end
+
+    def hessian_product(self, x: Vector, direction: Vector, out: Vector) -> None:
+        """Write the Hessian's product with a direction into out."""
+        spread = np.zeros(len(self.whole.last))
+        spread[self.nodes] = direction
+        out[:] = self.whole.multiply(self._embedded(x), spread)[self.nodes]
+
+
+def probe_point(x: Vector, lower: Vector, upper: Vector, relative: float) -> Vector:
+    """Return a point near x, in the box, at which every variable that can move has moved."""
+    size = relative * np.maximum(abs(x), abs(x).mean() or min(np.max(upper - lower), 1.0))
+    upward = (upper - x >= size) | (upper - x >= x - lower)
+    return np.clip(x + np.where(upward, size, -size), lower, upper)
+
+
+def keeps_imaginary_parts(model: UserGradient, x: Vector, lower: Vector, upper: Vector) -> bool:
+    """Compare a complex step with a real difference, a little away from x, where kinks gather."""
+    near = probe_point(x, lower, upper, 1e-2)
+    base = np.clip(
+        x + np.random.default_rng(0).uniform(0.3, 0.7, len(x)) * (near - x), lower, upper
+    )
+    step = np.clip(base + 1e-3 * (near - base), lower, upper) - base
+    difference = np.array(model.evaluate(base + step), dtype=float)
+    difference -= model.evaluate(base)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            derivative = model.evaluate(base + 1e-30j * step).imag / 1e-30
+    except (TypeError, ValueError):
+        return False
+    return bool(np.linalg.norm(derivative - difference) <= 1e-3 * np.linalg.norm(difference))

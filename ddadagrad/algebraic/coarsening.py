@@ -1,0 +1,58 @@
+"""Coarse levels for a matrix with no geometry, from pyamg's classical coarsening."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.subspaces.graph import Graph
+from ddadagrad.subspaces.grids import Grid
+from ddadagrad.subspaces.transfer import Transfer
+
+
+def classical_transfers(matrix: Any, coarsest: int) -> list[Any]:
+    """Return prolongations, finest first, whose rows are convex combinations or empty.
+
+    They are made for the Laplacian with the sizes of the matrix's couplings, which suits any
+    matrix, definite or not, and keeps constants.
+    """
+    import pyamg
+
+    couplings = sparse.triu(abs(matrix), k=1, format="csr")
+    couplings = (couplings + couplings.T) / (couplings.max() or 1.0)
+    degrees = couplings.sum(axis=1)
+    laplacian = sparse.csr_array(
+        sparse.diags_array(degrees * (1 + 1e-10) + (degrees == 0)) - couplings
+    )
+    laplacian.indices, laplacian.indptr = (
+        a.astype(np.int32) for a in (laplacian.indices, laplacian.indptr)
+    )
+    transfers: list[Any] = []
+    while laplacian.shape[0] > coarsest:
+        levels = pyamg.ruge_stuben_solver(laplacian, max_levels=2, max_coarse=1).levels
+        # Stop where the graph no longer shrinks, or fills in as an expander's does.
+        if len(levels) < 2 or levels[1].A.nnz > max(1.5 * matrix.nnz, 1e5):
+            break
+        transfer = sparse.csr_array(levels[0].P)
+        if not 0 < transfer.shape[1] < 0.85 * transfer.shape[0]:
+            break
+        transfer.data = np.where(transfer.data > 0, transfer.data, 0.0)
+        transfer.eliminate_zeros()
+        transfer.data /= np.repeat(transfer.sum(axis=1), np.diff(transfer.indptr))
+        transfers.append(transfer)
+        laplacian = levels[1].A
+    return transfers
+
+
+def whole_grids(pattern: Any, transfers: list[Any]) -> list[Grid]:
+    """Return the grids that a pattern and its prolongations make, each held whole."""
+    grids = []
+    for transfer in [*transfers, None]:
+        rows = None if transfer is None else Transfer.of(transfer)
+        grids.append(Grid(Layout.whole(pattern.shape[0]), Graph.of(pattern), rows))
+        if transfer is not None:
+            diagonal = sparse.eye_array(transfer.shape[1], format="csr")
+            pattern = transfer.T.tocsr() @ (pattern @ transfer) + diagonal
+            pattern.data[:] = 1.0
+    return grids

@@ -1,0 +1,1 @@
+"""The Python doors: meshes, callables and quadratics."""

@@ -1,0 +1,168 @@
+"""`minimize`, `solve_quadratic` and `Solver`: problems that every rank holds whole."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.algebraic.black_box import BlackBox, Structure
+from ddadagrad.algebraic.callables import UserGradient
+from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian
+from ddadagrad.algebraic.inputs import checked_bounds, checked_matrix, checked_vector
+from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.result import Result
+from ddadagrad.errors import InputError
+from ddadagrad.parallel.launch import abort_on_error, world
+from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.driver import Callback, Start, drive
+from ddadagrad.subspaces.hierarchy import Hierarchy
+
+Gradient = Callable[[Array], Any]
+_SAME: Any = object()
+
+
+class Solver:
+    """A hierarchy that is built once, for a sequence of problems with one pattern.
+
+    The arguments are those of `minimize`. Printing a solver shows its levels.
+    """
+
+    def __init__(
+        self,
+        gradient: Gradient,
+        x0: Any,
+        bounds: Any = None,
+        sparsity: Any = None,
+        *,
+        hessian: Any = None,
+        hessian_product: Callable[[Array, Array], Any] | None = None,
+        gradient_rows: Callable[[Array, Array], Any] | None = None,
+        transfers: Sequence[Any] | None = None,
+        coarse_gradients: Sequence[Gradient] | None = None,
+        comm: Any = None,
+        **options: Any,
+    ) -> None:
+        began = time.perf_counter()
+        self._comm = world() if comm is None else comm
+        with abort_on_error(self._comm):
+            team = Team(self._comm)
+            with team.together():
+                x = checked_vector(x0, "x0")
+                box = checked_bounds(bounds, len(x))
+            self._shape = np.shape(x0) or (1,)
+            x, box = _rank_zeros(team, x, box)
+            self._first = self._x = np.clip(x, *box)
+            model = self._model(gradient, team)
+            if isinstance(model, UserGradient):
+                model.rows, model.product = gradient_rows, hessian_product
+            structure = Structure(sparsity, hessian, transfers, coarse_gradients)
+            self._source = source = BlackBox(model, self._x, box, structure, options, team)
+            self._hierarchy = Hierarchy(source, source.settings)
+        tally = self._hierarchy.top.tally
+        tally.evaluations = 2 * isinstance(model, UserGradient)  # the test for noise
+        if isinstance(source.curvature, ColouredHessian):
+            tally.evaluations += source.curvature.tally.evaluations
+            source.curvature.tally = tally
+        self._setup_seconds, self._warm = time.perf_counter() - began, False
+
+    def _model(self, gradient: Any, team: Team) -> UserGradient | Vector:
+        if not callable(gradient):
+            raise InputError(f"the gradient must be a function, not {type(gradient).__name__}")
+        return UserGradient(gradient, self._shape, team)
+
+    def solve(
+        self,
+        x0: Any = None,
+        *,
+        bounds: Any = _SAME,
+        gradient: Gradient | None = None,
+        callback: Callback | None = None,
+    ) -> Result:
+        """Solve from x0, or else from the last solution. New bounds or a new gradient stay."""
+        source = self._source
+        with abort_on_error(self._comm):
+            with source.team.together():
+                x = self._x if x0 is None else checked_vector(x0, "x0", source.size)
+                box = source.box if bounds is _SAME else checked_bounds(bounds, source.size)
+            if gradient is not None:
+                if source.model.rows:
+                    raise InputError("a new gradient would not match gradient_rows")
+                source.model.function = gradient
+            x, (source.box[0][:], source.box[1][:]) = _rank_zeros(source.team, x, box)
+            if self._warm and isinstance(source.curvature, GivenHessian):
+                source.curvature.forget()
+            start = Start(x, reference=self._first, nested=not self._warm)
+            result = drive(self._hierarchy, start, callback, self._setup_seconds)
+        self._x, self._setup_seconds, self._warm = result.x.copy(), 0.0, True
+        return replace(result, x=result.x.reshape(self._shape))
+
+    def __str__(self) -> str:
+        return str(self._hierarchy)
+
+
+def _rank_zeros(team: Team, x: Vector, box: Any) -> tuple[Vector, Any]:
+    """Ranks that drew different random starts must still solve one problem."""
+    if len(set(team.allgather(len(x)))) > 1:
+        raise InputError("every rank must pass the whole of x0, of one size")
+    return team.broadcast((x, box))
+
+
+def minimize(
+    gradient: Gradient,
+    x0: Any,
+    bounds: Any = None,
+    sparsity: Any = None,
+    method: str = "ml-dd",
+    preset: str = "tuned",
+    subdomains: int | None = None,
+    tol: float | None = None,
+    comm: Any = None,
+    callback: Callback | None = None,
+    **more: Any,
+) -> Result:
+    """Minimise a function, known by its gradient, within bounds = (lower, upper).
+
+    `sparsity` is a matrix with the Hessian's pattern; without it or a `hessian`, there is one
+    level. `more` takes the keywords of `Solver`, and solver options.
+    """
+    choices: dict[str, Any] = {
+        "method": method,
+        "preset": preset,
+        "subdomains": subdomains,
+        "tol": tol,
+    }
+    solver = Solver(gradient, x0, bounds, sparsity, comm=comm, **choices, **more)
+    return solver.solve(callback=callback)
+
+
+class QuadraticSolver(Solver):
+    """A solver whose "gradient" is the vector -b, so that subdomains multiply only their rows."""
+
+    def _model(self, gradient: Any, team: Team) -> Vector:
+        return np.asarray(gradient)
+
+    @classmethod
+    def of(cls, matrix: Any, rhs: Any, bounds: Any, x0: Any, **more: Any) -> "QuadraticSolver":
+        """Set up ½xᵀAx - bᵀx."""
+        matrix = checked_matrix(matrix, "the matrix", None)
+        size = matrix.shape[0]
+        if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
+            raise InputError("the matrix is not symmetric; if it is one triangle, add the other")
+        offset: Any = -checked_vector(np.full(size, rhs) if np.ndim(rhs) == 0 else rhs, "rhs", size)
+        x0 = np.zeros(size) if x0 is None else checked_vector(x0, "x0", size)
+        return cls(offset, x0, bounds, hessian=matrix, **more)
+
+
+def solve_quadratic(
+    matrix: Any,
+    rhs: Any,
+    bounds: Any = None,
+    x0: Any = None,
+    *,
+    callback: Callback | None = None,
+    **more: Any,
+) -> Result:
+    """Minimise ½xᵀAx - bᵀx within bounds, for a symmetric matrix A, sparse or dense."""
+    return QuadraticSolver.of(matrix, rhs, bounds, x0, **more).solve(callback=callback)

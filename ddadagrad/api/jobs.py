@@ -1,0 +1,131 @@
+"""Find a problem by its name or file, set it up on the ranks, and solve it."""
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddadagrad import gallery
+from ddadagrad.api.callables import QuadraticSolver
+from ddadagrad.api.solution import FileName, Solution
+from ddadagrad.arrays import Vector
+from ddadagrad.core.settings import checked_number
+from ddadagrad.errors import InputError
+from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.fem.gather import NodalData, gathered, own_values
+from ddadagrad.fem.problem import Problem
+from ddadagrad.io.matrix_file import QuadraticProblem
+from ddadagrad.io.partition_file import read_partition
+from ddadagrad.io.problem_file import read_problem
+from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.driver import Callback, Start, drive
+from ddadagrad.subspaces.hierarchy import Hierarchy
+
+
+def find_problem(
+    name: FileName, cells: int | None, refine: int | None, team: Team, *, has_energy: bool = False
+) -> Problem | QuadraticProblem:
+    """Return a gallery problem, or read a problem file."""
+    refine = None if refine is None else checked_number("refine", refine, int, 0)
+    if isinstance(name, str) and name.lower() in gallery.NAMES:
+        return gallery.named_problem(name.lower(), cells, refine)
+    if not team.broadcast(os.path.exists(name)):
+        names = ", ".join(gallery.NAMES)
+        raise InputError(f"{os.fspath(name)!r} is neither a file nor a gallery problem ({names})")
+    if cells is not None:
+        raise InputError("cells sets the size of a square gallery problem; for a mesh, use refine")
+    problem = read_problem(Path(name), team, has_energy=has_energy)
+    return problem if refine is None else replace(with_mesh(problem, "refine"), refine=refine)
+
+
+def with_mesh(problem: Problem | QuadraticProblem, need: str) -> Problem:
+    """Refuse a problem that has no mesh."""
+    if isinstance(problem, QuadraticProblem):
+        raise InputError(f"{need} needs a mesh, but {problem.name} is a [quadratic] problem")
+    return problem
+
+
+def _merged(problems: Mapping[str, Any], callers: Mapping[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in callers.items() if value is not None}
+    if given.keys() & {"tol", "rtol"}:  # else the problem's other tolerance could end the run
+        given = {"tol": None, "rtol": None} | given
+    return {**problems, **given}
+
+
+class MeshJob:
+    """A finite-element problem that is ready to solve."""
+
+    def __init__(
+        self, problem: Problem, team: Team, partition: FileName | None, options: Mapping[str, Any]
+    ) -> None:
+        began = time.perf_counter()
+        path = partition or problem.files.get("partition")
+        stored = team.on_root(lambda: read_partition(Path(path))) if path else None
+        self.source = MeshDiscretisation(problem, _merged(problem.options, options), team, stored)
+        self.hierarchy = Hierarchy(self.source, self.source.settings)
+        self.notices = self.source.origin.notices
+        self.setup_seconds = time.perf_counter() - began
+
+    def run(self, start: Vector | None, callback: Callback | None) -> Solution:
+        """Solve, and evaluate the energy once, for the report."""
+        source, level = self.source, self.hierarchy.top
+        result = drive(
+            self.hierarchy, Start(start, nested=start is None), callback, self.setup_seconds
+        )
+        self.setup_seconds = 0.0
+        values = own_values(level, source.labels)
+        return Solution(
+            **vars(replace(result, x=values["solution"])),
+            energy=source.finest.energy(level.x),
+            points=source.meshes[0].points[: level.layout.owned_nodes].copy(),
+            _name=source.problem.name,
+            _team=source.team,
+            _whole=partial(gathered, source, values),
+        )
+
+
+class QuadraticJob:
+    """A problem from matrix files. Its "points" are the numbers of its variables."""
+
+    def __init__(self, problem: QuadraticProblem, team: Team, options: Mapping[str, Any]) -> None:
+        self.name, self.team, self.notices = problem.name, team, list[str]()
+        data: Any = team.broadcast(team.on_root(problem.read))
+        options = _merged(problem.options, options)
+        self.solver = QuadraticSolver.of(
+            data[0], data[1], data[2], None, comm=team.given, **options
+        )
+        self.hierarchy = self.solver._hierarchy
+
+    def run(self, start: Vector | None, callback: Callback | None) -> Solution:
+        """Solve, and evaluate the objective once, for the report."""
+        result, level = self.solver.solve(start, callback=callback), self.hierarchy.top
+        values, numbers = own_values(level, self.hierarchy.source.labels), np.arange(len(level.x))
+        points = np.column_stack([numbers, np.zeros((len(numbers), 2))])
+        data = NodalData(1, points, {"vertex": numbers[:, None]}, values)
+        gradient = np.empty(len(numbers))
+        level.model.gradient(level.x, gradient)
+        return Solution(
+            **vars(result),
+            energy=float(level.x @ (gradient + level.model.offset)) / 2,
+            points=points[:, :1],
+            _name=self.name,
+            _team=self.team,
+            _whole=lambda: data if self.team.rank == 0 else None,
+        )
+
+
+def set_up(
+    problem: Problem | QuadraticProblem,
+    team: Team,
+    partition: FileName | None,
+    options: Mapping[str, Any],
+) -> MeshJob | QuadraticJob:
+    """Return the job for either kind of problem."""
+    if isinstance(problem, QuadraticProblem) and not (partition or "partition" in problem.files):
+        return QuadraticJob(problem, team, options)
+    return MeshJob(with_mesh(problem, "a stored partition"), team, partition, options)

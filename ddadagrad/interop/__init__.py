@@ -1,0 +1,1 @@
+"""Doors for programs written against SciPy and PETSc."""

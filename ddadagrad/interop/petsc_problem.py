@@ -1,0 +1,111 @@
+"""A problem on distributed PETSc vectors, as a discretisation. Nothing large is gathered."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ddadagrad.algebraic.hessians import GivenHessian
+from ddadagrad.algebraic.inputs import checked_bounds, refuse_first
+from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.settings import quasi_newton, resolve
+from ddadagrad.errors import InputError
+from ddadagrad.interop.petsc_grids import distributed_grids, fetched
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.graph import Graph
+from ddadagrad.subspaces.grids import Grid, Stage
+from ddadagrad.subspaces.matrix import BlockMatrix
+from ddadagrad.subspaces.models import Quadratic, Shifted
+
+
+class PetscProblem:
+    """Its own model too. Each rank's part of the vector, with overlap, is one subdomain."""
+
+    stages = 1
+
+    def __init__(
+        self,
+        gradient: Callable[[Any, Any], None],
+        x: Any,
+        bounds: tuple[Any, Any],
+        hessian: Any,
+        update_hessian: Callable[[Any, Any], None] | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.team = team = Team(x.comm.tompi4py())
+        self._gradient, self._hessian, self._update = gradient, hessian, update_hessian
+        self._x, self._g = x.duplicate(), x.duplicate()
+        own = self._own_box(x, bounds)
+        self._x.array[:] = start = np.clip(x.array_r, *own)
+        defaults: dict[str, Any] = {"curvature": "difference"}
+        if hessian is None:
+            options = {**options, "method": "adagb2"}
+            defaults |= quasi_newton(x.getSize()) if resolve(options).preset == "tuned" else {}
+        self.settings = settings = resolve(options, defaults=defaults)
+        if settings.subdomains not in (None, team.size):
+            raise InputError("with PETSc vectors, there is one subdomain a rank")
+        if settings.step == "cauchy" and settings.curvature not in ("difference", "none"):
+            raise InputError("with PETSc vectors, curvature must be 'difference' or 'none'")
+        self.subdomains = team.size
+        self.grids = self._grids(x)
+        self.layout = layout = self.grids[0].layout
+        self.labels = np.concatenate([np.full(layout.owned, team.rank), layout.ghost_owners])
+        self.start, self._lower, self._upper = (np.resize(v, layout.size) for v in (start, *own))
+        layout.share(self.start, self._lower, self._upper)
+        self._curvature = None
+        if hessian is not None:
+            self._curvature = GivenHessian(
+                BlockMatrix(self.grids[0].graph, layout), self._hessian_at
+            )
+            self._curvature.update(self.start)
+            self._curvature.constant = update_hessian is None
+
+    def _own_box(self, x: Any, bounds: tuple[Any, Any]) -> tuple[Vector, Vector]:
+        with self.team.together():
+            try:
+                refuse_first(~np.isfinite(x.array_r), x.array_r, "x")
+                given = [getattr(bound, "array_r", bound) for bound in bounds]
+                lower, upper = checked_bounds(given, x.getLocalSize())
+            except InputError as error:
+                raise InputError(f"on rank {self.team.rank}, {error}") from None
+        # PETSc's infinity is a large finite number.
+        return np.where(lower < -1e300, -math.inf, lower), np.where(upper > 1e300, math.inf, upper)
+
+    def _grids(self, x: Any) -> list[Grid]:
+        settings = self.settings
+        if self._hessian is None:
+            keys = np.arange(*x.getOwnershipRange(), dtype=np.uint64)
+            graph = Graph.of(sparse.eye_array(len(keys), format="csr"))
+            return [Grid(Layout(keys, 1, self.team), graph, None)]
+        if self._update:
+            self._update(self._x, self._hessian)
+        dm = x.getDM() or self._hessian.getDM()
+        rings = 1 + (settings.overlap if settings.decomposed else 0)
+        dmda = dm if dm and dm.getType() == "da" else None
+        return distributed_grids(self._hessian, dmda, rings, self.team, coarsen=settings.multilevel)
+
+    def _hessian_at(self, x: Vector) -> Any:
+        if self._update:
+            self._x.array[:] = x[: self.layout.owned]
+            self._update(self._x, self._hessian)
+        return fetched(self._hessian, self.layout.keys.astype(int), square=True)
+
+    def gradient(self, x: Array, out: Array) -> None:
+        """Write the gradient at x into out."""
+        self._x.array[:] = x[: self.layout.owned]
+        self._gradient(self._x, self._g)
+        out[: self.layout.owned] = self._g.array_r
+        self.layout.share(out)
+
+    def part(self, nodes: Array | None, layout: Layout) -> Shifted:
+        """The caller's gradient is collective, so a subdomain works on its quadratic model."""
+        assert self._curvature is not None
+        matrix = self._curvature.matrix.part(nodes, layout)
+        return Shifted(Quadratic(matrix, np.zeros(layout.size)), layout.size)
+
+    def stage(self, depth: int) -> Stage:
+        """Return the problem."""
+        return Stage(self, self._curvature, self._lower, self._upper)
