@@ -10,7 +10,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-from studies import figure, remembered, table  # isort: split
+from studies import figure, remembered, table
 
 import numpy as np
 from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load, s2mpj_select

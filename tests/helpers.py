@@ -42,6 +42,14 @@ GALLERY_ENERGIES = {
     ("minsurf", 60): 1.52977829052,
     ("minsurf", 120): 1.52943773966,
 }
+# From CUTEst and COPS, with the decimals that they print.
+PUBLISHED_OPTIMA = [
+    ("TORSION1", 10, -0.49234185, 8),
+    ("TORSION1", 22, -0.45608771, 8),
+    ("OBSTCLAE", 23, 1.67802703, 8),
+    ("OBSTCLAE", 32, 1.74827003, 8),
+    ("COPS", 52, -0.418087, 6),
+]
 OBSTACLE = """
 [energy]
 kind = "poisson"

@@ -11,18 +11,30 @@ _ROUND_OFF = 2.0**-51
 
 
 class Criticality(NamedTuple):
-    """The paper's ‖d‖₂, the same in scaled variables, and the scaled size of the iterate."""
+    """The paper's ‖d‖₂, the same in scaled variables, and the scaled size of the iterate.
+
+    `force` is the size of the part of the gradient that no bound holds back.
+    """
 
     plain: float
     scaled: float
     size: float
+    force: float
+
+    def at_least(self, share_of_size: float) -> "Criticality":
+        """Return a reference that is not so small that only round-off is left to reduce."""
+        floor = share_of_size * self.size
+        if self.scaled >= floor:
+            return self
+        force = self.force * floor / self.scaled if self.scaled else math.inf
+        return self._replace(scaled=floor, force=force)
 
 
 @kernel
 def _criticality_sums(
     x: Vector, g: Vector, lower: Vector, upper: Vector, mobility: Vector, owned: int
-) -> tuple[float, float, float]:
-    plain = scaled = size = 0.0
+) -> tuple[float, float, float, float]:
+    plain = scaled = size = force = 0.0
     for i in range(owned):
         # Clipping -g, not x - g, keeps a gradient that is far below x's round-off.
         below, above = lower[i] - x[i], upper[i] - x[i]
@@ -32,7 +44,8 @@ def _criticality_sums(
         plain += d * d + 0.0 * g[i]  # a gradient that is not finite must show
         scaled += step * step * stiffness
         size += x[i] * x[i] * stiffness
-    return plain, scaled, size
+        force += (step * stiffness) ** 2
+    return plain, scaled, size, force
 
 
 def criticality(level: Level, x: Vector, g: Vector) -> Criticality:

@@ -28,7 +28,7 @@ class Run:
     cycle: int = 0
     curvature_age: int = 0
     shortened: bool = False
-    measures: list[float] = field(default_factory=list)
+    measures: list[Criticality] = field(default_factory=list)
 
     @classmethod
     def begin(
@@ -51,8 +51,8 @@ class Run:
             level.evaluate(cold_start, gradient)
             cold = criticality(level, cold_start, gradient)
             reference = cold if math.isfinite(cold.plain) and cold.scaled > 0 else reference
-        if tol is None and rtol is None:  # a start that is optimal leaves only round-off to reduce
-            reference = reference._replace(scaled=max(reference.scaled, 1e-6 * reference.size))
+        if tol is None and rtol is None:
+            reference = reference.at_least(1e-6)
         secants = settings.memory and settings.step != "quasi-newton"
         memory = SecantMemory(settings.memory, level.layout.size) if secants else None
         return cls(level, settings, Judge(tol, rtol, reference), memory)
@@ -61,7 +61,7 @@ class Run:
         """Cycle until there is a status, and return it. A watcher may give one too."""
         while True:
             now = measure(self.level)
-            self.measures.append(now.scaled)
+            self.measures = [*self.measures[-9:], now]
             request = watcher(self, now) if watcher else None
             status = self.judge.verdict(now) or request or self._dead_end()
             if status or self.cycle >= max_cycles:
@@ -69,8 +69,7 @@ class Run:
             self._advance()
 
     def _dead_end(self) -> str | None:
-        recent = self.measures[-10:]
-        return "stalled" if len(recent) == 10 and min(recent) == max(recent) else None
+        return "stalled" if self.measures.count(self.measures[0]) == 10 else None
 
     def _advance(self) -> None:
         if self._adjust_caution() or self._curvature_is_stale():
@@ -98,7 +97,7 @@ class Run:
         curvature = self.level.curvature
         if curvature is None or curvature.constant or self.curvature_age == 0:
             return False
-        slow = self.measures[-1] > 0.6 * self.measures[-2]
+        slow = self.measures[-1].scaled > 0.6 * self.measures[-2].scaled
         return self.cycle == 1 or self.shortened or (slow and self.curvature_age >= 2)
 
 

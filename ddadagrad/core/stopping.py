@@ -61,8 +61,14 @@ class Judge:
     def _met(self, now: Criticality) -> bool:
         if self.tol is None and self.rtol is None:
             # A runaway iterate has a large round-off too, so that alone is no success.
-            earned = self.relative(now) <= 1e-4 or now.size <= 2 * self.reference.size
+            earned = self._fell(now, 1e-4) or now.size <= 2 * self.reference.size
             at_round_off = earned and now.scaled <= 2 * _EPSILON * now.size
-            return at_round_off or self.relative(now) <= DEFAULT_RTOL
+            return at_round_off or self._fell(now, DEFAULT_RTOL)
         absolute = self.tol is not None and now.plain <= self.tol
-        return absolute or (self.rtol is not None and self.relative(now) <= self.rtol)
+        return absolute or (self.rtol is not None and self._fell(now, self.rtol))
+
+    def _fell(self, now: Criticality, factor: float) -> bool:
+        """A curvature that explodes shrinks the scaled measure too, so the force must follow."""
+        return (
+            self.relative(now) <= factor and now.force <= math.sqrt(factor) * self.reference.force
+        )

@@ -71,6 +71,7 @@ class TaoSolver:
             x.array[:] = now.x
             # The objective is for monitors alone, and is evaluated only if there is one.
             value = tao.computeObjective(x) if watched else 0.0
+            tao.setIterationNumber(now.cycle)
             tao.monitor(its=now.cycle, f=value, res=now.criticality, step=1.0)
 
         watched = bool(tao.getMonitor()) or _monitored(tao)

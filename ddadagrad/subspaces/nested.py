@@ -130,8 +130,7 @@ def _improve(hierarchy: Hierarchy, index: int, stage: Stage, x: Vector | None) -
     _enter(level, x)
     first = x is None or level.layout.total <= 4 * hierarchy.work.levels[-1].unknowns
     run = Run.begin(level, settings, None, _FIRST_REDUCTION if first else _REDUCTION)
-    start = run.judge.reference  # which may be all round-off, if the grid below was as good
-    run.judge.reference = start._replace(scaled=max(start.scaled, 1e-8 * start.size))
+    run.judge.reference = run.judge.reference.at_least(1e-8)
     status = run.finish(_FIRST_CYCLES if first else _CYCLES)
     return None if status in ("unbounded", "not_finite") else level.x
 

@@ -5,6 +5,7 @@ python bearing_tao.py -tao_type python -tao_python_type ddadagrad.TaoSolver
 """
 
 import sys
+from itertools import product
 
 import numpy as np
 import petsc4py
@@ -19,19 +20,16 @@ hx, hy = 2 * np.pi / (size + 1), 20 / (size + 1)
 matrix, rhs = grid.createMat(), grid.createGlobalVec()
 row, column = PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
 (west, east), (south, north) = grid.getRanges()
-with grid.getVecArray(rhs) as load:
-    for i in range(west, east):
-        angle = (i + 1) * hx
-        load[i, south:north] = eccentricity * np.sin(angle) * hx * hy
-        for j, (di, dj) in (
-            (j, d) for j in range(south, north) for d in ((1, 0), (-1, 0), (0, 1), (0, -1))
-        ):
-            film = (1 + eccentricity * np.cos(angle + di * hx / 2)) ** 3
-            conductance = film * (hy / hx if di else hx / hy)
-            row.index, column.index = (i, j), (i + di, j + dj)
-            matrix.setValueStencil(row, row, conductance, addv=True)
-            if 0 <= i + di < size and 0 <= j + dj < size:
-                matrix.setValueStencil(row, column, -conductance, addv=True)
+angles = hx * (1 + np.arange(west, east))
+rhs.array[:] = np.tile(eccentricity * np.sin(angles) * hx * hy, north - south)
+for i, j in product(range(west, east), range(south, north)):
+    for di, dj in ((1, 0), (-1, 0), (0, 1), (0, -1)):
+        film = (1 + eccentricity * np.cos((i + 1 + di / 2) * hx)) ** 3
+        conductance = film * (hy / hx if di else hx / hy)
+        row.index, column.index = (i, j), (i + di, j + dj)
+        matrix.setValueStencil(row, row, conductance, addv=True)
+        if 0 <= i + di < size and 0 <= j + dj < size:
+            matrix.setValueStencil(row, column, -conductance, addv=True)
 matrix.assemble()
 
 
@@ -48,7 +46,8 @@ tao = PETSc.TAO().create()
 tao.setObjectiveGradient(objective_and_gradient, grid.createGlobalVec())
 tao.setHessian(lambda *_: None, matrix)
 tao.setVariableBounds(lower, upper)
-tao.setTolerances(gatol=1e-7, grtol=0)
+tao.setTolerances(gatol=1e-6, grtol=0)
+tao.setMaximumIterations(5000)
 tao.setFromOptions()
 tao.solve(pressure)
 PETSc.Sys.Print(tao.getConvergedReason(), tao.getIterationNumber(), tao.getObjectiveValue())
