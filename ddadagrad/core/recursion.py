@@ -23,8 +23,14 @@ def run_cycle(level: Level, settings: Settings) -> bool:
         level.mark()
         _iterate(level, iteration, settings)
         if not level.trusted:
-            shortened |= guard(level, by_slope=settings.guard)
+            shortened |= _guard(level, iteration, settings)
     return shortened
+
+
+def _guard(level: Level, iteration: Iteration, settings: Settings) -> bool:
+    """Steps at a learning rate overshoot by design; a sum of subdomains' steps must not."""
+    summed = iteration.subspace is not None and iteration.subspace.parts > 1
+    return guard(level, by_slope=settings.guard and (summed or settings.step != "rate"))
 
 
 def _iterate(level: Level, iteration: Iteration, settings: Settings) -> None:
@@ -59,7 +65,7 @@ def _call(level: Level, terms: Terms, settings: Settings) -> bool:
         _iterate(level, iteration, settings)
         # The parent guards the last step, as part of the prolongated one.
         if not level.trusted and count < len(level.schedule):
-            guard(level, by_slope=settings.guard)
+            _guard(level, iteration, settings)
         if settings.kappa_gs:  # Step 4: keep the first iteration's share of descent
             slope, _ = slopes(level, level.origin_x, level.origin_g, level.origin_g)
             if count == 1:

@@ -52,14 +52,14 @@ class Settings:
     kappa_2nd: float = _number(10.0, 1)
     kappa_gs: float = _number(0.0, most=1)
 
-    step: str = _choice("chebyshev", "cauchy", "quasi-newton")
+    step: str = _choice("chebyshev", "cauchy", "quasi-newton", "rate")
     curvature: str = _choice("complex-step", "difference", "product", "none")
     gamma: float = _number(1.0, 1e-300, most=1e300)
     guard: bool = _switch(True)
     memory: int = _count(3, 0)
     nested: bool = _switch(True)
 
-    coarse_model: str = _choice("galerkin", "tau")
+    coarse_model: str = _choice("galerkin", "tau", "plain")
     truncation: bool = _switch(True)
     restriction: str = _choice("average", "scaled")
     levels: int | None = _count(None, 2)
@@ -85,7 +85,7 @@ class Settings:
     @property
     def scaled(self) -> bool:
         """Whether variables are scaled by the curvature."""
-        return self.step != "cauchy"
+        return self.step in ("chebyshev", "quasi-newton")
 
 
 _RULES = {option.name: option.metadata for option in fields(Settings)}
@@ -186,7 +186,7 @@ def resolve(
     settings = Settings(**(preset | given))
     if settings.coarsening & (settings.coarsening - 1):
         raise InputError(f"coarsening must be a power of two, not {settings.coarsening}")
-    if settings.truncation and settings.coarse_model == "tau":
+    if settings.truncation and settings.coarse_model != "galerkin":
         raise InputError("truncation needs coarse_model = 'galerkin'")
     if settings.step == "quasi-newton" and (settings.method != "adagb2" or not settings.memory):
         raise InputError("step = 'quasi-newton' needs method = 'adagb2' and a memory of at least 1")

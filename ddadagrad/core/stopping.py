@@ -13,6 +13,7 @@ _PATIENCE = 20
 MESSAGES = {
     "converged": "The criticality is within the tolerance.",
     "max_cycles": "The cycle limit came first. Raise max_cycles, or loosen the tolerance.",
+    "max_epochs": "The budget of epochs is used up. Raise it to train further.",
     "max_time": "The time limit came first. Raise max_time, or loosen the tolerance.",
     "stopped": "The callback asked to stop.",
     "stalled": "The iterate no longer improves. The tolerance may be below what rounding errors "

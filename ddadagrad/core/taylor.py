@@ -66,6 +66,11 @@ def chebyshev_steps(count: int, kappa_s: float) -> list[TaylorStep]:
     return [ScaledStep(length, kappa_s * max(1, max(ordered) / 4)) for length in ordered]
 
 
+def rate_step(gamma: float) -> TaylorStep:
+    """Return the step γ·Δ against the gradient: an endless one, cut to γ radii."""
+    return ScaledStep(1e150, gamma)
+
+
 @dataclass(frozen=True)
 class CauchyStep:
     """The paper's step γ·s^L, with γ from the curvature along s^L, or fixed."""

@@ -57,13 +57,13 @@ class Ledger:
     def _largest_subdomain(self, team: Team) -> int:
         return max(team.allgather(max((tally.unknowns for tally in self.subdomains), default=0)))
 
-    def costs(self, team: Team) -> tuple[Array, Array]:
-        """Return total and parallel cost at each snapshot, in finest-level gradients.
+    def costs(self, team: Team, *, last: bool = False) -> tuple[Array, Array]:
+        """Return total and parallel cost at each snapshot or the last, in finest-level gradients.
 
         The total is the paper's C_ML plus all subdomains' work. The parallel cost is its C_DD and
         C_ML-DD, in which a decomposition iteration costs what the largest subdomain's does.
         """
-        on_levels, on_subdomains, exchanges = np.array(self.snapshots, dtype=float).T.copy()
+        on_levels, on_subdomains, exchanges = np.array(self.snapshots[-last:], dtype=float).T.copy()
         longest = team.reduce(np.array([0, *self.longest_calls], dtype=float), np.maximum)
         in_parallel = self._largest_subdomain(team) * np.cumsum(longest)[exchanges.astype(int)]
         finest = max(self.levels[0].unknowns, 1)

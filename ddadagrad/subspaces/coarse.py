@@ -72,7 +72,7 @@ class GalerkinLevel:
 
 
 class RediscretisedLevel:
-    """A coarse level whose model is the problem on that grid, plus the tau correction."""
+    """A coarse level whose model is the problem on that grid, with or without the tau correction."""
 
     parts = 1
 
@@ -95,7 +95,10 @@ class RediscretisedLevel:
         level.x[:] = self._start
         level.lower += self._start
         level.upper += self._start
-        self.model.match(level)
+        if self.settings.coarse_model == "tau":
+            self.model.match(level)
+        else:
+            level.restart(evaluated=False)
         if self.settings.scaled:
             level.renew_curvature(scaled=True)
             _inherit_unit(parent, level)

@@ -30,19 +30,26 @@ class Hierarchy:
         self.source, self.settings = source, settings
         self.noise = NoiseSource(settings.noise, settings.noise_decay, settings.seed)
         # A mesh that was not refined has no coarser mesh to rediscretise on.
-        self._rediscretise = settings.coarse_model == "tau" and source.stages > 1
+        self._rediscretise = settings.coarse_model != "galerkin" and source.stages > 1
         self.depths = self._choose_depths()
         self.work = Ledger([Tally(source.grids[depth].layout.total) for depth in self.depths])
         self.stage = source.stage(0)
         self.top = self.level_for(0, self.stage)
         self.below = [self._coarse_level(index) for index in range(1, len(self.depths))]
+        self.subdomains = source.subdomains if settings.decomposed else 1
+        self.decomposition = self._decompose() if self.subdomains > 1 else None
+        self.reschedule(settings)
+
+    def reschedule(self, settings: Settings) -> None:
+        """Give every level its schedule, for settings that differ at most in their steps."""
+        self.settings = settings
         for upper, lower in pairwise(self.below):
             count = settings.coarse_steps if settings.scaled else settings.smoothing_steps
             upper.level.schedule = schedules.v_cycle(count, lower, settings)
         if self.below:
             self.below[-1].level.schedule = self.coarsest_schedule()
-        self.subdomains = source.subdomains if settings.decomposed else 1
-        self.decomposition = self._decompose() if self.subdomains > 1 else None
+        for subdomain in self.decomposition.subdomains if self.decomposition else ():
+            subdomain.level.schedule = schedules.taylor(settings.local_steps, settings)
         coarse = self.below[0] if self.below else None
         self.top.schedule = schedules.top(settings, coarse, self.decomposition)
         if settings.step == "quasi-newton":
@@ -95,7 +102,6 @@ class Hierarchy:
         source, settings = self.source, self.settings
         parts = Decomposition(self.top, source, settings, self.work)
         for subdomain in parts.subdomains:
-            subdomain.level.schedule = schedules.taylor(settings.local_steps, settings)
             self._add_noise(subdomain.level, 2 * subdomain.number + 1)
         return parts
 

@@ -2,18 +2,20 @@
 
 from ddadagrad.core.level import Iteration, Subspace, TaylorStep
 from ddadagrad.core.settings import Settings
-from ddadagrad.core.taylor import CauchyStep, chebyshev_steps
+from ddadagrad.core.taylor import CauchyStep, chebyshev_steps, rate_step
 
 
 def _steps(count: int, settings: Settings) -> list[TaylorStep]:
     if settings.scaled:
         return chebyshev_steps(count, settings.kappa_s)
+    if settings.step == "rate":
+        return [rate_step(settings.gamma)] * count
     return [CauchyStep(settings.curvature, settings.gamma)] * count
 
 
 def taylor(count: int, settings: Settings) -> list[Iteration]:
     """Return Taylor steps. Chebyshev steps descend only together, so they are guarded as one."""
-    if settings.scaled:
+    if settings.scaled or (settings.step == "rate" and not settings.kappa_gs):
         return [Iteration(_steps(count, settings))] if count else []
     return [Iteration([step]) for step in _steps(count, settings)]
 

@@ -58,6 +58,7 @@ class Subdomain:
         self.level = Level(local, part, Tally(unknowns))
         # A part that is only the model's Hessian must be given the true gradient at each start.
         self._stands_in = isinstance(part, Shifted)
+        self._freeze = getattr(part, "freeze_at", None)
         self.at = as_index(local.variables(self.nodes))
         self.ring = np.searchsorted(self.nodes, ring)
         self.frozen = local.variables(self.ring)
@@ -90,6 +91,8 @@ class Subdomain:
         if self.gradient_shares is not None:
             np.multiply(level.g, self.gradient_shares - 1, out=level.model.shift)
             level.g *= self.gradient_shares
+        if self._freeze:
+            self._freeze(parent.x)
         if self._stands_in:
             level.model.match(level)
         level.lower[self.frozen] = level.upper[self.frozen] = level.x[self.frozen]

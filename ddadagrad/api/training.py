@@ -1,0 +1,135 @@
+"""`train`: the recursion on a PyTorch module."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ddadagrad.core.result import Progress, Result
+from ddadagrad.core.settings import Settings, checked_number, resolve
+from ddadagrad.errors import InputError
+from ddadagrad.learning.models import Loss
+from ddadagrad.learning.network import Network
+from ddadagrad.parallel.launch import abort_on_error, world
+from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.driver import Start, drive
+from ddadagrad.subspaces.hierarchy import Hierarchy
+
+Rows = list[dict[str, float]]
+Measure = Callable[[torch.nn.Module], Mapping[str, float]]
+
+_ALWAYS = {"step": "rate", "coarse_model": "plain", "overlap": 0, "coarsening": 2, "tol": 0.0}
+_ALWAYS |= {"memory": 0, "nested": False, "max_cycles": 2**62, "varsigma": 1e-4}
+_PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {"local_steps": 25, "taylor_steps": 3, "guard": False},
+    "tuned": {"local_steps": 25, "taylor_steps": 3, "kappa_1st": 0.0, "kappa_2nd": 1e12},
+}
+
+
+def _settings(options: dict[str, Any]) -> Settings:
+    preset = resolve({"preset": options.get("preset")}).preset
+    settings = resolve(options, defaults=_ALWAYS | _PRESETS[preset])
+    for name in ("step", "overlap", "coarse_model"):
+        if getattr(settings, name) != _ALWAYS[name]:
+            raise InputError(f"for a network, {name} must be {_ALWAYS[name]}")
+    return settings
+
+
+class _Epochs:
+    """After each unit of parallel cost: measure, decay the learning rate, and decide."""
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        share: float,
+        decay_at: Sequence[float],
+        measure: Measure | None,
+        decide: Callable[[Rows], str | None],
+    ) -> None:
+        self.hierarchy, self.share, self.measure, self.decide = hierarchy, share, measure, decide
+        self.decay_at = sorted(decay_at)
+        self.rows: Rows = []
+        self.status: str | None = None
+
+    def __call__(self, now: Progress) -> bool:
+        hierarchy, team = self.hierarchy, self.hierarchy.source.team
+        cost, epoch = (self.share * each[-1] for each in hierarchy.work.costs(team, last=True))
+        if self.rows and int(epoch) == int(self.rows[-1]["parallel_cost"]):
+            return False
+        row = {"cycle": now.cycle, "cost": cost, "parallel_cost": epoch, "seconds": now.seconds}
+        model = hierarchy.top.model
+        model.load(hierarchy.top.x)
+        self.rows.append(row | {"criticality": now.criticality} | self._measured(model.module))
+        while self.decay_at and epoch >= self.decay_at[0]:
+            del self.decay_at[0]
+            hierarchy.reschedule(replace(hierarchy.settings, gamma=hierarchy.settings.gamma / 10))
+        self.status = next(filter(None, team.allgather(self.decide(self.rows))), None)
+        return self.status is not None
+
+    def _measured(self, module: torch.nn.Module) -> dict[str, float]:
+        if self.measure is None:
+            return {}
+        modes = {each: each.training for each in module.modules()}
+        with torch.no_grad():
+            values = {name: float(value) for name, value in self.measure(module.eval()).items()}
+        for each, mode in modes.items():
+            each.training = mode
+        return values
+
+
+def train(
+    model: torch.nn.Module,
+    loss: Loss,
+    data: Sequence[torch.Tensor],
+    *,
+    method: str = "adagb2",
+    learning_rate: float = 0.01,
+    batch_size: int = 128,
+    epochs: float = 100,
+    decay_at: Sequence[float] = (),
+    bounds: Any = None,
+    measure: Measure | None = None,
+    until: Callable[[Rows], bool] | None = None,
+    callback: Callable[[dict[str, float]], object] | None = None,
+    comm: Any = None,
+    **options: Any,
+) -> Result:
+    """Train a model in place, on loss(model, *batch). An epoch is one unit of parallel cost.
+
+    Each epoch adds a row to the history, with what `measure(model)` returns. The run has
+    converged once `until(rows)` is true. The rate falls tenfold at each epoch in `decay_at`.
+    """
+    began, comm = time.perf_counter(), world() if comm is None else comm
+    with abort_on_error(comm), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        team = Team(comm)
+        rate = checked_number("learning_rate", learning_rate, float, 1e-300, 1e300)
+        settings = _settings({"method": method, "gamma": rate, **options})
+        budget = checked_number("epochs", epochs, float, 0)
+        tensors = [torch.as_tensor(each) for each in ([data] if torch.is_tensor(data) else data)]
+        if len({len(each) for each in tensors}) != 1 or not len(tensors[0]):
+            raise InputError("data must be tensors with the same number of samples, at least 1")
+        size = min(checked_number("batch_size", batch_size, int, 1), len(tensors[0]))
+        source = Network(model, loss, tensors, size, bounds, settings, team)
+        hierarchy, share = Hierarchy(source, settings), size / len(tensors[0])
+
+        def decide(rows: Rows) -> str | None:
+            asked = callback is not None and callback(dict(rows[-1])) is True
+            if until and until(rows):
+                return "converged"
+            return "stopped" if asked else "max_epochs" if rows[-1]["parallel_cost"] >= budget else None
+
+        decays = [checked_number("decay_at", each, float, 0) for each in decay_at]
+        watch = _Epochs(hierarchy, share, decays, measure, decide)
+        x0 = team.broadcast(source.models[0].flat())
+        result = drive(hierarchy, Start(x0, reference=x0), watch, time.perf_counter() - began)
+        source.models[0].load(result.x)
+    return replace(
+        result,
+        status=watch.status or result.status,
+        cost=share * result.cost,
+        parallel_cost=share * result.parallel_cost,
+        history={name: np.array([row[name] for row in watch.rows]) for name in watch.rows[0]},
+    )

@@ -1,0 +1,1 @@
+"""PyTorch modules as problems: depth gives the coarse levels, and layers the subdomains."""

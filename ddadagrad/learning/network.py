@@ -1,0 +1,97 @@
+"""A network as a discretisation: shallower copies are its stages, groups of layers its parts."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.settings import Settings
+from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.learning.models import Batches, Loss, NetworkModel
+from ddadagrad.learning.optimizer import representable
+from ddadagrad.learning.stack import shallower, trainable
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.graph import Graph
+from ddadagrad.subspaces.grids import Grid, Stage, count_subdomains
+from ddadagrad.subspaces.transfer import Transfer
+
+
+def layer_labels(module: torch.nn.Module, parts: int) -> Array:
+    """Group consecutive layers, within one top-level child where there are parts enough."""
+    sizes: dict[str, int] = {}
+    for name, parameter in trainable(module).items():
+        layer = name.rpartition(".")[0]
+        sizes[layer] = sizes.get(layer, 0) + parameter.numel()
+    if parts > len(sizes):
+        raise InputError(f"the network's {len(sizes)} layer(s) cannot fill {parts} subdomains")
+    groups = [[layer] for layer in sizes]
+
+    def price(first: int) -> tuple[bool, int]:
+        joined = groups[first] + groups[first + 1]
+        children = {layer.partition(".")[0] for layer in joined if "." in layer}
+        return len(children) > 1, sum(sizes[layer] for layer in joined)
+
+    while len(groups) > parts:
+        first = min(range(len(groups) - 1), key=price)
+        groups[first : first + 2] = [groups[first] + groups[first + 1]]
+    return np.repeat(np.arange(parts), [sum(sizes[layer] for layer in group) for group in groups])
+
+
+def _box(module: torch.nn.Module, bounds: Any) -> tuple[Vector, Vector]:
+    parameters = trainable(module)
+    by_name = bounds if isinstance(bounds, Mapping) else dict.fromkeys(parameters, bounds)
+    for name in by_name.keys() - parameters.keys():
+        raise unknown_name("parameter", name, parameters)
+    sides: tuple[list[Array], list[Array]] = [], []
+    for name, parameter in parameters.items():
+        lower, upper = by_name.get(name) or (None, None)
+        for side, bound in zip(sides, representable(lower, upper, parameter), strict=True):
+            side.append(bound.double().expand(parameter.shape).numpy().ravel())
+    return np.concatenate(sides[0]), np.concatenate(sides[1])
+
+
+class Network:
+    """Every rank holds the whole network and data, and trains its own subdomains."""
+
+    def __init__(
+        self,
+        module: torch.nn.Module,
+        loss: Loss,
+        data: Sequence[torch.Tensor],
+        batch_size: int,
+        bounds: Any,
+        settings: Settings,
+        team: Team,
+    ) -> None:
+        if not trainable(module) or any(p.device.type != "cpu" for p in module.parameters()):
+            raise InputError("the model needs parameters to train, all of them on the CPU")
+        self.team, self.box = team, _box(module, bounds)
+        self.subdomains = count_subdomains(settings, team.size) if settings.decomposed else 1
+        self.labels = layer_labels(module, self.subdomains)
+        self.models: list[NetworkModel] = []
+        self.grids: list[Grid] = []
+        while True:
+            batches = Batches(data, batch_size, (settings.seed, len(self.models)))
+            self.models.append(NetworkModel(module, loss, batches))
+            size = int(self.models[-1].ends[-1])
+            wanted = settings.multilevel and len(self.models) < (settings.levels or math.inf)
+            below = shallower(module) if wanted else None
+            transfer = Transfer.of(below[1]) if below else None
+            self.grids.append(Grid(Layout.whole(size), Graph.of(sparse.eye_array(size)), transfer))
+            if below is None:
+                break
+            module = below[0]
+        self.stages = len(self.grids)
+        if settings.multilevel and self.stages == 1:
+            raise InputError("coarse levels need a ResidualStack of at least 3 blocks in the model")
+
+    def stage(self, depth: int) -> Stage:
+        """Return the network of one depth. Coarse ones take their bounds from their parents."""
+        size = self.grids[depth].layout.size
+        box = (np.full(size, -math.inf), np.full(size, math.inf)) if depth else self.box
+        return Stage(self.models[depth], None, *box)
