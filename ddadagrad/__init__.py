@@ -13,12 +13,16 @@ if TYPE_CHECKING:
     from ddadagrad.api.mesh import MeshSolver as MeshSolver
     from ddadagrad.api.mesh import solve as solve
     from ddadagrad.api.solution import Solution as Solution
+    from ddadagrad.api.training import learning_task as learning_task
+    from ddadagrad.api.training import train as train
     from ddadagrad.core.result import Progress as Progress
     from ddadagrad.core.result import Result as Result
     from ddadagrad.fem.energies import Energy as Energy
     from ddadagrad.interop.petsc_door import TaoSolver as TaoSolver
     from ddadagrad.interop.petsc_door import solve_petsc as solve_petsc
     from ddadagrad.interop.scipy_door import scipy_method as scipy_method
+    from ddadagrad.learning.optimizer import ADAGB2 as ADAGB2
+    from ddadagrad.learning.stack import ResidualStack as ResidualStack
 
 __version__ = "0.1.0"
 
@@ -40,6 +44,13 @@ _HOMES = {
     "solve_quadratic": "api.callables",
 }
 __all__ = list(_HOMES)
+# These need PyTorch, so `import *` leaves them out.
+_HOMES |= {
+    "ADAGB2": "learning.optimizer",
+    "ResidualStack": "learning.stack",
+    "learning_task": "api.training",
+    "train": "api.training",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,14 +3,18 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 from ddadagrad.core.result import Progress, Result
-from ddadagrad.core.settings import Settings, checked_number, resolve
-from ddadagrad.errors import InputError
+from ddadagrad.core.settings import Settings, checked, checked_number, resolve
+from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.gallery import aniso, indpines
+from ddadagrad.gallery.task import Rows, Task
+from ddadagrad.io.image_file import read_image
 from ddadagrad.learning.models import Loss
 from ddadagrad.learning.network import Network
 from ddadagrad.parallel.launch import abort_on_error, world
@@ -18,20 +22,25 @@ from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.driver import Start, drive
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
-Rows = list[dict[str, float]]
 Measure = Callable[[torch.nn.Module], Mapping[str, float]]
 
 _ALWAYS = {"step": "rate", "coarse_model": "plain", "overlap": 0, "coarsening": 2, "tol": 0.0}
 _ALWAYS |= {"memory": 0, "nested": False, "max_cycles": 2**62, "varsigma": 1e-4}
 _PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"local_steps": 25, "taylor_steps": 3, "guard": False},
-    "tuned": {"local_steps": 25, "taylor_steps": 3, "kappa_1st": 0.0, "kappa_2nd": 1e12},
+    "tuned": {"local_steps": 25, "taylor_steps": 8, "smoothing_steps": 1, "coarsest_steps": 40},
 }
+# Gradients of different mini-batches cannot be compared, so no call is turned away or held back.
+_PRESETS["tuned"] |= {"kappa_1st": 0.0, "kappa_2nd": 1e12}
+# Each subdomain mends the same error. The secant step finds the length of their sum.
+_TUNED_DD = {"taylor_steps": 0, "memory": 3}
 
 
 def _settings(options: dict[str, Any]) -> Settings:
-    preset = resolve({"preset": options.get("preset")}).preset
-    settings = resolve(options, defaults=_ALWAYS | _PRESETS[preset])
+    asked = resolve({name: options.get(name) for name in ("preset", "method")})
+    defaults = _ALWAYS | _PRESETS[asked.preset]
+    defaults |= _TUNED_DD if (asked.preset, asked.method) == ("tuned", "dd") else {}
+    settings = resolve(options, defaults=defaults)
     for name in ("step", "overlap", "coarse_model"):
         if getattr(settings, name) != _ALWAYS[name]:
             raise InputError(f"for a network, {name} must be {_ALWAYS[name]}")
@@ -54,15 +63,24 @@ class _Epochs:
         self.rows: Rows = []
         self.status: str | None = None
 
+    def _costs(self) -> tuple[float, float]:
+        total, parallel = self.hierarchy.work.costs(self.hierarchy.source.team, last=True)
+        return self.share * total[-1], self.share * parallel[-1]
+
+    def record(self, cycle: int, costs: tuple[float, float], seconds: float, size: float) -> None:
+        """Add a row for the iterate, unless it has one."""
+        model = self.hierarchy.top.model
+        model.load(self.hierarchy.top.x)
+        if not self.rows or self.rows[-1]["cycle"] != cycle:
+            row = {"cycle": cycle, "cost": costs[0], "parallel_cost": costs[1], "seconds": seconds}
+            self.rows.append(row | {"criticality": size} | self._measured(model.module))
+
     def __call__(self, now: Progress) -> bool:
         hierarchy, team = self.hierarchy, self.hierarchy.source.team
-        cost, epoch = (self.share * each[-1] for each in hierarchy.work.costs(team, last=True))
+        costs = _, epoch = self._costs()
         if self.rows and int(epoch) == int(self.rows[-1]["parallel_cost"]):
             return False
-        row = {"cycle": now.cycle, "cost": cost, "parallel_cost": epoch, "seconds": now.seconds}
-        model = hierarchy.top.model
-        model.load(hierarchy.top.x)
-        self.rows.append(row | {"criticality": now.criticality} | self._measured(model.module))
+        self.record(now.cycle, costs, now.seconds, now.criticality)
         while self.decay_at and epoch >= self.decay_at[0]:
             del self.decay_at[0]
             hierarchy.reschedule(replace(hierarchy.settings, gamma=hierarchy.settings.gamma / 10))
@@ -119,17 +137,39 @@ def train(
             asked = callback is not None and callback(dict(rows[-1])) is True
             if until and until(rows):
                 return "converged"
-            return "stopped" if asked else "max_epochs" if rows[-1]["parallel_cost"] >= budget else None
+            return (
+                "stopped"
+                if asked
+                else "max_epochs"
+                if rows[-1]["parallel_cost"] >= budget
+                else None
+            )
 
         decays = [checked_number("decay_at", each, float, 0) for each in decay_at]
         watch = _Epochs(hierarchy, share, decays, measure, decide)
         x0 = team.broadcast(source.models[0].flat())
         result = drive(hierarchy, Start(x0, reference=x0), watch, time.perf_counter() - began)
-        source.models[0].load(result.x)
+        costs = share * result.cost, share * result.parallel_cost
+        watch.record(result.cycles, costs, result.solve_seconds, result.criticality)
     return replace(
         result,
         status=watch.status or result.status,
-        cost=share * result.cost,
-        parallel_cost=share * result.parallel_cost,
+        cost=costs[0],
+        parallel_cost=costs[1],
         history={name: np.array([row[name] for row in watch.rows]) for name in watch.rows[0]},
     )
+
+
+def learning_task(name: str, seed: int = 0, **size: Any) -> Task:
+    """Return "indpines", which takes `depth` and `data`, or "aniso", which takes `samples`."""
+    seed = checked("seed", seed)
+    given = {key: value for key, value in size.items() if value is not None}
+    valid = {"indpines": ("depth", "data"), "aniso": ("samples",)}
+    if name not in valid:
+        raise unknown_name("task", name, valid)
+    for key in given.keys() - valid[name]:
+        raise unknown_name(f"option of {name}", key, valid[name])
+    if name == "aniso":
+        return aniso.task(seed, checked_number("samples", given.get("samples", 5000), int, 10, 1e6))
+    data = read_image(Path(given["data"])) if "data" in given else None
+    return indpines.task(seed, checked_number("depth", given.get("depth", 17), int, 1, 1e4), data)

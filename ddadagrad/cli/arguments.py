@@ -28,6 +28,17 @@ _SOLVER_FLAGS = {
         ("seed", "N", "seed of the noise (default: 0)"),
     ),
 }
+TRAINING_FLAGS = (
+    ("method", "NAME", "adagb2, ml, dd or ml-dd (default: ml for indpines, dd for aniso)"),
+    ("preset", "NAME", "tuned (default) or paper"),
+    ("subdomains", "M", "groups of layers, at least one a rank (aniso's default: 10)"),
+    ("levels", "L", "the most levels (default: down to 2 blocks)"),
+    ("learning-rate", "RATE", "default: 0.03 for indpines, 0.01 for aniso"),
+    ("batch-size", "N", "default: 128 for indpines, 1062 for aniso"),
+    ("epochs", "N", "the budget, in parallel cost (default: 300 for indpines, 100 for aniso)"),
+    ("max-time", "SECONDS", "give up after this long"),
+    ("seed", "N", "seed of the split, the first weights and the batches (default: 0)"),
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,6 +54,27 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     command.add_argument("problem", help="a problem file, or membrane, minsurf, ball or neohook")
     command.add_argument("--cells", metavar="N", help="a gallery square's size (default: 120)")
     command.add_argument("--refine", metavar="K", help="refine the mesh K times")
+
+
+def _add_training(command: argparse.ArgumentParser) -> None:
+    command.add_argument("task", choices=("indpines", "aniso"))
+    for name, placeholder, text in TRAINING_FLAGS:
+        command.add_argument(f"--{name}", metavar=placeholder, help=text)
+    command.add_argument(
+        "--decay-at", nargs="*", metavar="EPOCH", help="divide the rate by 10 there"
+    )
+    command.add_argument("--depth", metavar="K", help="indpines: residual blocks (default: 17)")
+    command.add_argument("--data", metavar="PATH", help="indpines: your copy of the data")
+    command.add_argument("--samples", metavar="N", help="aniso: solutions in all (default: 5000)")
+    _add_results(command, "the weights, as a PyTorch state dict in .pt")
+
+
+def _add_results(command: argparse.ArgumentParser, output: str) -> None:
+    group = command.add_argument_group("results")
+    group.add_argument("--output", metavar="FILE", help=output)
+    group.add_argument("--plot", metavar="FILE", help="a picture, as .png, .pdf or .svg")
+    group.add_argument("--history", metavar="FILE", help="the run's progress, as .csv or .json")
+    group.add_argument("--json", action="store_true", help="print one JSON object on stdout")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -64,17 +96,14 @@ def parser() -> argparse.ArgumentParser:
         group = solve.add_argument_group(title)
         for name, placeholder, text in flags:
             group.add_argument(f"--{name}", metavar=placeholder, help=text)
-    group = solve.add_argument_group("results")
-    group.add_argument("--output", metavar="FILE", help="the solution, as .vtu, .xdmf or .npz")
-    group.add_argument("--plot", metavar="FILE", help="a picture, as .png, .pdf or .svg")
-    group.add_argument("--history", metavar="FILE", help="one row a cycle, as .csv or .json")
-    group.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+    _add_results(solve, "the solution, as .vtu, .xdmf or .npz")
 
     split = commands.add_parser("partition", help="partition a mesh with METIS, for --partition")
     _add_problem(split)
     split.add_argument("--subdomains", metavar="M", required=True, help="the number of parts")
     split.add_argument("--output", metavar="FILE", help="default: PROBLEM.part.M, in this folder")
     split.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+    _add_training(commands.add_parser("train", help="train one of the paper's two networks"))
     return top
 
 

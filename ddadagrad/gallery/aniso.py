@@ -16,8 +16,13 @@ from ddadagrad.jit import cache_folder
 
 _CELLS, _WIDTH, _OUTPUTS = 34, 128, 126
 _TRAINING_SHARE = 0.85
-_COMMON = {"batch_size": 1062, "epochs": 200, "learning_rate": 0.05}
-_OPTIONS = {"dd": _COMMON | {"subdomains": 10}, "adagb2": _COMMON | {"taylor_steps": 4}}
+_OPTIONS = {
+    "method": "dd",
+    "subdomains": 10,
+    "learning_rate": 0.01,
+    "batch_size": 1062,
+    "epochs": 100,
+}
 
 
 def solutions(angles: Array, ratios: Array) -> Array:
@@ -27,13 +32,21 @@ def solutions(angles: Array, ratios: Array) -> Array:
     def line(*stencil: float) -> Any:
         return sparse.diags_array(stencil, offsets=[-1, 0, 1], shape=(inner, inner))
 
-    bend, mass, slope = line(-1 / h, 2 / h, -1 / h), line(h / 6, 2 * h / 3, h / 6), line(-0.5, 0.0, 0.5)
+    bend, mass, slope = (
+        line(-1 / h, 2 / h, -1 / h),
+        line(h / 6, 2 * h / 3, h / 6),
+        line(-0.5, 0.0, 0.5),
+    )
     parts = sparse.kron(bend, mass), -2 * sparse.kron(slope, slope), sparse.kron(mass, bend)
-    bands = np.array([[np.pad(part.diagonal(-k), (0, k)) for k in range(inner + 2)] for part in parts])
+    bands = np.array(
+        [[np.pad(part.diagonal(-k), (0, k)) for k in range(inner + 2)] for part in parts]
+    )
     fields = np.zeros((len(angles), _CELLS + 1, _CELLS + 1))
     for field, cos, sin, ratio in zip(fields, np.cos(angles), np.sin(angles), ratios, strict=True):
         tensor = cos**2 + ratio * sin**2, (1 - ratio) * cos * sin, sin**2 + ratio * cos**2
-        z = linalg.solveh_banded(np.tensordot(tensor, bands, 1), np.full(inner**2, h * h), lower=True)
+        z = linalg.solveh_banded(
+            np.tensordot(tensor, bands, 1), np.full(inner**2, h * h), lower=True
+        )
         field[1:-1, 1:-1] = z.reshape(inner, inner)
     return fields.reshape(len(angles), -1)
 
@@ -56,7 +69,9 @@ def _dataset(samples: int) -> tuple[Array, Array]:
 
 def _dense(layers: int) -> nn.Sequential:
     widths = [2, *[_WIDTH] * (layers - 1), _OUTPUTS]
-    return nn.Sequential(*[m for pair in pairwise(widths) for m in (nn.Linear(*pair), nn.ReLU())][:-1])
+    return nn.Sequential(
+        *[m for pair in pairwise(widths) for m in (nn.Linear(*pair), nn.ReLU())][:-1]
+    )
 
 
 class _Moments(nn.Module):

@@ -16,12 +16,12 @@ from ddadagrad.learning.stack import ResidualStack
 
 _WIDTH, _HORIZON, _BETA = 50, 3.0, 1e-3
 _TRAINING_SHARE = 8100 / 10249
-_COMMON = {"batch_size": 128, "epochs": 200, "decay_at": (35, 55)}
 _OPTIONS = {
-    "ml": _COMMON | {"learning_rate": 0.01},
-    "adagb2": _COMMON | {"learning_rate": 0.03, "taylor_steps": 9},
-    "dd": _COMMON | {"learning_rate": 0.01, "local_steps": 10},
-    "ml-dd": _COMMON | {"learning_rate": 0.01, "local_steps": 10},
+    "method": "ml",
+    "learning_rate": 0.03,
+    "batch_size": 128,
+    "decay_at": (35, 55),
+    "epochs": 300,
 }
 
 
@@ -29,7 +29,9 @@ def _shipped() -> tuple[Array, Array]:
     try:
         from tensorly.datasets import load_indian_pines
     except ImportError:
-        raise InputError("the Indian Pines data comes with tensorly: install it, or give a copy") from None
+        raise InputError(
+            "the Indian Pines data comes with tensorly: install it, or give a copy"
+        ) from None
     bunch = load_indian_pines()
     return bunch.tensor, bunch.ticks[0]
 
@@ -76,4 +78,6 @@ def task(seed: int, depth: int = 17, data: tuple[Array, Array] | None = None) ->
         ResidualStack(blocks, _HORIZON),
         nn.Linear(_WIDTH, len(kinds)),
     )
-    return Task(xavier(model, seed), _loss, (spectra[:split], classes[:split]), measure, _until, _OPTIONS)
+    return Task(
+        xavier(model, seed), _loss, (spectra[:split], classes[:split]), measure, _until, _OPTIONS
+    )

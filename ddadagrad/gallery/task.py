@@ -11,14 +11,14 @@ Rows = list[dict[str, float]]
 
 @dataclass(frozen=True)
 class Task:
-    """The arguments of `train` for one benchmark. `options` holds the defaults for each method."""
+    """The arguments of `train` for one benchmark. `options` holds its other keywords."""
 
     model: torch.nn.Module
     loss: Callable[..., torch.Tensor]
     data: tuple[torch.Tensor, ...]
     measure: Callable[[Any], dict[str, float]]
     until: Callable[[Rows], bool]
-    options: Mapping[str, Mapping[str, Any]]
+    options: Mapping[str, Any]
 
 
 def xavier(model: torch.nn.Module, seed: int) -> torch.nn.Module:

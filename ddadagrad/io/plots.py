@@ -1,4 +1,4 @@
-"""One picture of a run: the solution with its contact set, the partition, and convergence."""
+"""Pictures of runs: solution, contact set, partition and convergence; or training curves."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,8 +25,7 @@ def write_plot(history: Mapping[str, Array], title: str, path: Path, data: Nodal
     left, middle, right = figure.subplots(1, 3)
     (_by_index if data.dimension == 1 else _on_mesh)(left, middle, data)
     _convergence(right, history)
-    with replacing(path) as draft:
-        figure.savefig(draft, dpi=110, format=path.suffix[1:].lower())
+    _save(figure, path)
 
 
 def _by_index(left: Any, middle: Any, data: NodalData) -> None:
@@ -95,3 +94,27 @@ def _convergence(axes: Any, history: Mapping[str, Array]) -> None:
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(title="Convergence", xlabel="cycle on the finest level", ylabel="criticality ‖d‖")
     axes.grid(alpha=0.3)
+
+
+def write_curves(path: Path, history: Mapping[str, Array], title: str) -> None:
+    """Draw each kind of measure of a training run against its parallel cost."""
+    from matplotlib.figure import Figure
+
+    measures = [name for name in history if name.startswith(("training_", "validation_"))]
+    kinds = [*dict.fromkeys(name.partition("_")[2] for name in measures), "criticality"]
+    figure = Figure(figsize=(5 * len(kinds), 4), layout="constrained")
+    figure.suptitle(title)
+    for axes, kind in zip(figure.subplots(1, len(kinds)), kinds, strict=True):
+        for name in (name for name in history if name.endswith(kind)):
+            axes.plot(history["parallel_cost"], history[name], label=name.replace("_", " "))
+        axes.set(
+            xlabel="parallel cost, in epochs", yscale="linear" if kind == "accuracy" else "log"
+        )
+        axes.grid(alpha=0.3)
+        axes.legend()
+    _save(figure, path)
+
+
+def _save(figure: Any, path: Path) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110, format=path.suffix[1:].lower())

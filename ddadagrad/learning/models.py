@@ -75,7 +75,11 @@ class NetworkModel:
 
     def part(self, nodes: Array | None, layout: Layout) -> "Layers":
         """Return the model on some whole parameters."""
-        places = range(len(self.ends)) if nodes is None else np.unique(self.ends.searchsorted(nodes, "right"))
+        places = (
+            range(len(self.ends))
+            if nodes is None
+            else np.unique(self.ends.searchsorted(nodes, "right"))
+        )
         return Layers(self, [self.parameters[place] for place in places])
 
 
@@ -90,7 +94,9 @@ class Layers:
         self.whole, self.parameters = whole, parameters
         own = set(map(id, parameters))
         self._others = [each for each in whole.parameters if id(each) not in own]
-        self._frozen = [m for m in whole.module.modules() if own.isdisjoint(map(id, m.parameters()))]
+        self._frozen = [
+            m for m in whole.module.modules() if own.isdisjoint(map(id, m.parameters()))
+        ]
         self._batch: list[torch.Tensor] = []
         self._outputs: list[Any] = []
         self._turn, self._nested = 0, False
