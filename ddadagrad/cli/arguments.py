@@ -35,7 +35,7 @@ TRAINING_FLAGS = (
     ("levels", "L", "the most levels (default: down to 2 blocks)"),
     ("learning-rate", "RATE", "default: 0.03 for indpines, 0.01 for aniso"),
     ("batch-size", "N", "default: 128 for indpines, 1062 for aniso"),
-    ("epochs", "N", "the budget, in parallel cost (default: 300 for indpines, 100 for aniso)"),
+    ("epochs", "N", "the budget, in parallel cost (default: 300)"),
     ("max-time", "SECONDS", "give up after this long"),
     ("seed", "N", "seed of the split, the first weights and the batches (default: 0)"),
 )

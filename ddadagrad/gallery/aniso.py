@@ -16,12 +16,14 @@ from ddadagrad.jit import cache_folder
 
 _CELLS, _WIDTH, _OUTPUTS = 34, 128, 126
 _TRAINING_SHARE = 0.85
+# Our own end, beside the paper's plateau, so that the default run takes minutes.
+_GOOD_ENOUGH = 3e-3
 _OPTIONS = {
     "method": "dd",
     "subdomains": 10,
     "learning_rate": 0.01,
     "batch_size": 1062,
-    "epochs": 100,
+    "epochs": 300,
 }
 
 
@@ -108,7 +110,8 @@ def _loss(model: Any, parameters: torch.Tensor, targets: torch.Tensor) -> torch.
 
 def _until(rows: Rows) -> bool:
     gains = [gain(rows, name, 100) for name in ("training_loss", "validation_loss")]
-    return any(each is not None and -each < 1e-4 for each in gains)
+    settled = any(each is not None and -each < 1e-4 for each in gains)
+    return settled or rows[-1]["validation_loss"] <= _GOOD_ENOUGH
 
 
 def task(seed: int, samples: int = 5000) -> Task:

@@ -36,7 +36,7 @@ class Batches:
 
 
 def _load(parameters: Sequence[torch.Tensor], x: Array) -> None:
-    pieces = torch.from_numpy(x).split([each.numel() for each in parameters])
+    pieces = torch.split(torch.from_numpy(x), [each.numel() for each in parameters])
     with torch.no_grad():
         for parameter, piece in zip(parameters, pieces, strict=True):
             parameter.copy_(piece.view(parameter.shape))

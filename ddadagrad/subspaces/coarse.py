@@ -72,7 +72,7 @@ class GalerkinLevel:
 
 
 class RediscretisedLevel:
-    """A coarse level whose model is the problem on that grid, with or without the tau correction."""
+    """A coarse level whose model is the problem on that grid, tau-corrected or plain."""
 
     parts = 1
 

@@ -1,0 +1,71 @@
+import copy
+
+import numpy as np
+import pytest
+from helpers import level_of, quadratic, random_box, random_spd
+
+import ddadagrad
+from ddadagrad.core.taylor import rate_step
+
+torch = pytest.importorskip("torch")
+
+
+def descend(optimiser, x, loss, steps):
+    for _ in range(steps):
+        optimiser.zero_grad()
+        loss(x).backward()
+        optimiser.step()
+
+
+def test_without_bounds_it_is_pytorchs_adagrad():
+    ours, theirs = (torch.linspace(-1, 2, 5, dtype=torch.float64).requires_grad_() for _ in "12")
+    descend(ddadagrad.ADAGB2([ours], lr=0.1, varsigma=0.01), ours, lambda x: (x**4).sum(), 9)
+    adagrad = torch.optim.Adagrad([theirs], lr=0.1, initial_accumulator_value=0.01, eps=0)
+    descend(adagrad, theirs, lambda x: (x**4).sum(), 9)
+    torch.testing.assert_close(ours, theirs)
+
+
+def test_with_bounds_it_is_the_recursions_step():
+    rng = np.random.default_rng(0)
+    matrix, offset, box = random_spd(rng, 9), rng.normal(size=9), random_box(rng, 9)
+    level = level_of(quadratic(matrix, offset), np.clip(0.0, *box), *box)
+    x, dense = (
+        torch.zeros(9, dtype=torch.float64, requires_grad=True),
+        torch.tensor(matrix.toarray()),
+    )
+    optimiser = ddadagrad.ADAGB2([x], 0.3, tuple(map(torch.tensor, box)), varsigma=0.01)
+    descend(optimiser, x, lambda x: x @ (dense @ x / 2 + torch.tensor(offset)), 12)
+    for _ in range(12):
+        rate_step(0.3)(level)
+    np.testing.assert_allclose(x.detach(), level.x, atol=1e-12)
+
+
+def test_groups_schedulers_and_state():
+    def made():
+        pair = [torch.ones(3, requires_grad=True) for _ in "12"]
+        groups = [{"params": pair[:1], "bounds": (0.7, None)}, {"params": pair[1:], "lr": 0.05}]
+        return pair, ddadagrad.ADAGB2(groups, lr=0.5)
+
+    def loss(pair):
+        return sum((x**2).sum() for x in pair)
+
+    pair, optimiser = made()
+    schedule = torch.optim.lr_scheduler.StepLR(optimiser, 1)
+    descend(optimiser, pair, loss, 3)
+    schedule.step()
+    assert 0.7 <= pair[0].min().item() < 0.700001  # float32(0.7) lies below 0.7
+    twins, restored = made()
+    restored.load_state_dict(copy.deepcopy(optimiser.state_dict()))
+    twins[0].data, twins[1].data = pair[0].data.clone(), pair[1].data.clone()
+    descend(optimiser, pair, loss, 2)
+    descend(restored, twins, loss, 2)
+    assert restored.param_groups[1]["lr"] == pytest.approx(0.005)
+    assert torch.equal(pair[1], twins[1])
+
+
+@pytest.mark.parametrize(
+    "options", [{"lr": -1}, {"bounds": (1, 0)}, {"bounds": (torch.ones(2), None)}]
+)
+def test_bad_options_are_refused(options):
+    with pytest.raises(ddadagrad.InputError):
+        ddadagrad.ADAGB2([torch.ones(3, requires_grad=True)], **options)

@@ -1,0 +1,214 @@
+import json
+import runpy
+
+import numpy as np
+import pytest
+import skfem
+from helpers import ROOT, launch
+from mpi4py import MPI
+
+import ddadagrad
+from ddadagrad.cli.main import main
+
+torch = pytest.importorskip("torch")
+nn = torch.nn
+
+
+def regression(depth=5):
+    torch.manual_seed(0)
+    inputs = torch.randn(256, 3)
+    blocks = [nn.Sequential(nn.Linear(8, 8), nn.Tanh()) for _ in range(depth)]
+    layers = (
+        nn.Linear(3, 8),
+        nn.ReLU(inplace=True),
+        ddadagrad.ResidualStack(blocks),
+        nn.Linear(8, 1),
+    )
+    return nn.Sequential(*layers), (inputs, inputs[:, :1].sin() + inputs[:, 1:2])
+
+
+def square_error(model, inputs, targets):
+    return (model(inputs) - targets).square().mean()
+
+
+@pytest.mark.parametrize("preset", ["tuned", "paper"])
+@pytest.mark.parametrize("method", ["adagb2", "ml", "dd", "ml-dd"])
+def test_the_loss_falls_and_bounds_hold_at_every_step(method, preset):
+    model, data = regression()
+    before = square_error(model, *data).item()
+
+    def watched(net, *batch):
+        if net is model:
+            assert max(p.abs().max().item() for p in net.parameters()) <= 0.6
+        return square_error(net, *batch)
+
+    options = {
+        "learning_rate": 0.05,
+        "batch_size": 64,
+        "epochs": 30,
+        "subdomains": 3,
+        "local_steps": 5,
+    }
+    result = ddadagrad.train(
+        model, watched, data, method=method, preset=preset, bounds=(-0.6, 0.6), **options
+    )
+    assert result.status == "max_epochs"
+    assert square_error(model, *data).item() < 0.15 * before
+    np.testing.assert_allclose(
+        nn.utils.parameters_to_vector(model.parameters()).detach(), result.x, atol=1e-7
+    )
+
+
+def test_a_subdomain_runs_its_frozen_layers_once_and_gets_the_true_gradient():
+    from ddadagrad.learning.models import Batches, NetworkModel
+
+    model, data = regression()
+    whole = NetworkModel(model, square_error, Batches(data, 256, (0, 0)))
+    x, full = whole.flat(), np.empty(whole.ends[-1])
+    nodes = np.arange(whole.ends[5], whole.ends[7])
+    part, local = whole.part(nodes, None), np.empty(len(nodes))
+    whole.gradient(x, full)
+    part.freeze_at(x)
+    products = []
+    for _ in range(3):
+        x[nodes] += 0.01
+        with torch.profiler.profile() as profile:
+            part.gradient(x[nodes], local)
+        products.append(sum(event.name == "aten::linear" for event in profile.events()))
+    whole.gradient(x, full)
+    assert products == [7, 4, 4]
+    np.testing.assert_allclose(local, full[nodes], atol=1e-6)
+
+
+@pytest.mark.parametrize("depth", [3, 4, 17])
+def test_prolongation_is_linear_in_time(depth):
+    from ddadagrad.learning.stack import shallower
+
+    def in_time(stack):
+        return np.repeat(np.linspace(0, 1, len(stack.blocks)), 72)
+
+    stack = regression(depth)[0][2]
+    coarse, transfer = shallower(stack)
+    np.testing.assert_allclose(transfer @ in_time(coarse), in_time(stack), atol=1e-12)
+
+
+def test_cost_counts_samples_and_the_rate_decays():
+    model, data = regression()
+    rows = []
+    result = ddadagrad.train(
+        model, square_error, data, batch_size=32, epochs=4, decay_at=[0] * 12, callback=rows.append
+    )
+    assert result.cost == result.levels[0].evaluations / 8
+    assert [int(row["cost"]) for row in rows] == [0, 1, 2, 3, 4]
+    np.testing.assert_allclose(
+        result.x, nn.utils.parameters_to_vector(regression()[0].parameters()).detach(), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"method": "dd", "subdomains": 9}, "7 layer"),
+        ({"bounds": {"w": (0, 1)}}, "0.weight"),
+        ({"batch_size": 0}, "batch_size"),
+    ],
+)
+def test_bad_input_is_refused(options, words):
+    model, data = regression()
+    with pytest.raises(ddadagrad.InputError, match=words):
+        ddadagrad.train(model, square_error, data, **options)
+
+
+def test_aniso_data_agrees_with_scikit_fem():
+    from ddadagrad.gallery.aniso import solutions
+
+    turn = np.array([[np.cos(0.7), -np.sin(0.7)], [np.sin(0.7), np.cos(0.7)]])
+    tensor = turn @ np.diag([1, 0.01]) @ turn.T
+    basis = skfem.Basis(
+        skfem.MeshQuad.init_tensor(*[np.linspace(-1, 1, 35)] * 2), skfem.ElementQuad1()
+    )
+    matrix = skfem.BilinearForm(
+        lambda u, v, _: np.einsum("i...,ij,j...", u.grad, tensor, v.grad)
+    ).assemble(basis)
+    z = skfem.solve(
+        *skfem.condense(
+            matrix, skfem.LinearForm(lambda v, _: v).assemble(basis), D=basis.get_dofs()
+        )
+    )
+    np.testing.assert_allclose(
+        solutions(np.array([0.7]), np.array([0.01]))[0],
+        z[np.lexsort(basis.mesh.p[::-1])],
+        atol=1e-12,
+    )
+
+
+def test_anisos_loss_has_the_gradient_of_the_mean_square_error():
+    task = ddadagrad.learning_task("aniso", samples=40)
+    ours, plain = (
+        torch.autograd.grad(f(task.model, *task.data), task.model.parameters())
+        for f in (task.loss, square_error)
+    )
+    torch.testing.assert_close(ours, plain, atol=1e-6, rtol=1e-4)
+
+
+def test_the_command_trains_indpines_and_saves_its_weights(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = "--output", "w.pt", "--plot", "p.png", "--history", "h.json"
+    assert main(["train", "indpines", "--depth", "5", "--epochs", "7", "--decay-at", "5", "--json", *files]) == 1
+    record = json.loads(capsys.readouterr().out)
+    assert record["validation_accuracy"] > 0.75
+    task = ddadagrad.learning_task("indpines", depth=5)
+    assert len(task.data[0]) == 8100
+    task.model.load_state_dict(torch.load("w.pt"))
+    assert task.measure(task.model)["validation_accuracy"] == record["validation_accuracy"]
+    assert (tmp_path / "p.png").stat().st_size > 10_000
+
+
+def test_a_users_copy_of_the_data(tmp_path):
+    from scipy.io import savemat
+
+    savemat(tmp_path / "image.mat", {"cube": np.random.default_rng(0).random((6, 5, 4))})
+    with pytest.raises(ddadagrad.InputError, match="0 such pairs"):
+        ddadagrad.learning_task("indpines", data=tmp_path)
+    np.save(tmp_path / "labels.npy", np.arange(30).reshape(6, 5) % 3)
+    assert ddadagrad.learning_task("indpines", data=tmp_path).data[0].shape == (16, 4)
+
+
+def test_the_example_learns():
+    losses = runpy.run_path(ROOT / "drivers/examples/own_network.py")["losses"]
+    assert max(losses.values()) < 0.05
+
+
+def test_the_driver_runs_at_its_quick_size(tmp_path):
+    done = launch(ROOT / "drivers/learning.py", "--quick", "--folder", tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert len(list(tmp_path.glob("*.md"))) == 3
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.parametrize(
+    ("name", "size", "measure", "factor"),
+    [
+        ("aniso", {"samples": 60}, "validation_loss", 0.2),
+        ("indpines", {"depth": 3}, "validation_accuracy", 2),
+    ],
+)
+def test_ranks_agree_and_the_loss_falls(comm, name, size, measure, factor):
+    results = []
+    for ranks in (comm, MPI.COMM_SELF):
+        task = ddadagrad.learning_task(name, **size)
+        options = {
+            "method": "dd",
+            "subdomains": 4,
+            "local_steps": 5,
+            "max_cycles": 8,
+            "comm": ranks,
+        }
+        results.append(
+            ddadagrad.train(
+                task.model, task.loss, task.data, measure=task.measure, **task.options | options
+            )
+        )
+    np.testing.assert_allclose(results[0].x, results[1].x, atol=1e-12)
+    first, *_, last = results[0].history[measure]
+    assert (last > factor * first) == (factor > 1)
