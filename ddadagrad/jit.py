@@ -1,7 +1,10 @@
 """How kernels are compiled, and where compiled and generated code is kept."""
 
+import contextlib
 import functools
+import hashlib
 import os
+import pickle
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -39,6 +42,34 @@ def cache_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="ddadagrad-"))
 
 
+class _FilePerSignature:
+    """Stands in for the one index that Numba keeps for all of a function's signatures.
+
+    Ranks or jobs that compile at once race on that index, which may then name the wrong code.
+    Here a file's name fixes its content, so it does not matter who writes it.
+    """
+
+    def __init__(self, index: Any) -> None:
+        self._index = index
+
+    def _file_for(self, key: Any) -> Any:
+        index = self._index
+        traits = repr((key, index._source_stamp, index._index_name, numba.__version__))
+        name = hashlib.sha256(traits.encode()).hexdigest()[:32]
+        return type(index)(index._cache_path, name, index._source_stamp)
+
+    def load(self, key: Any) -> Any:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            return self._file_for(key).load(key)
+
+    def save(self, key: Any, data: Any) -> None:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):  # only a cache
+            self._file_for(key).save(key, data)
+
+    def flush(self) -> None:
+        self._index.flush()
+
+
 def kernel(function: Function) -> Function:
     """Compile on first call and keep the machine code between runs."""
     config = cast(Any, numba.config)
@@ -46,6 +77,10 @@ def kernel(function: Function) -> Function:
     config.CACHE_DIR = users_choice or str(cache_folder())
     try:
         compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FLOAT_FREEDOMS)
-        return cast(Function, compiler(function))
+        compiled = compiler(function)
     finally:
         config.CACHE_DIR = users_choice
+    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    if all(hasattr(index, name) for name in ("_source_stamp", "_index_name", "_cache_path")):
+        compiled._cache._cache_file = _FilePerSignature(index)
+    return cast(Function, compiled)

@@ -89,13 +89,14 @@ class Study:
         return [self.run(name, seed, **options) for seed in range(1 if self.quick else 3)]
 
     def tuned_rate(self, name: str, method: str, **options: object) -> float:
-        """Return the best of three rates."""
+        """Of three rates, return the soonest at the target, or else the one that gets nearest."""
         rates = OUR_RATES[name] if (name, method) == ("indpines", "Adagrad") else RATES.get(method)
         rates = (rates or OUR_RATES[name])[: 1 if self.quick else 3]
 
-        def badness(rate: float) -> float:
+        def badness(rate: float) -> tuple[float, float]:
             run = self.run(name, 0, method=method, learning_rate=rate, **options)
-            return min(run.get("validation_loss") or -np.array(run["validation_accuracy"]))
+            best = min(run.get("validation_loss") or -np.array(run["validation_accuracy"]))
+            return first(run, "parallel_cost"), best
 
         return min(rates, key=badness)
 

@@ -14,10 +14,12 @@ from ddadagrad.algebraic.inputs import checked_bounds, checked_matrix, checked_v
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.result import Result
 from ddadagrad.errors import InputError
+from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.driver import Callback, Start, drive
+from ddadagrad.subspaces.driver import Start, drive
 from ddadagrad.subspaces.hierarchy import Hierarchy
+from ddadagrad.subspaces.watch import Callback
 
 Gradient = Callable[[Array], Any]
 _SAME: Any = object()
@@ -28,6 +30,8 @@ class Solver:
 
     The arguments are those of `minimize`. Printing a solver shows its levels.
     """
+
+    _name = "function"
 
     def __init__(
         self,
@@ -60,6 +64,7 @@ class Solver:
             structure = Structure(sparsity, hessian, transfers, coarse_gradients)
             self._source = source = BlackBox(model, self._x, box, structure, options, team)
             self._hierarchy = Hierarchy(source, source.settings)
+            self._store = checkpoints_for(self._hierarchy, self._name)
         tally = self._hierarchy.top.tally
         tally.evaluations = 2 * isinstance(model, UserGradient)  # the test for noise
         if isinstance(source.curvature, ColouredHessian):
@@ -94,7 +99,7 @@ class Solver:
             if self._warm and isinstance(source.curvature, GivenHessian):
                 source.curvature.forget()
             start = Start(x, reference=self._first, nested=not self._warm)
-            result = drive(self._hierarchy, start, callback, self._setup_seconds)
+            result = drive(self._hierarchy, start, callback, self._setup_seconds, self._store)
         self._x, self._setup_seconds, self._warm = result.x.copy(), 0.0, True
         return replace(result, x=result.x.reshape(self._shape))
 
@@ -139,6 +144,8 @@ def minimize(
 
 class QuadraticSolver(Solver):
     """A solver whose "gradient" is the vector -b, so that subdomains multiply only their rows."""
+
+    _name = "quadratic"
 
     def _model(self, gradient: Any, team: Team) -> Vector:
         return np.asarray(gradient)

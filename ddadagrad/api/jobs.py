@@ -17,14 +17,16 @@ from ddadagrad.arrays import Vector
 from ddadagrad.core.settings import checked_number
 from ddadagrad.errors import InputError
 from ddadagrad.fem.discretisation import MeshDiscretisation
-from ddadagrad.fem.gather import NodalData, gathered, own_values
+from ddadagrad.fem.gather import Slab, own_values, slab_of
 from ddadagrad.fem.problem import Problem
+from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.io.matrix_file import QuadraticProblem
 from ddadagrad.io.partition_file import read_partition
 from ddadagrad.io.problem_file import read_problem
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.driver import Callback, Start, drive
+from ddadagrad.subspaces.driver import Start, drive
 from ddadagrad.subspaces.hierarchy import Hierarchy
+from ddadagrad.subspaces.watch import Callback
 
 
 def find_problem(
@@ -68,6 +70,7 @@ class MeshJob:
         stored = team.on_root(lambda: read_partition(Path(path))) if path else None
         self.source = MeshDiscretisation(problem, _merged(problem.options, options), team, stored)
         self.hierarchy = Hierarchy(self.source, self.source.settings)
+        self.store = checkpoints_for(self.hierarchy, problem.name)
         self.notices = self.source.origin.notices
         self.setup_seconds = time.perf_counter() - began
 
@@ -75,7 +78,11 @@ class MeshJob:
         """Solve, and evaluate the energy once, for the report."""
         source, level = self.source, self.hierarchy.top
         result = drive(
-            self.hierarchy, Start(start, nested=start is None), callback, self.setup_seconds
+            self.hierarchy,
+            Start(start, nested=start is None),
+            callback,
+            self.setup_seconds,
+            self.store,
         )
         self.setup_seconds = 0.0
         values = own_values(level, source.labels)
@@ -85,7 +92,7 @@ class MeshJob:
             points=source.meshes[0].points[: level.layout.owned_nodes].copy(),
             _name=source.problem.name,
             _team=source.team,
-            _whole=partial(gathered, source, values),
+            _slab=partial(slab_of, source, values),
         )
 
 
@@ -106,7 +113,8 @@ class QuadraticJob:
         result, level = self.solver.solve(start, callback=callback), self.hierarchy.top
         values, numbers = own_values(level, self.hierarchy.source.labels), np.arange(len(level.x))
         points = np.column_stack([numbers, np.zeros((len(numbers), 2))])
-        data = NodalData(1, points, {"vertex": numbers[:, None]}, values)
+        arrays = {"points": points, **values, "cells_vertex": numbers[:, None]}
+        slab = Slab(1, {name: a[: 0 if self.team.rank else None] for name, a in arrays.items()})
         gradient = np.empty(len(numbers))
         level.model.gradient(level.x, gradient)
         return Solution(
@@ -115,7 +123,7 @@ class QuadraticJob:
             points=points[:, :1],
             _name=self.name,
             _team=self.team,
-            _whole=lambda: data if self.team.rank == 0 else None,
+            _slab=lambda: slab,
         )
 
 

@@ -18,8 +18,8 @@ from ddadagrad.fem.fields import require, sampled
 from ddadagrad.fem.problem import Problem
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.driver import Callback
 from ddadagrad.subspaces.hierarchy import Hierarchy
+from ddadagrad.subspaces.watch import Callback
 
 
 def _changed(problem: Problem, energy: Energy | None, load: Any) -> Problem:

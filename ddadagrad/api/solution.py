@@ -8,10 +8,10 @@ from pathlib import Path
 
 from ddadagrad.arrays import Array
 from ddadagrad.core.result import Result
-from ddadagrad.fem.gather import NodalData
+from ddadagrad.fem.gather import Slab, Whole
 from ddadagrad.io.atomic import check_target
 from ddadagrad.io.plots import PLOT_SUFFIXES, write_plot
-from ddadagrad.io.results import RESULT_SUFFIXES, write_result
+from ddadagrad.io.result_file import RESULT_SUFFIXES, write_result
 from ddadagrad.parallel.team import Team
 
 FileName = str | os.PathLike[str]
@@ -25,12 +25,18 @@ class Solution(Result):
     points: Array = field(repr=False)
     _name: str = field(repr=False)
     _team: Team = field(repr=False)
-    _whole: Callable[[], NodalData | None] = field(repr=False)
+    _slab: Callable[[], Slab] = field(repr=False)
 
     def gather(self) -> dict[str, Array] | None:
         """Return the points and nodal results of the whole mesh on rank 0, and None elsewhere."""
-        data = self._whole()
-        return None if data is None else {"points": data.points[:, : data.dimension], **data.values}
+        found: dict[str, Array] = {}
+
+        def read(whole: Whole) -> None:
+            found["points"] = whole.joined("points")[:, : whole.own.dimension]
+            found.update({name: whole.joined(name) for name in whole.results})
+
+        self._slab().read_on_root(self._team, read)
+        return found or None
 
     def save(self, path: FileName) -> None:
         """Write a .vtu, .xdmf or .npz file."""
@@ -42,10 +48,7 @@ class Solution(Result):
         self._write(Path(path), PLOT_SUFFIXES, partial(write_plot, self.history, title))
 
     def _write(
-        self, path: Path, suffixes: tuple[str, ...], writer: Callable[[Path, NodalData], None]
+        self, path: Path, suffixes: tuple[str, ...], writer: Callable[[Path, Whole], None]
     ) -> None:
         self._team.on_root(lambda: check_target(path, suffixes))
-        data = self._whole()
-        with self._team.together():
-            if data:
-                writer(path, data)
+        self._slab().read_on_root(self._team, partial(writer, path))

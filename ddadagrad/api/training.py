@@ -1,7 +1,7 @@
 """`train`: the recursion on a PyTorch module."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from ddadagrad.core.result import Progress, Result
+from ddadagrad.core.result import Result
 from ddadagrad.core.settings import Settings, checked, checked_number, resolve
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.gallery import aniso, indpines
-from ddadagrad.gallery.task import Rows, Task
+from ddadagrad.gallery.task import Task
+from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.io.image_file import read_image
+from ddadagrad.learning.epochs import Epochs, Measure, Rows
 from ddadagrad.learning.models import Loss
 from ddadagrad.learning.network import Network
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.driver import Start, drive
 from ddadagrad.subspaces.hierarchy import Hierarchy
-
-Measure = Callable[[torch.nn.Module], Mapping[str, float]]
 
 _ALWAYS = {"step": "rate", "coarse_model": "plain", "overlap": 0, "coarsening": 2, "tol": 0.0}
 _ALWAYS |= {"memory": 0, "nested": False, "max_cycles": 2**62, "varsigma": 1e-4}
@@ -45,57 +45,6 @@ def _settings(options: dict[str, Any]) -> Settings:
         if getattr(settings, name) != _ALWAYS[name]:
             raise InputError(f"for a network, {name} must be {_ALWAYS[name]}")
     return settings
-
-
-class _Epochs:
-    """After each unit of parallel cost: measure, decay the learning rate, and decide."""
-
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        share: float,
-        decay_at: Sequence[float],
-        measure: Measure | None,
-        decide: Callable[[Rows], str | None],
-    ) -> None:
-        self.hierarchy, self.share, self.measure, self.decide = hierarchy, share, measure, decide
-        self.decay_at = sorted(decay_at)
-        self.rows: Rows = []
-        self.status: str | None = None
-
-    def _costs(self) -> tuple[float, float]:
-        total, parallel = self.hierarchy.work.costs(self.hierarchy.source.team, last=True)
-        return self.share * total[-1], self.share * parallel[-1]
-
-    def record(self, cycle: int, costs: tuple[float, float], seconds: float, size: float) -> None:
-        """Add a row for the iterate, unless it has one."""
-        model = self.hierarchy.top.model
-        model.load(self.hierarchy.top.x)
-        if not self.rows or self.rows[-1]["cycle"] != cycle:
-            row = {"cycle": cycle, "cost": costs[0], "parallel_cost": costs[1], "seconds": seconds}
-            self.rows.append(row | {"criticality": size} | self._measured(model.module))
-
-    def __call__(self, now: Progress) -> bool:
-        hierarchy, team = self.hierarchy, self.hierarchy.source.team
-        costs = _, epoch = self._costs()
-        if self.rows and int(epoch) == int(self.rows[-1]["parallel_cost"]):
-            return False
-        self.record(now.cycle, costs, now.seconds, now.criticality)
-        while self.decay_at and epoch >= self.decay_at[0]:
-            del self.decay_at[0]
-            hierarchy.reschedule(replace(hierarchy.settings, gamma=hierarchy.settings.gamma / 10))
-        self.status = next(filter(None, team.allgather(self.decide(self.rows))), None)
-        return self.status is not None
-
-    def _measured(self, module: torch.nn.Module) -> dict[str, float]:
-        if self.measure is None:
-            return {}
-        modes = {each: each.training for each in module.modules()}
-        with torch.no_grad():
-            values = {name: float(value) for name, value in self.measure(module.eval()).items()}
-        for each, mode in modes.items():
-            each.training = mode
-        return values
 
 
 def train(
@@ -146,9 +95,12 @@ def train(
             )
 
         decays = [checked_number("decay_at", each, float, 0) for each in decay_at]
-        watch = _Epochs(hierarchy, share, decays, measure, decide)
+        watch = Epochs(hierarchy, share, decays, measure, decide)
+        store = checkpoints_for(hierarchy, f"network {type(model).__name__}")
         x0 = team.broadcast(source.models[0].flat())
-        result = drive(hierarchy, Start(x0, reference=x0), watch, time.perf_counter() - began)
+        result = drive(
+            hierarchy, Start(x0, reference=x0), watch, time.perf_counter() - began, store
+        )
         costs = share * result.cost, share * result.parallel_cost
         watch.record(result.cycles, costs, result.solve_seconds, result.criticality)
     return replace(

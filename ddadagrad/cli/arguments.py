@@ -28,6 +28,7 @@ _SOLVER_FLAGS = {
         ("seed", "N", "seed of the noise (default: 0)"),
     ),
 }
+CHECKPOINT_OPTIONS = ("checkpoint", "checkpoint_every", "resume")
 TRAINING_FLAGS = (
     ("method", "NAME", "adagb2, ml, dd or ml-dd (default: ml for indpines, dd for aniso)"),
     ("preset", "NAME", "tuned (default) or paper"),
@@ -70,6 +71,10 @@ def _add_training(command: argparse.ArgumentParser) -> None:
 
 
 def _add_results(command: argparse.ArgumentParser, output: str) -> None:
+    group = command.add_argument_group("checkpoints")
+    group.add_argument("--checkpoint", metavar="DIR", help="keep checkpoints in this folder")
+    group.add_argument("--checkpoint-every", metavar="CYCLES", help="default: every 5 minutes")
+    group.add_argument("--resume", action="store_const", const=True, help="go on, if there is one")
     group = command.add_argument_group("results")
     group.add_argument("--output", metavar="FILE", help=output)
     group.add_argument("--plot", metavar="FILE", help="a picture, as .png, .pdf or .svg")
@@ -88,7 +93,7 @@ def parser() -> argparse.ArgumentParser:
     solve = commands.add_parser(
         "solve",
         help="solve an obstacle or contact problem",
-        epilog="Exit codes: 0 converged, 1 not converged, 2 bad input.",
+        epilog="Exit codes: 0 converged, 1 not converged, 2 bad input, 3 paused at a checkpoint.",
     )
     _add_problem(solve)
     solve.add_argument("--partition", metavar="FILE", help="a stored partition, in gpmetis format")
@@ -104,10 +109,12 @@ def parser() -> argparse.ArgumentParser:
     split.add_argument("--output", metavar="FILE", help="default: PROBLEM.part.M, in this folder")
     split.add_argument("--json", action="store_true", help="print one JSON object on stdout")
     _add_training(commands.add_parser("train", help="train one of the paper's two networks"))
+    doctor = commands.add_parser("doctor", help="check MPI, the launcher, threads and extras")
+    doctor.add_argument("--json", action="store_true", help="print one JSON object on stdout")
     return top
 
 
 def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Pick out the flags that are solver options."""
     names = [name.replace("-", "_") for flags in _SOLVER_FLAGS.values() for name, _, _ in flags]
-    return {name: getattr(arguments, name) for name in names}
+    return {name: getattr(arguments, name) for name in (*names, *CHECKPOINT_OPTIONS)}

@@ -9,6 +9,7 @@ from contextlib import nullcontext, redirect_stdout
 from ddadagrad.cli.arguments import parser
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.launch import abort_on_error, launcher_rank, limit_threads, world
+from ddadagrad.parallel.signals import deferring_signals
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
@@ -20,13 +21,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with nullcontext() if speaks else redirect_stdout(io.StringIO()):
             arguments = parser().parse_args(argv)
+        command = f"ddadagrad.cli.{arguments.command}"
+        if arguments.command == "doctor":
+            return int(importlib.import_module(command).run(arguments))
         limit_threads()
         speaks = True  # if MPI cannot start, no process knows that another will say so
-        comm = world()
-        speaks = comm is None or comm.Get_rank() == 0
-        with abort_on_error(comm):
-            command = importlib.import_module(f"ddadagrad.cli.{arguments.command}")
-            return int(command.run(arguments, comm))
+        with nullcontext() if arguments.command == "partition" else deferring_signals():
+            comm = world()
+            speaks = comm is None or comm.Get_rank() == 0
+            with abort_on_error(comm):
+                return int(importlib.import_module(command).run(arguments, comm))
     except InputError as error:
         if speaks:
             print(f"ddadagrad: error: {error}", file=sys.stderr, flush=True)

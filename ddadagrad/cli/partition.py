@@ -15,7 +15,7 @@ from ddadagrad.fem.prepare import prepared
 from ddadagrad.fem.refine import refined
 from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.partition_file import write_partition
-from ddadagrad.io.results import as_json
+from ddadagrad.io.records import as_json
 from ddadagrad.parallel.memory import host_memory
 from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.partition import partition

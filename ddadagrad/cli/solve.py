@@ -10,19 +10,17 @@ from typing import Any
 from ddadagrad.api.jobs import find_problem, set_up
 from ddadagrad.api.solution import Solution
 from ddadagrad.cli.arguments import solver_options
+from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of
 from ddadagrad.cli.progress import showing
 from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.plots import PLOT_SUFFIXES
-from ddadagrad.io.results import RESULT_SUFFIXES, as_json, write_history
+from ddadagrad.io.records import as_json, write_history
+from ddadagrad.io.result_file import RESULT_SUFFIXES
 from ddadagrad.parallel.memory import peak_memory
 from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 _TARGETS = {"output": RESULT_SUFFIXES, "plot": PLOT_SUFFIXES, "history": None}
-_REPORTED = (
-    "converged status message criticality relative_criticality energy unknowns active cycles cost "
-    "parallel_cost void_calls ranks subdomains setup_seconds solve_seconds traffic"
-)
 
 
 def run(arguments: Namespace, comm: Any) -> int:
@@ -39,17 +37,21 @@ def run(arguments: Namespace, comm: Any) -> int:
         print(*notes, _heading(problem.name, job.hierarchy), sep="\n", file=sys.stderr, flush=True)
     with showing(settings) if speaks else nullcontext() as callback:
         solution = job.run(None, callback)
-    record = {"problem": problem.name, "method": settings.method, "preset": settings.preset}
-    record |= {name: getattr(solution, name) for name in _REPORTED.split()}
+    record: dict[str, Any] = {
+        "problem": problem.name,
+        "method": settings.method,
+        "preset": settings.preset,
+    }
+    record |= record_of(solution) | {"energy": solution.energy}
     del job  # its levels are the bulk of the memory, and writing needs some
-    written = _write(solution, files, team)
+    written = [] if is_paused(solution) else _write(solution, files, team)
     more = {"levels": list(map(asdict, solution.levels)), "peak_memory_bytes": peak_memory(team)}
     if speaks:
         summary = _summary(solution, more["peak_memory_bytes"], written)
         print(summary, file=sys.stderr if arguments.json else sys.stdout, flush=True)
         if arguments.json:
             print(as_json(record | more), flush=True)
-    return 0 if solution.converged else 1
+    return exit_code(solution)
 
 
 def _write(solution: Solution, files: dict[str, Path], team: Team) -> list[Path]:
@@ -82,5 +84,6 @@ def _summary(solution: Solution, memory: Any, written: list[Path]) -> str:
         "wrote": ", ".join(map(str, written)),
     }
     advice = "" if solution.converged else f" {solution.message}"
+    advice = f" {RESUME_HINT}" if is_paused(solution) else advice
     lines = [f"  {name:<12} {text}" for name, text in rows.items() if text]
     return "\n".join([f"{outcome} after {solution.cycles:,} cycle(s).{advice}", *lines])

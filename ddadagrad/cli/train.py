@@ -6,19 +6,16 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ddadagrad.cli.arguments import TRAINING_FLAGS
+from ddadagrad.cli.arguments import CHECKPOINT_OPTIONS, TRAINING_FLAGS
+from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of
 from ddadagrad.errors import InputError
 from ddadagrad.io.atomic import check_targets, replacing
 from ddadagrad.io.plots import PLOT_SUFFIXES, write_curves
-from ddadagrad.io.results import as_json, write_history
+from ddadagrad.io.records import as_json, write_history
 from ddadagrad.parallel.memory import peak_memory
 from ddadagrad.parallel.team import Team
 
 _TARGETS = {"output": (".pt", ".pth"), "plot": PLOT_SUFFIXES, "history": None}
-_REPORTED = (
-    "converged status message criticality unknowns active cycles cost parallel_cost void_calls "
-    "ranks subdomains setup_seconds solve_seconds"
-)
 
 
 def _measures(row: dict[str, Any]) -> dict[str, float]:
@@ -44,7 +41,11 @@ def run(arguments: Namespace, comm: Any) -> int:
     size = {name: getattr(arguments, name) for name in ("depth", "data", "samples")}
     with team.together():
         task = learning_task(arguments.task, arguments.seed or 0, **size)
-    names = ["decay_at", *(name.replace("-", "_") for name, _, _ in TRAINING_FLAGS)]
+    names = [
+        "decay_at",
+        *CHECKPOINT_OPTIONS,
+        *(name.replace("-", "_") for name, _, _ in TRAINING_FLAGS),
+    ]
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     options = {**task.options, **given}
 
@@ -64,14 +65,16 @@ def run(arguments: Namespace, comm: Any) -> int:
         if "plot" in files:
             write_curves(files["plot"], result.history, f"{arguments.task}, {options['method']}")
 
-    team.on_root(write)
+    if not is_paused(result):
+        team.on_root(write)
     last = {name: column[-1] for name, column in result.history.items()}
     record = {"task": arguments.task, "method": options["method"], **_measures(last)}
-    record |= {name: getattr(result, name) for name in _REPORTED.split()}
+    record |= record_of(result)
     record["peak_memory_bytes"] = peak_memory(team)
     if team.rank == 0:
         outcome = "The stopping rule was met." if result.converged else result.message
+        outcome = RESUME_HINT if is_paused(result) else outcome
         print(f"{outcome}\n{_line(last)}", file=sys.stderr if arguments.json else sys.stdout)
         if arguments.json:
             print(as_json(record | {"message": outcome}), flush=True)
-    return 0 if result.converged else 1
+    return exit_code(result)

@@ -63,6 +63,20 @@ class QuasiNewton:
             bend = self._norm((g - level.g)[own]) / (self._norm((probe - x)[own]) or math.inf)
             self.theta = bend if self.theta < bend < math.inf else self.theta
 
+    def dump(self) -> tuple[list[float], list[Vector]]:
+        """Return all that has been learnt, as numbers and vectors."""
+        return [self.theta, self._reach], [*(self._last or ()), *self._moves, *self._changes]
+
+    def load(self, numbers: list[float], vectors: list[Vector]) -> None:
+        """Take back what `dump` returned."""
+        self._forget(numbers[0])
+        self._reach = numbers[1]
+        if vectors:
+            self._last = vectors[0], vectors[1]
+        if vectors[2:]:
+            self._moves, self._changes = np.split(np.array(vectors[2:]), 2)
+            self._assemble()
+
     def _multiply(self, step: Vector) -> Vector:
         inner = _solve(self._middle, self._dot(self._basis, step))
         return self.theta * (step - inner @ self._basis)
@@ -90,9 +104,13 @@ class QuasiNewton:
                 return
             change, bend = 0.2 * expected, 0.2 * model_bend
         older = slice(max(len(self._moves) - self.pairs + 1, 0), None)
-        moves = self._moves = np.vstack([self._moves[older], move])
+        self._moves = np.vstack([self._moves[older], move])
         self._changes = np.vstack([self._changes[older], change])
         self.theta = max(float(self._dot(change, change)) / bend, 1e-150)
+        self._assemble()
+
+    def _assemble(self) -> None:
+        moves = self._moves
         self._basis = np.vstack([self._changes / self.theta, moves])
         cross = self._dot(moves, self._changes.T) / self.theta
         below = np.tril(cross, -1)

@@ -1,5 +1,6 @@
 """The recursion. ADAGB2, ML, DD and ML-DD differ only in the schedules that it runs."""
 
+import time
 from typing import NamedTuple
 
 from ddadagrad.core.box import slopes
@@ -46,7 +47,11 @@ def _descend(level: Level, subspace: Subspace, settings: Settings) -> bool:
         least_gain=settings.kappa_1st * promise.gain / subspace.parts,
         largest_radius=settings.kappa_2nd * promise.linear_step,
     )
-    moved = sum(_call(lower, terms, settings) for lower in subspace.restrict(level))
+    moved = 0
+    for lower in subspace.restrict(level):
+        began = time.perf_counter()
+        moved += _call(lower, terms, settings)
+        lower.tally.seconds += time.perf_counter() - began
     return subspace.prolong(level, moved)
 
 

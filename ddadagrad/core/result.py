@@ -38,6 +38,8 @@ class Result:
     levels: tuple[LevelWork, ...] = field(repr=False)
     history: dict[str, Array] = field(repr=False)
     traffic: dict[str, int] = field(repr=False)
+    seconds: dict[str, float] = field(repr=False)
+    checkpointed: bool = field(repr=False)
 
     @property
     def converged(self) -> bool:

@@ -28,6 +28,8 @@ class Run:
     cycle: int = 0
     curvature_age: int = 0
     shortened: bool = False
+    # Where B was last renewed, if a checkpoint will need to know.
+    curved_at: Vector | None = None
     measures: list[Criticality] = field(default_factory=list)
 
     @classmethod
@@ -43,7 +45,7 @@ class Run:
         level.weights.fill(math.sqrt(settings.varsigma))
         level.mobility.fill(1.0)
         level.gradient()
-        _refresh_curvature(level, settings)
+        curved_at = _refresh_curvature(level, settings)
         reference = measure(level)
         level.unit = (reference.scaled**2 or 1.0) if settings.scaled else 1.0
         if cold_start is not None:
@@ -53,9 +55,8 @@ class Run:
             reference = cold if math.isfinite(cold.plain) and cold.scaled > 0 else reference
         if tol is None and rtol is None:
             reference = reference.at_least(1e-6)
-        secants = settings.memory and settings.step != "quasi-newton"
-        memory = SecantMemory(settings.memory, level.layout.size) if secants else None
-        return cls(level, settings, Judge(tol, rtol, reference), memory)
+        judge = Judge(tol, rtol, reference)
+        return cls(level, settings, judge, secant_memory(level, settings), curved_at=curved_at)
 
     def finish(self, max_cycles: int, watcher: Watcher | None = None) -> str:
         """Cycle until there is a status, and return it. A watcher may give one too."""
@@ -73,7 +74,7 @@ class Run:
 
     def _advance(self) -> None:
         if self._adjust_caution() or self._curvature_is_stale():
-            _refresh_curvature(self.level, self.settings)
+            self.curved_at = _refresh_curvature(self.level, self.settings)
             self.curvature_age = 0
         if self.memory:
             self.memory.open_pair(self.level)
@@ -101,18 +102,32 @@ class Run:
         return self.cycle == 1 or self.shortened or (slow and self.curvature_age >= 2)
 
 
-def _refresh_curvature(level: Level, settings: Settings) -> None:
-    if settings.scaled:
-        level.renew_curvature(scaled=True)
+def secant_memory(level: Level, settings: Settings) -> SecantMemory | None:
+    """Return an empty memory, if the settings ask for the secant step."""
+    wanted = settings.memory and settings.step != "quasi-newton"
+    return SecantMemory(settings.memory, level.layout.size) if wanted else None
 
 
-def measure(level: Level) -> Criticality:
-    """Return the iterate's criticality, by the exact gradient where the noise is our own."""
+def _refresh_curvature(level: Level, settings: Settings) -> Vector | None:
+    if not settings.scaled:
+        return None
+    level.renew_curvature(scaled=True)
+    varies = level.curvature is not None and not level.curvature.constant
+    return level.x.copy() if varies and settings.checkpoint else None
+
+
+def exact_gradient(level: Level) -> Vector:
+    """Return the gradient at the iterate, without any noise of our own making."""
     gradient = level.gradient()
     if level.noise:
         (gradient,) = level.scratch(1)
         level.model.gradient(level.x, gradient)
-    return criticality(level, level.x, gradient)
+    return gradient
+
+
+def measure(level: Level) -> Criticality:
+    """Return the iterate's criticality."""
+    return criticality(level, level.x, exact_gradient(level))
 
 
 def start_at(level: Level, x: Vector) -> None:

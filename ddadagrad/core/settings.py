@@ -1,6 +1,7 @@
 """Every choice of a run, its check, and the two presets that fill in the rest."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
@@ -41,6 +42,10 @@ class Settings:
     rtol: float | None = _number(None)
     max_cycles: int = _count(1_000_000, 0)
     max_time: float = _number(math.inf)
+
+    checkpoint: str | None = field(default=None, metadata={"kind": str})
+    checkpoint_every: int | None = _count(None, 1)
+    resume: bool = _switch(False)
 
     noise: float = _number(0.0, most=1e300)
     noise_decay: float = _number(0.0, most=1e300)
@@ -119,6 +124,10 @@ def checked(name: str, value: Any) -> Any:
         if spelled not in rule["choices"]:
             raise unknown_name(name, value, rule["choices"])
         return spelled
+    if rule["kind"] is str:
+        if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+            raise InputError(f"{name} must be the name of a folder, not {value!r}")
+        return os.fspath(value)
     if rule["kind"] is bool:
         if str(value).strip().lower() not in ("true", "false"):
             raise InputError(f"{name} must be true or false, not {value!r}")
@@ -184,6 +193,8 @@ def resolve(
     if (chosen.noise or noise) and not chosen.noise_decay:
         preset["max_cycles"] = 1000
     settings = Settings(**(preset | given))
+    if (settings.resume or settings.checkpoint_every) and not settings.checkpoint:
+        raise InputError("resume and checkpoint_every need checkpoint, the name of a folder")
     if settings.coarsening & (settings.coarsening - 1):
         raise InputError(f"coarsening must be a power of two, not {settings.coarsening}")
     if settings.truncation and settings.coarse_model != "galerkin":

@@ -15,6 +15,7 @@ MESSAGES = {
     "max_cycles": "The cycle limit came first. Raise max_cycles, or loosen the tolerance.",
     "max_epochs": "The budget of epochs is used up. Raise it to train further.",
     "max_time": "The time limit came first. Raise max_time, or loosen the tolerance.",
+    "interrupted": "A signal asked to stop.",
     "stopped": "The callback asked to stop.",
     "stalled": "The iterate no longer improves. The tolerance may be below what rounding errors "
     "allow: loosen it. Otherwise the gradient may be wrong or not smooth.",

@@ -17,6 +17,8 @@ class Tally:
     hessians: int = 0
     calls: int = 0
     void_calls: int = 0
+    # Spent in calls to this level, its lower levels included.
+    seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Ledger:
         """Forget the work of an earlier solve."""
         for tally in self.levels + self.subdomains:
             tally.evaluations = tally.hessians = tally.calls = tally.void_calls = 0
+            tally.seconds = 0.0
         self.longest_calls.clear()
         self.snapshots.clear()
 

@@ -98,7 +98,14 @@ def labelled_levels(
         labels = partition(chain[0].graph.as_sparse(), parts)
     else:
         return chain
-    return [replace(chain[0], labels=labels), *chain[1:]]
+    labelled = [replace(chain[0], labels=labels)]
+    for patch in chain[1:]:  # a coarse node goes with the fine node at its place
+        transfer = labelled[-1].transfer
+        assert transfer
+        twins = np.flatnonzero(np.diff(transfer.starts) == 1)
+        labels = labels[twins[np.argsort(transfer.columns[transfer.starts[twins]])]]
+        labelled.append(replace(patch, labels=labels))
+    return labelled
 
 
 def public_numbers(keys: Keys, file_nodes: int) -> Array:
@@ -141,19 +148,21 @@ class Distribution:
         return ranks.astype(np.int32)[labels]
 
     def _piece(self, patch: Patch, rank: int, needed: Array | None = None) -> tuple[Patch, Array]:
-        """Cut out a rank's own nodes and its ghosts; say which nodes those are."""
+        """Cut out a rank's own nodes, and ghosts that include the needed; say which they are."""
         own = self._owners(patch.labels) == rank
         reached = own.copy()
+        if needed is not None:
+            reached[needed] = True
         shape: Mesh | Graph
         if isinstance(patch.shape, Mesh):
             cells = patch.shape.cells
             touching = {kind: np.zeros(len(block), dtype=bool) for kind, block in cells.items()}
-            for _ in range(self.rings):
+            for _ in range(self.rings if needed is None else 1):
                 inner = reached.copy()
                 for kind, block in cells.items():
                     _grow(block, inner, touching[kind], reached)
         else:
-            reached[patch.graph.neighbours(np.flatnonzero(own))] = reached[needed] = True
+            reached[patch.graph.neighbours(np.flatnonzero(own))] = True
         nodes = np.concatenate([np.flatnonzero(own), np.flatnonzero(reached & ~own)])
         if isinstance(patch.shape, Mesh):
             kept = {kind: block.compress(touching[kind], axis=0) for kind, block in cells.items()}

@@ -1,70 +1,108 @@
-"""Bring a solution and its mesh together on rank 0, numbered alike for any number of ranks."""
+"""Results at the nodes, in an order that is the same for any number of ranks."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.core.level import Level
+from ddadagrad.core.run import exact_gradient
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.distribute import public_numbers
+from ddadagrad.parallel.rendezvous import answered, sent_to
+from ddadagrad.parallel.team import Team
 
 
 @dataclass(frozen=True)
-class NodalData:
-    """A whole mesh with values at its nodes. The file's nodes come first, in the file's order."""
+class Slab:
+    """A rank's stretch of each array of a result: the whole is all ranks' stretches in turn.
+
+    Its arrays are `points`, the nodal results, and `cells_<kind>`.
+    """
 
     dimension: int
-    points: Array
-    cells: dict[str, Array]
-    values: dict[str, Array]
+    arrays: dict[str, Array]
+
+    def read_on_root(self, team: Team, reader: Callable[["Whole"], None]) -> None:
+        """Let rank 0 go through the whole, while it holds one other rank's array at a time."""
+        lengths = team.gather({name: len(array) for name, array in self.arrays.items()})
+        with team.together(), team.serving(self.arrays) as fetch:
+            if team.rank == 0:
+                reader(Whole(self, lengths, fetch))
+
+
+@dataclass(frozen=True)
+class Whole:
+    """Rank 0's view of all slabs."""
+
+    own: Slab
+    lengths: list[dict[str, int]]
+    fetch: Callable[[int, str], Array]
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kinds of cell."""
+        return [name[6:] for name in self.own.arrays if name.startswith("cells_")]
+
+    @property
+    def results(self) -> list[str]:
+        """The names of the nodal results."""
+        return [name for name in self.own.arrays if not name.startswith(("cells_", "points"))]
+
+    def length(self, name: str) -> int:
+        """Return an array's number of rows."""
+        return sum(lengths[name] for lengths in self.lengths)
+
+    def pieces(self, name: str) -> Iterator[Array]:
+        """Yield an array, a stretch at a time."""
+        return (self.fetch(rank, name) for rank in range(len(self.lengths)))
+
+    def joined(self, name: str) -> Array:
+        """Return an array at once."""
+        return np.concatenate(list(self.pieces(name)))
 
 
 def own_values(level: Level, labels: Array) -> dict[str, Array]:
     """Return the results at this rank's own nodes."""
     layout = level.layout
     x, lower, upper = (vector[: layout.owned] for vector in (level.x, level.lower, level.upper))
-    gradient = level.gradient()
-    if level.noise:
-        gradient = np.empty(layout.size)
-        level.model.gradient(level.x, gradient)
     active = ((x <= lower) | (x >= upper)) & (lower < upper)
     values: dict[str, Array] = {
         "solution": x.copy(),
         "active": active.astype(np.int32),
-        "contact_force": np.where(active, gradient[: layout.owned], 0.0),
+        "contact_force": np.where(active, exact_gradient(level)[: layout.owned], 0.0),
     }
     if layout.block > 1:
         values = {name: value.reshape(-1, layout.block) for name, value in values.items()}
     return values | {"subdomain": labels[: layout.owned_nodes]}
 
 
-def gathered(source: MeshDiscretisation, values: dict[str, Array]) -> NodalData | None:
-    """Return the whole on rank 0, and None elsewhere. A node in no cell is in subdomain -1."""
+def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
+    """Sort the nodes across the ranks: first the file's, in its order, then the rest by key.
+
+    Those keys are hashes, so equal ranges of them give equal slabs.
+    """
     mesh, layout, team = source.meshes[0], source.grids[0].layout, source.team
-    owned = layout.owned_nodes
-    keys = team.gather(mesh.keys[:owned])
-    listed = source.origin.points
+    owned, listed = layout.owned_nodes, source.origin.points
+    keys = mesh.keys[:owned]
+    fraction = np.maximum((keys >> np.uint64(43)).astype(int) - 2**20, 0)
+    homes = fraction * team.size >> 20
+    received = sent_to(homes, keys, team)
+    here = np.concatenate(received)
+    places = public_numbers(here, len(listed))
+    count = max(len(listed), places.max(initial=-1) + 1)
+    first = sum(team.allgather(count)[: team.rank])
     numbers = np.zeros(layout.nodes, dtype=np.int64)
-    everyone = public_numbers(np.concatenate(keys), len(listed)) if keys else numbers
-    by_rank = np.split(everyone, np.cumsum([len(part) for part in keys])[:-1])
-    numbers[:owned] = team.deal(by_rank.__getitem__)
+    by_sender = np.split(first + places, np.cumsum([len(part) for part in received])[:-1])
+    numbers[:owned] = answered(homes, by_sender, team)
     layout.share(numbers)
-    count = max(len(listed), everyone.max(initial=0) + 1)
 
-    def whole(mine: Array, elsewhere: int = 0) -> Array:
-        parts = team.gather(mine)
-        if not parts:
-            return mine
-        table = np.full((count, *mine.shape[1:]), elsewhere, dtype=mine.dtype)
-        table[everyone] = np.concatenate(parts)
-        return table
-
-    points = whole(mesh.in_space(mesh.points[:owned]))
-    fields = {name: whole(v, -1 if name == "subdomain" else 0) for name, v in values.items()}
-    pieces = {k: team.gather(numbers[c[c[:, 0] < owned]]) for k, c in mesh.cells.items()}
-    if team.rank > 0:
-        return None
-    points[: len(listed), : listed.shape[1]] = listed
-    cells = {kind: np.concatenate(parts) for kind, parts in pieces.items()}
-    return NodalData(mesh.dimension, points, cells, fields)
+    arrays = {}
+    for name, mine in {"points": mesh.in_space(mesh.points[:owned]), **values}.items():
+        arrays[name] = np.full((count, *mine.shape[1:]), -(name == "subdomain"), dtype=mine.dtype)
+        arrays[name][places] = np.concatenate(sent_to(homes, mine, team))
+    arrays["points"][: len(listed), : listed.shape[1]] = listed
+    for kind, cells in mesh.cells.items():
+        arrays[f"cells_{kind}"] = numbers[cells[cells[:, 0] < owned]]
+    return Slab(mesh.dimension, arrays)

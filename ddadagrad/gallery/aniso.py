@@ -10,9 +10,10 @@ from scipy import linalg, sparse
 from torch import nn
 
 from ddadagrad.arrays import Array
-from ddadagrad.gallery.task import Rows, Task, gain, xavier
+from ddadagrad.gallery.task import Task, gain, xavier
 from ddadagrad.io.atomic import replacing
 from ddadagrad.jit import cache_folder
+from ddadagrad.learning.epochs import Rows
 
 _CELLS, _WIDTH, _OUTPUTS = 34, 128, 126
 _TRAINING_SHARE = 0.85

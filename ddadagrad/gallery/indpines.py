@@ -11,7 +11,8 @@ from torch import nn
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
-from ddadagrad.gallery.task import Rows, Task, gain, xavier
+from ddadagrad.gallery.task import Task, gain, xavier
+from ddadagrad.learning.epochs import Rows
 from ddadagrad.learning.stack import ResidualStack
 
 _WIDTH, _HORIZON, _BETA = 50, 3.0, 1e-3

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-Rows = list[dict[str, float]]
+from ddadagrad.learning.epochs import Rows
 
 
 @dataclass(frozen=True)

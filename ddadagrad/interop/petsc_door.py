@@ -6,9 +6,11 @@ from typing import Any
 
 from ddadagrad.core.result import Progress, Result
 from ddadagrad.core.settings import OPTION_NAMES
+from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.parallel.launch import abort_on_error
-from ddadagrad.subspaces.driver import Callback, Start, drive
+from ddadagrad.subspaces.driver import Start, drive
 from ddadagrad.subspaces.hierarchy import Hierarchy
+from ddadagrad.subspaces.watch import Callback
 
 _REASONS = {
     "converged": "CONVERGED_GTTOL",
@@ -38,8 +40,9 @@ def solve_petsc(
     with abort_on_error(x.comm.tompi4py()):
         source = PetscProblem(gradient, x, bounds, hessian, update_hessian, options)
         hierarchy = Hierarchy(source, source.settings)
+        store = checkpoints_for(hierarchy, "PETSc problem")
         start = Start(source.start, reference=source.start)
-        result = drive(hierarchy, start, callback, time.perf_counter() - began)
+        result = drive(hierarchy, start, callback, time.perf_counter() - began, store)
     x.array[:] = result.x
     return result
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.fem.gather import NodalData
+from ddadagrad.fem.gather import Whole
 from ddadagrad.fem.prepare import facets_of
 from ddadagrad.io.atomic import replacing
 
@@ -16,19 +16,29 @@ _MOST_DOTS = 1500
 _CONTACT = "#e8112d"
 
 
-def write_plot(history: Mapping[str, Array], title: str, path: Path, data: NodalData) -> None:
+class _Gathered(NamedTuple):
+    dimension: int
+    points: Array
+    cells: dict[str, Array]
+    values: dict[str, Array]
+
+
+def write_plot(history: Mapping[str, Array], title: str, path: Path, whole: Whole) -> None:
     """Draw the three panels. A body that deforms is drawn deformed, at true scale."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(15, 4.8), layout="constrained")
     figure.suptitle(title, parse_math=False)
+    cells = {kind: whole.joined(f"cells_{kind}") for kind in whole.kinds}
+    values = {name: whole.joined(name) for name in whole.results}
+    data = _Gathered(whole.own.dimension, whole.joined("points"), cells, values)
     left, middle, right = figure.subplots(1, 3)
     (_by_index if data.dimension == 1 else _on_mesh)(left, middle, data)
     _convergence(right, history)
     _save(figure, path)
 
 
-def _by_index(left: Any, middle: Any, data: NodalData) -> None:
+def _by_index(left: Any, middle: Any, data: _Gathered) -> None:
     solution, contact = data.values["solution"], np.flatnonzero(data.values["active"])
     left.plot(solution, rasterized=True)
     left.plot(contact, solution[contact], ".", color=_CONTACT, markersize=3, rasterized=True)
@@ -37,7 +47,7 @@ def _by_index(left: Any, middle: Any, data: NodalData) -> None:
     middle.set(title="Subdomain", xlabel="variable")
 
 
-def _on_mesh(left: Any, middle: Any, data: NodalData) -> None:
+def _on_mesh(left: Any, middle: Any, data: _Gathered) -> None:
     solution, active = data.values["solution"], data.values["active"]
     points = data.points[:, : data.dimension]
     deforms = solution.ndim > 1

@@ -47,6 +47,8 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     solver = _table(document.get("solver", {}), "[solver]", (*OPTION_NAMES, *_FILE_OPTIONS))
     files = {name: _path(solver.pop(name), name, path) for name in _FILE_OPTIONS if name in solver}
     files["problem"] = path
+    if "checkpoint" in solver:
+        solver["checkpoint"] = _path(solver["checkpoint"], "checkpoint", path)
     options = {name: checked(name, value) for name, value in solver.items()}
     if "quadratic" in document:
         _table(document, "a file with [quadratic]", ("quadratic", "solver", "version"))

@@ -54,6 +54,8 @@ def _differentiate(value: Any, parameters: Sequence[torch.Tensor], out: Array) -
 class NetworkModel:
     """Each gradient is of a new mini-batch."""
 
+    epsilon = float(np.finfo(np.float32).eps)
+
     def __init__(self, module: torch.nn.Module, loss: Loss, batches: Batches) -> None:
         self.module, self.loss, self.batches = module, loss, batches
         self.parameters = list(trainable(module).values())

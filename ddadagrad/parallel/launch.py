@@ -1,5 +1,6 @@
 """Start-up under a launcher: find the ranks, check them, and end together."""
 
+import functools
 import os
 import sys
 import traceback
@@ -23,7 +24,7 @@ _RANK_VARIABLES = (
     "PMIX_RANK",
     "PALS_RANKID",
 )
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def _first_number(names: tuple[str, ...]) -> tuple[str, int] | None:
@@ -41,8 +42,20 @@ def launcher_rank() -> int:
 
 def limit_threads() -> None:
     """Ask for one BLAS thread, unless the user chose. Call it before NumPy is imported."""
-    if not any(name in os.environ for name in _THREAD_VARIABLES):
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if not any(name in os.environ for name in THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+
+
+@functools.cache
+def limit_running_threads() -> None:
+    """Do the same for libraries that are loaded already, as in a user's own script."""
+    if not any(name in os.environ for name in THREAD_VARIABLES):
+        from threadpoolctl import threadpool_limits
+
+        limit_threads()
+        threadpool_limits(1)
+        if "torch" in sys.modules:
+            sys.modules["torch"].set_num_threads(1)
 
 
 def world() -> Any:

@@ -1,6 +1,7 @@
 """The ranks that solve one problem. A team of one never touches MPI."""
 
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -9,6 +10,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
+from ddadagrad.parallel.launch import limit_running_threads
 
 T = TypeVar("T")
 
@@ -30,10 +32,13 @@ class Team:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.traffic = Traffic()
+        # Time in MPI, waiting included.
+        self.seconds = {"halo": 0.0, "reductions": 0.0}
         if self.size > 1:
             from mpi4py import MPI
             from mpi4py.util import pkl5
 
+            limit_running_threads()
             self._mpi = MPI
             self._operations = {np.add: MPI.SUM, np.maximum: MPI.MAX, np.minimum: MPI.MIN}
             self._comm = _private_copy(comm)
@@ -44,7 +49,9 @@ class Team:
         if self.size > 1:
             self.traffic.reductions += 1
             self.traffic.bytes += values.nbytes
+            began = time.perf_counter()
             self._comm.Allreduce(self._mpi.IN_PLACE, values, self._operations[operation])
+            self.seconds["reductions"] += time.perf_counter() - began
         return values
 
     def sum(self, *scalars: Any) -> Sequence[float]:
@@ -56,11 +63,13 @@ class Team:
 
     def swap(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
         """Send and fill buffers, each keyed by the neighbour's rank."""
+        began = time.perf_counter()
         requests = [self._comm.Irecv(buffer, rank) for rank, buffer in incoming.items()]
         requests += [self._comm.Isend(buffer, rank) for rank, buffer in outgoing.items()]
         self.traffic.messages += len(outgoing)
         self.traffic.bytes += sum(buffer.nbytes for buffer in outgoing.values())
         self._mpi.Request.Waitall(requests)
+        self.seconds["halo"] += time.perf_counter() - began
 
     def broadcast(self, item: T) -> T:
         """Return rank 0's item on every rank."""
@@ -88,8 +97,26 @@ class Team:
         return share_of(0)
 
     @contextmanager
+    def serving(self, items: Mapping[str, T]) -> Iterator[Callable[[int, str], T]]:
+        """Let rank 0 fetch any rank's items by name. The others wait until it leaves the block."""
+
+        def fetch(rank: int, name: str) -> T:
+            if rank == 0:
+                return items[name]
+            self._objects.send(name, rank)
+            return self._objects.recv(source=rank)
+
+        while self.rank > 0 and (wanted := self._objects.recv(source=0)) is not None:
+            self._objects.send(items[wanted], 0)
+        try:
+            yield fetch
+        finally:
+            for rank in range(1, self.size) if self.rank == 0 else ():
+                self._objects.send(None, rank)
+
+    @contextmanager
     def together(self) -> Iterator[None]:
-        """Raise any rank's InputError on all ranks. The block must not communicate."""
+        """Raise any rank's InputError on all ranks. The block must call no collective."""
         failure = None
         try:
             yield

@@ -1,19 +1,19 @@
 """One solve on a hierarchy: choose the start, watch the cycles, and report."""
 
 import time
-from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from ddadagrad.arrays import Vector
-from ddadagrad.core.box import Criticality
-from ddadagrad.core.result import Progress, Result
+from ddadagrad.core.result import Result
 from ddadagrad.core.run import Run, start_at
+from ddadagrad.parallel.signals import deferring_signals
+from ddadagrad.subspaces.grids import SHARED_NODES
 from ddadagrad.subspaces.hierarchy import Hierarchy
 from ddadagrad.subspaces.nested import nested_start
-
-Callback = Callable[[Progress], object]
+from ddadagrad.subspaces.watch import Callback, Store, Watch
 
 
 @dataclass(frozen=True)
@@ -23,29 +23,6 @@ class Start:
     x: Vector | None
     reference: Vector | float = 0.0
     nested: bool = True
-
-
-class _Watch:
-    """Keeps the history, and lets all ranks agree to stop for the clock or the callback."""
-
-    def __init__(self, hierarchy: Hierarchy, callback: Callback | None) -> None:
-        self.hierarchy, self.callback = hierarchy, callback
-        self.began = time.perf_counter()
-        self.rows: list[tuple[int, float, float, float]] = []
-
-    def __call__(self, run: Run, now: Criticality) -> str | None:
-        layout = run.level.layout
-        row = run.cycle, now.plain, run.judge.relative(now), time.perf_counter() - self.began
-        self.rows.append(row)
-        self.hierarchy.work.snapshot()
-        self.hierarchy.noise.cycle = run.cycle
-        asked = False
-        if self.callback:
-            view = run.level.x[: layout.owned]
-            view.flags.writeable = False
-            asked = self.callback(Progress(*row, view)) is True
-        stopped, late = self.hierarchy.source.team.sum(asked, row[-1] > run.settings.max_time)
-        return "stopped" if stopped else "max_time" if late else None
 
 
 def _begin(hierarchy: Hierarchy, start: Start) -> Run:
@@ -60,18 +37,45 @@ def _begin(hierarchy: Hierarchy, start: Start) -> Run:
     return Run.begin(level, settings, settings.tol, settings.rtol, reference if differs else None)
 
 
+def _split_time(hierarchy: Hierarchy, total: float, waits: dict[str, float]) -> dict[str, float]:
+    """Return the ranks' mean times. The coarse solve is that on levels which all ranks hold."""
+    team, grids = hierarchy.source.team, hierarchy.source.grids
+    small = (
+        tally.seconds
+        for tally, depth in zip(hierarchy.work.levels[1:], hierarchy.depths[1:], strict=True)
+        if grids[depth].layout.team.size == 1 and grids[depth].layout.nodes <= SHARED_NODES
+    )
+    parts = {name: team.seconds[name] - before for name, before in waits.items()}
+    parts["coarse_solve"] = next(small, 0.0)
+    parts["kernels"] = max(total - sum(parts.values()), 0.0)
+    return {
+        name: value / team.size
+        for name, value in zip(parts, team.sum(*parts.values()), strict=True)
+    }
+
+
 def drive(
-    hierarchy: Hierarchy, start: Start, callback: Callback | None, setup_seconds: float
+    hierarchy: Hierarchy,
+    start: Start,
+    callback: Callback | None,
+    setup_seconds: float,
+    store: Store | None,
 ) -> Result:
     """Solve, and leave the hierarchy ready to solve again."""
     level, settings = hierarchy.top, hierarchy.settings
     layout, team = level.layout, hierarchy.source.team
-    watch, sent_before = _Watch(hierarchy, callback), asdict(team.traffic)
+    watch = Watch(hierarchy, callback, store)
+    sent_before, waited_before = asdict(team.traffic), dict(team.seconds)
     hierarchy.noise.cycle = 0
-    run = _begin(hierarchy, start)
-    status = run.finish(settings.max_cycles, watch)
-    seconds = time.perf_counter() - watch.began
-    traffic = {name: count - sent_before[name] for name, count in asdict(team.traffic).items()}
+    with deferring_signals() if store else nullcontext():
+        run = watch.resumed() or _begin(hierarchy, start)
+        status = run.finish(settings.max_cycles, watch)
+        seconds = time.perf_counter() - watch.began
+        traffic = {name: count - sent_before[name] for name, count in asdict(team.traffic).items()}
+        split = _split_time(hierarchy, seconds, waited_before)
+        checkpointed = store is not None and status not in ("not_finite", "unbounded")
+        if checkpointed:
+            watch.save(run)
 
     x, lower, upper = (vector[: layout.owned] for vector in (level.x, level.lower, level.upper))
     active = np.count_nonzero(((x <= lower) | (x >= upper)) & (lower < upper))
@@ -104,4 +108,6 @@ def drive(
             "seconds": clock,
         },
         traffic=traffic,
+        seconds=split,
+        checkpointed=checkpointed,
     )

@@ -38,12 +38,12 @@ def test_npz_keeps_all_of_version_1(solution, tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(solution, tmp_path, monkeypatch):
-    def disk_fills(handle, **arrays):
+    def disk_fills(handle, header):
         handle.write(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
     (tmp_path / "r.npz").write_text("old")
-    monkeypatch.setattr(np, "savez", disk_fills)
+    monkeypatch.setattr(np.lib.format, "write_array_header_1_0", disk_fills)
     with pytest.raises(InputError, match="No space left"):
         solution.save(tmp_path / "r.npz")
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("r.npz", "old")]

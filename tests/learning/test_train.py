@@ -154,7 +154,23 @@ def test_anisos_loss_has_the_gradient_of_the_mean_square_error():
 def test_the_command_trains_indpines_and_saves_its_weights(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = "--output", "w.pt", "--plot", "p.png", "--history", "h.json"
-    assert main(["train", "indpines", "--depth", "5", "--epochs", "7", "--decay-at", "5", "--json", *files]) == 1
+    assert (
+        main(
+            [
+                "train",
+                "indpines",
+                "--depth",
+                "5",
+                "--epochs",
+                "7",
+                "--decay-at",
+                "5",
+                "--json",
+                *files,
+            ]
+        )
+        == 1
+    )
     record = json.loads(capsys.readouterr().out)
     assert record["validation_accuracy"] > 0.75
     task = ddadagrad.learning_task("indpines", depth=5)

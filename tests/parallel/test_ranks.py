@@ -1,5 +1,6 @@
 """Run by ci/test under mpiexec, on 2 and on 3 ranks."""
 
+import meshio
 import numpy as np
 import pytest
 from helpers import (
@@ -40,7 +41,7 @@ def test_gallery(name, cells, sync):
 
 
 def assert_same_as_alone(comm, problem, **options):
-    options |= {"subdomains": 5, "max_cycles": 3}
+    options = {"subdomains": 5, "max_cycles": 3} | options
     together = ddadagrad.solve(problem, **options)
     alone = ddadagrad.solve(problem, comm=MPI.COMM_SELF, **options)
     np.testing.assert_allclose(together.history["criticality"], alone.history["criticality"], 1e-6)
@@ -111,3 +112,52 @@ def test_an_error_that_one_rank_finds_is_raised_on_all(comm, shared_path):
         ddadagrad.solve(written(comm, shared_path, unit_mesh("triangle", 4), body, 3))
     with pytest.raises(InputError, match="at least one subdomain a rank"):
         ddadagrad.solve("ball", subdomains=1)
+
+
+@pytest.mark.parametrize("name", ["r.vtu", "r.xdmf", "r.npz"])
+def test_results_are_written_from_slabs(comm, shared_path, name):
+    points, cells = unit_mesh("quad", 6, shake=0.2)
+    mixed = {
+        "quad": cells["quad"][1::2],
+        "triangle": cells["quad"][::2][:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3),
+    }
+    result = ddadagrad.solve(written(comm, shared_path, (points, mixed), refine=4))
+    assert len(result._slab().arrays["solution"]) < 1.15 * result.unknowns / comm.size
+    result.save(shared_path / name)
+    whole = comm.bcast(result.gather())
+    if name == "r.npz":
+        saved = np.load(shared_path / name)
+        places, values, blocks = (
+            saved["points"],
+            saved["solution"],
+            [saved[f"cells_{k}"] for k in mixed],
+        )
+    else:
+        mesh = meshio.read(shared_path / name)
+        places, values, blocks = mesh.points, mesh.point_data["solution"], mesh.cells_dict.values()
+    np.testing.assert_array_equal(values, whole["solution"])
+    rims = [places[block, 0] + 1j * places[block, 1] for block in blocks]
+    assert sum(abs((z.conj() * np.roll(z, 1, 1)).imag.sum(1)).sum() for z in rims) == pytest.approx(
+        2
+    )
+
+
+def test_checkpoints_move_between_numbers_of_ranks(comm, shared_path):
+    options = {"cells": 120, "subdomains": 5, "checkpoint": shared_path}
+    whole = ddadagrad.solve("minsurf", subdomains=5)
+    ddadagrad.solve("minsurf", max_cycles=2, **options)
+    if comm.rank == 0:
+        ddadagrad.solve("minsurf", max_cycles=4, resume=True, comm=MPI.COMM_SELF, **options)
+    resumed = ddadagrad.solve("minsurf", resume=True, **options)
+    assert (resumed.cycles, resumed.cost, resumed.parallel_cost) == (
+        whole.cycles,
+        whole.cost,
+        whole.parallel_cost,
+    )
+    np.testing.assert_allclose(resumed.x, whole.x, atol=1e-10)
+
+
+def test_levels_below_the_partitioned_one_are_shared_only_when_small(comm):
+    grids = job_of("ball", 240, comm=comm, subdomains=90).source.grids
+    assert [grid.layout.team.size > 1 for grid in grids] == [True, True, True, False, False]
+    assert_same_as_alone(comm, "minsurf", cells=240, subdomains=90)

@@ -1,4 +1,4 @@
-"""Write results and histories."""
+"""Write JSON records and histories."""
 
 import csv
 import json
@@ -10,31 +10,7 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.fem.gather import NodalData
 from ddadagrad.io.atomic import replacing
-from ddadagrad.io.mesh_file import import_meshio
-
-RESULT_SUFFIXES = (".vtu", ".xdmf", ".npz")
-_NPZ_VERSION = 1
-
-
-def write_result(path: Path, data: NodalData) -> None:
-    """Write the mesh and its nodal values, in the format that the extension names."""
-    suffix = path.suffix.lower()
-    with replacing(path) as draft:
-        if suffix == ".npz":
-            arrays: dict[str, Any] = {f"cells_{kind}": cells for kind, cells in data.cells.items()}
-            arrays |= {"points": data.points[:, : data.dimension], **data.values}
-            with draft.open("wb") as handle:
-                np.savez(handle, format_version=_NPZ_VERSION, **arrays)
-            return
-        # ParaView takes only arrays of three components for vectors.
-        values = {
-            name: value if value.ndim == 1 else np.pad(value, ((0, 0), (0, 3 - value.shape[1])))
-            for name, value in data.values.items()
-        }
-        mesh = import_meshio().Mesh(data.points, list(data.cells.items()), point_data=values)
-        mesh.write(draft, file_format=suffix[1:], compression=None)
 
 
 def as_json(record: Any) -> str:

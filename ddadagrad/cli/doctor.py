@@ -1,0 +1,123 @@
+"""`ddadagrad doctor`: what is installed and launched, what is wrong, and how to mend it."""
+
+import importlib.metadata
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from argparse import Namespace
+from collections import Counter
+from typing import Any
+
+from ddadagrad import __version__
+from ddadagrad.errors import InputError
+from ddadagrad.parallel.launch import THREAD_VARIABLES, launcher_rank, world
+
+_EXTRAS = {"mpich": "mpich", "petsc": "petsc4py", "torch": "torch"}
+_PROBE = (
+    "from mpi4py import MPI; "
+    "print(MPI.COMM_WORLD.size, ' '.join(MPI.Get_library_version().splitlines()[0].split()))"
+)
+_NO_MPI = "load your site's MPI module, or on a laptop install the 'mpich' extra"
+
+
+def _version(distribution: str) -> str | None:
+    try:
+        return importlib.metadata.version(distribution)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def _probe(*launcher: str) -> list[str]:
+    """Start MPI in other processes, since a failed start can end the one that tries."""
+    try:
+        command = [*launcher, sys.executable, "-c", _PROBE]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=30, input="")
+    except (OSError, subprocess.TimeoutExpired):
+        return []
+    return done.stdout.replace("\0", "").splitlines() if done.returncode == 0 else []
+
+
+def _alone(report: dict[str, Any], problems: list[str]) -> None:
+    answers = _probe()
+    report["mpi_library"] = answers[0].partition(" ")[2] if answers else None
+    if not answers:
+        problems.append(f"MPI cannot start, so only one rank can run: {_NO_MPI}")
+    elif report["launcher"] is None:
+        problems.append("no mpiexec is on PATH: activate the environment or module that has it")
+    elif "SLURM_JOB_ID" not in os.environ:  # there, the test would become a job step
+        answers = _probe(report["launcher"], "-n", "2")
+        if not "".join(answers).startswith("2"):
+            problems.append(
+                f"{report['launcher']} does not start 2 ranks of {report['mpi_library']}: "
+                "put that library's own mpiexec first on PATH"
+            )
+
+
+def _together(comm: Any, report: dict[str, Any], problems: list[str]) -> None:
+    from mpi4py import MPI
+
+    report["mpi_library"] = " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0")
+    cores = (
+        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    )
+    everyone = comm.allgather((socket.gethostname(), set(cores), __version__))
+    report["ranks_by_host"] = dict(Counter(host for host, _, _ in everyone))
+    for host, ranks in report["ranks_by_host"].items():
+        count = len(set().union(*(usable for name, usable, _ in everyone if name == host)))
+        if ranks > count:
+            problems.append(
+                f"{host} has {ranks} ranks on {count} core(s), which is slow: use fewer"
+            )
+    if len({version for _, _, version in everyone}) > 1:
+        problems.append("the hosts have different releases of ddadagrad: install one on all")
+
+
+def run(arguments: Namespace) -> int:
+    """Print the report; return 1 if something is wrong."""
+    from ddadagrad.jit import cache_folder
+
+    threads = {name: os.environ[name] for name in THREAD_VARIABLES if name in os.environ}
+    in_step = "SLURM_STEP_NUM_TASKS" in os.environ
+    report: dict[str, Any] = {
+        "ddadagrad": __version__,
+        "python": sys.version.split()[0],
+        "mpi_library": None,
+        "launcher": "srun" if in_step else shutil.which("mpiexec"),
+        "ranks_by_host": {socket.gethostname(): 1},
+        "threads": threads or "1 a rank",
+        "extras": {extra: _version(name) for extra, name in _EXTRAS.items()},
+        "kernel_cache": str(cache_folder()),
+    }
+    problems: list[str] = []
+    try:
+        comm = world()
+        if comm is None:
+            _alone(report, problems)
+        else:
+            _together(comm, report, problems)
+    except InputError as error:
+        problems.append(str(error))
+    if sum(report["ranks_by_host"].values()) > 1 and set(threads.values()) - {"1"}:
+        problems.append(f"each rank starts several threads: unset {', '.join(threads)}")
+    if launcher_rank() == 0:
+        print(
+            json.dumps(report | {"problems": problems})
+            if arguments.json
+            else _text(report, problems)
+        )
+    return 1 if problems else 0
+
+
+def _text(report: dict[str, Any], problems: list[str]) -> str:
+    lines = []
+    for name, value in report.items():
+        if isinstance(value, dict):
+            value = ", ".join(f"{key}: {each or 'not installed'}" for key, each in value.items())
+        lines.append(f"{name.replace('_', ' ').replace('mpi', 'MPI'):<14} {value or 'none'}")
+    return "\n".join(
+        [*lines, *(f"PROBLEM: {each}" for each in problems or ())]
+        + ["No problem found."] * (not problems)
+    )

@@ -1,0 +1,26 @@
+"""What `solve` and `train` report alike."""
+
+from typing import Any
+
+from ddadagrad.core.result import Result
+
+_REPORTED = (
+    "converged status message criticality relative_criticality unknowns active cycles cost "
+    "parallel_cost void_calls ranks subdomains setup_seconds solve_seconds seconds traffic"
+)
+RESUME_HINT = "A checkpoint is written: run the same command with --resume to go on."
+
+
+def record_of(result: Result) -> dict[str, Any]:
+    """Return the keys of the JSON object that every result has."""
+    return {name: getattr(result, name) for name in _REPORTED.split()}
+
+
+def is_paused(result: Result) -> bool:
+    """Say whether the run was cut short from outside, and can be resumed."""
+    return result.checkpointed and result.status in ("interrupted", "max_time")
+
+
+def exit_code(result: Result) -> int:
+    """Return 0 for a run that converged, 3 for one that is paused, and else 1."""
+    return 0 if result.converged else 3 if is_paused(result) else 1

@@ -1,0 +1,218 @@
+"""Checkpoints: numbered folders, each with a manifest and one file of arrays a rank.
+
+A folder gets its name only once it is whole. Nothing is pickled, and nothing needs a lock.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.arrays import Array
+from ddadagrad.errors import InputError
+from ddadagrad.io.atomic import check_target
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.rendezvous import looked_up
+from ddadagrad.subspaces.hierarchy import Hierarchy
+from ddadagrad.subspaces.state import State
+
+_VERSION = 1
+_PREFIX = "checkpoint-"
+# The options that give the state its meaning. Any other may change when a run resumes.
+_MUST_MATCH = ("method", "preset", "step", "memory", "noise", "noise_decay", "seed", "gamma")
+
+
+class _DamagedError(InputError):
+    """A file is missing, or is not as it was written."""
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as handle:
+        return hashlib.file_digest(handle, "sha256").hexdigest()
+
+
+def _sealed(content: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Checkpoints:
+    """The checkpoints of one problem, in one folder. All ranks call each method."""
+
+    def __init__(self, hierarchy: Hierarchy, name: str) -> None:
+        settings = hierarchy.settings
+        self.folder, self.team = Path(settings.checkpoint or ""), hierarchy.source.team
+        self.layout: Layout = hierarchy.top.layout
+        self.problem = f"{name} with {self.layout.total:,} unknowns"
+        self.options = {name: getattr(settings, name) for name in _MUST_MATCH}
+        self._resume = settings.resume
+        self.team.on_root(self._prepare)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"cannot write a checkpoint in {self.folder}: {error.strerror or error}. "
+                "Earlier checkpoints there are untouched"
+            ) from None
+
+    def _saved(self) -> list[Path]:
+        """List the whole checkpoints, newest first."""
+        found = [p for p in self.folder.glob(f"{_PREFIX}*") if p.name[len(_PREFIX) :].isdecimal()]
+        return sorted(found, key=lambda path: -int(path.name[len(_PREFIX) :]))
+
+    def _prepare(self) -> None:
+        with self._writing():
+            self.folder.mkdir(parents=True, exist_ok=True)
+        check_target(self.folder / "manifest.json")
+        if self._saved() and not self._resume:
+            raise InputError(f"{self.folder} holds checkpoints: resume, or choose another folder")
+
+    def save(self, state: State) -> None:
+        """Add a checkpoint. The one before it is kept, and older ones are removed."""
+        team, draft, digests = self.team, self.folder / ".draft", {}
+
+        def start() -> None:
+            with self._writing():
+                shutil.rmtree(draft, ignore_errors=True)
+                draft.mkdir()
+
+        team.on_root(start)
+        files: dict[str, dict[str, Any]] = {"shared.npz": state.arrays} if team.rank == 0 else {}
+        if team.rank < self.layout.team.size:
+            nodes = {"keys": self.layout.keys, "owned_nodes": self.layout.owned_nodes}
+            files[f"rank-{team.rank}.npz"] = state.vectors | nodes
+        try:
+            with team.together(), self._writing():
+                for name, arrays in files.items():
+                    np.savez(draft / name, allow_pickle=False, **arrays)
+                    _sync(draft / name)
+                    digests[name] = _digest(draft / name)
+            every = {name: d for part in team.gather(digests) for name, d in part.items()}
+            team.on_root(lambda: self._publish(draft, state.facts, every))
+        finally:
+            if team.rank == 0:
+                shutil.rmtree(draft, ignore_errors=True)
+
+    def _publish(self, draft: Path, facts: dict[str, Any], digests: dict[str, str]) -> None:
+        content = {"problem": self.problem, "options": self.options, "files": digests}
+        content = json.loads(json.dumps(content | {"facts": facts}))
+        manifest = {"version": _VERSION, "sha256": _sealed(content), "content": content}
+        with self._writing():
+            (draft / "manifest.json").write_text(json.dumps(manifest))
+            _sync(draft / "manifest.json")
+            _sync(draft)
+            older = self._saved()
+            number = 1 + int(older[0].name[len(_PREFIX) :]) if older else 1
+            draft.rename(self.folder / f"{_PREFIX}{number:06d}")
+            _sync(self.folder)
+            for path in older[1:]:
+                path.rename(draft)  # so that a half-removed folder never has a checkpoint's name
+                shutil.rmtree(draft)
+
+    def load(self) -> State | None:
+        """Return the newest state that is whole, the first time that this is asked."""
+        wanted, self._resume = self._resume, False
+        saved = self.team.broadcast(self._saved() if self.team.rank == 0 else []) if wanted else []
+        faults = []
+        for path in saved:
+            try:
+                state = self._read(path)
+            except _DamagedError as error:
+                faults.append((path, f"{path} is damaged: {error}"))
+                continue
+            if self.team.rank == 0:
+                for damaged, fault in faults:
+                    print(f"ddadagrad: {fault}; resuming from {path.name}", file=sys.stderr)
+                    shutil.move(damaged, f"{damaged}.damaged-{os.urandom(2).hex()}")
+            return state
+        if faults:
+            raise InputError("; ".join(fault for _, fault in faults))
+        return None
+
+    def refusal(self, reason: str) -> InputError:
+        """Build the error for a checkpoint that does not fit this run."""
+        return InputError(
+            f"the checkpoint in {self.folder} is not of this {self.problem}: {reason}"
+        )
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        fault = None
+        try:
+            yield
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            fault = (
+                "its manifest is cut short"
+                if isinstance(error, json.JSONDecodeError)
+                else str(error)
+            )
+        for message in filter(None, self.team.allgather(fault)):
+            raise _DamagedError(message)
+
+    def _read(self, path: Path) -> State:
+        with self._reading():
+            manifest = json.loads((path / "manifest.json").read_bytes())
+            version = manifest["version"]
+            if version <= _VERSION and manifest["sha256"] != _sealed(manifest["content"]):
+                raise ValueError("its manifest fails its checksum")
+        if version > _VERSION:
+            raise InputError(f"{path} has format version {version}; this release reads {_VERSION}")
+        content = manifest["content"]
+        if content["problem"] != self.problem:
+            raise self.refusal(f"it is of {content['problem']}")
+        for name, value in content["options"].items():
+            if self.options.get(name, value) != value:
+                raise self.refusal(f"it was made with {name} = {value}, not {self.options[name]}")
+
+        def arrays_in(name: str) -> dict[str, Array]:
+            if _digest(path / name) != content["files"][name]:
+                raise ValueError(f"{name} is cut short or altered, and fails its checksum")
+            with np.load(path / name) as archive:
+                return dict(archive)
+
+        holders = self.layout.team
+        with self._reading():
+            shared = arrays_in("shared.npz")
+            ranks = range(holders.rank, len(content["files"]) - 1, holders.size)
+            pieces = [arrays_in(f"rank-{rank}.npz") for rank in ranks]
+        return State(content["facts"], self._vectors(pieces), shared)
+
+    def _vectors(self, pieces: list[dict[str, Array]]) -> dict[str, Array]:
+        layout, team = self.layout, self.layout.team
+        names = team.broadcast(
+            [n for p in pieces[:1] for n in p if n not in ("keys", "owned_nodes")]
+        )
+        unchanged = len(pieces) == 1 and np.array_equal(pieces[0]["keys"], layout.keys)
+        if team.sum(unchanged)[0] == team.size:  # ghosts too, so that not one bit differs
+            return {name: pieces[0][name] for name in names}
+        keys, tables = [layout.keys[:0]], [np.empty((0, layout.block, len(names)))]
+        for piece in pieces:
+            owned = piece["owned_nodes"]
+            keys.append(piece["keys"][:owned])
+            tables.append(np.stack([piece[n].reshape(-1, layout.block)[:owned] for n in names], -1))
+        table = looked_up(np.concatenate(keys), np.concatenate(tables), layout.keys, team)
+        if table is None:
+            raise self.refusal("its mesh differs")
+        return {name: table[..., k].flatten() for k, name in enumerate(names)}
+
+
+def checkpoints_for(hierarchy: Hierarchy, name: str) -> Checkpoints | None:
+    """Open the folder that the settings name, if they name one."""
+    return Checkpoints(hierarchy, name) if hierarchy.settings.checkpoint else None

@@ -1,0 +1,172 @@
+"""Write .npz, .vtu and .xdmf a piece at a time, so that no rank holds a whole field."""
+
+import base64
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from ddadagrad.arrays import Array
+from ddadagrad.fem.cells import KINDS
+from ddadagrad.fem.gather import Whole
+from ddadagrad.io.atomic import replacing
+
+_NPZ_VERSION = 1
+# Each kind's number in VTK, and its number and name in XDMF.
+_CODES = {
+    "vertex": (1, 1, "Polyvertex"),
+    "triangle": (5, 4, "Triangle"),
+    "quad": (9, 5, "Quadrilateral"),
+    "tetra": (10, 6, "Tetrahedron"),
+    "hexahedron": (12, 9, "Hexahedron"),
+}
+_PIECE = 1 << 18
+
+
+class _Column(NamedTuple):
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    pieces: Iterable[Array]
+
+
+def _column(whole: Whole, name: str, width: int | None = None) -> _Column:
+    """Describe an array, with its rows cut or padded to a width."""
+    own = whole.own.arrays[name]
+    if width is None or own.ndim == 1:
+        return _Column(own.dtype, (whole.length(name), *own.shape[1:]), whole.pieces(name))
+    padding = (0, 0), (0, max(width - own.shape[1], 0))
+    pieces = (np.pad(piece[:, :width], padding) for piece in whole.pieces(name))
+    return _Column(own.dtype, (whole.length(name), width), pieces)
+
+
+def _write_npz(path: Path, whole: Whole) -> None:
+    columns = {name: _column(whole, name) for name in whole.own.arrays}
+    columns["points"] = _column(whole, "points", whole.own.dimension)
+    columns["format_version"] = _Column(np.dtype(np.int64), (), [np.array(_NPZ_VERSION, np.int64)])
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, column in columns.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                header = {"descr": column.dtype.str, "fortran_order": False, "shape": column.shape}
+                np.lib.format.write_array_header_1_0(member, header)
+                for piece in column.pieces:
+                    member.write(piece.tobytes())
+
+
+def _data_array(file: BinaryIO, name: str, column: _Column) -> None:
+    kind = {"f": "Float", "i": "Int", "u": "UInt"}[column.dtype.kind] + str(
+        8 * column.dtype.itemsize
+    )
+    width = f' NumberOfComponents="{column.shape[1]}"' if len(column.shape) > 1 else ""
+    file.write(f'<DataArray type="{kind}" Name="{name}"{width} format="binary">'.encode())
+    waiting = np.uint64(np.prod(column.shape) * column.dtype.itemsize).tobytes()
+    for piece in column.pieces:
+        waiting += piece.tobytes()
+        ready = len(waiting) // 3 * 3  # base64 takes three bytes at a time
+        file.write(base64.b64encode(waiting[:ready]))
+        waiting = waiting[ready:]
+    file.write(base64.b64encode(waiting) + b"</DataArray>\n")
+
+
+def _runs(whole: Whole) -> Iterator[tuple[str, int]]:
+    """Yield kinds of cell with counts, in modest runs."""
+    for kind in whole.kinds:
+        count = whole.length(f"cells_{kind}")
+        yield from ((kind, min(_PIECE, count - done)) for done in range(0, count, _PIECE))
+
+
+def _offsets(whole: Whole) -> Iterator[Array]:
+    end = 0
+    for kind, count in _runs(whole):
+        offsets = end + len(KINDS[kind].corners) * np.arange(1, count + 1, dtype=np.int64)
+        end = offsets[-1]
+        yield offsets
+
+
+def _write_vtu(path: Path, whole: Whole) -> None:
+    blocks, whole_numbers = [_column(whole, f"cells_{k}") for k in whole.kinds], np.dtype(np.int64)
+    cells, corners = sum(b.shape[0] for b in blocks), sum(b.shape[0] * b.shape[1] for b in blocks)
+    types = (np.full(count, _CODES[kind][0], np.uint8) for kind, count in _runs(whole))
+    sections = {
+        "Points": {"Points": _column(whole, "points")},
+        "Cells": {
+            "connectivity": _Column(
+                whole_numbers, (corners,), (p for b in blocks for p in b.pieces)
+            ),
+            "offsets": _Column(whole_numbers, (cells,), _offsets(whole)),
+            "types": _Column(np.dtype(np.uint8), (cells,), types),
+        },
+        # ParaView takes only arrays of three components for vectors.
+        "PointData": {name: _column(whole, name, 3) for name in whole.results},
+    }
+    with path.open("wb") as file:
+        file.write(
+            '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+            'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
+            f'<Piece NumberOfPoints="{whole.length("points")}" NumberOfCells="{cells}">\n'.encode()
+        )
+        for section, columns in sections.items():
+            file.write(f"<{section}>\n".encode())
+            for name, column in columns.items():
+                _data_array(file, name, column)
+            file.write(f"</{section}>\n".encode())
+        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def _topology(whole: Whole) -> tuple[str, _Column]:
+    blocks = {kind: _column(whole, f"cells_{kind}") for kind in whole.kinds}
+    cells = f'NumberOfElements="{sum(block.shape[0] for block in blocks.values())}"'
+    if len(blocks) == 1:
+        ((kind, block),) = blocks.items()
+        return f'TopologyType="{_CODES[kind][2]}" {cells} NodesPerElement="{block.shape[1]}"', block
+    size = sum(block.shape[0] * (block.shape[1] + 1) for block in blocks.values())
+    pieces = (
+        np.insert(p, 0, _CODES[k][1], axis=1).ravel() for k, b in blocks.items() for p in b.pieces
+    )
+    return f'TopologyType="Mixed" {cells}', _Column(np.dtype(np.int64), (size,), pieces)
+
+
+def _write_xdmf(path: Path, whole: Whole) -> None:
+    import h5py
+
+    heavy = path.with_suffix(".h5")
+    with h5py.File(heavy, "w", locking=False) as store:
+
+        def item(name: str, column: _Column) -> str:
+            dataset, done = store.create_dataset(name, column.shape, column.dtype), 0
+            for piece in column.pieces:
+                dataset[done : done + len(piece)] = piece
+                done += len(piece)
+            shape = " ".join(map(str, column.shape))
+            return (
+                f'<DataItem DataType="{"Float" if column.dtype.kind == "f" else "Int"}" '
+                f'Precision="{column.dtype.itemsize}" Dimensions="{shape}" '
+                f'Format="HDF">{escape(heavy.name)}:/{name}</DataItem>'
+            )
+
+        traits, cells = _topology(whole)
+        parts = [
+            f'<Geometry GeometryType="XYZ">{item("points", _column(whole, "points"))}</Geometry>',
+            f"<Topology {traits}>{item('cells', cells)}</Topology>",
+        ]
+        for name in whole.results:
+            column = _column(whole, name, 3)
+            traits = (
+                f'AttributeType="{"Vector" if len(column.shape) > 1 else "Scalar"}" Center="Node"'
+            )
+            parts.append(f'<Attribute Name="{name}" {traits}>{item(name, column)}</Attribute>')
+    grid = "\n".join(parts)
+    text = f'<Xdmf Version="3.0"><Domain><Grid Name="Grid">\n{grid}\n</Grid></Domain></Xdmf>\n'
+    path.write_text(text, encoding="utf-8")
+
+
+_WRITERS = {".vtu": _write_vtu, ".xdmf": _write_xdmf, ".npz": _write_npz}
+RESULT_SUFFIXES = tuple(_WRITERS)
+
+
+def write_result(path: Path, whole: Whole) -> None:
+    """Write the mesh and its nodal values, in the format that the extension names."""
+    with replacing(path) as draft:
+        _WRITERS[path.suffix.lower()](draft, whole)

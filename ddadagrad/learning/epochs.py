@@ -1,0 +1,100 @@
+"""What happens once an epoch: measures, the decay of the rate, and the decision to stop."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import cast
+
+import torch
+
+from ddadagrad.core.result import Progress
+from ddadagrad.errors import InputError
+from ddadagrad.learning.network import Network
+from ddadagrad.subspaces.hierarchy import Hierarchy
+from ddadagrad.subspaces.state import State
+from ddadagrad.subspaces.watch import Stateful
+
+Rows = list[dict[str, float]]
+Measure = Callable[[torch.nn.Module], Mapping[str, float]]
+
+
+class Epochs(Stateful):
+    """After each unit of parallel cost: measure, decay the learning rate, and decide."""
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        share: float,
+        decay_at: Sequence[float],
+        measure: Measure | None,
+        decide: Callable[[Rows], str | None],
+    ) -> None:
+        self.hierarchy, self.share, self.measure, self.decide = hierarchy, share, measure, decide
+        self.decay_at, self._first_rate = decay_at, hierarchy.settings.gamma
+        self._models = cast(Network, hierarchy.source).models
+        self.rows: Rows = []
+        self.status: str | None = None
+
+    def _costs(self) -> tuple[float, float]:
+        total, parallel = self.hierarchy.work.costs(self.hierarchy.source.team, last=True)
+        return self.share * total[-1], self.share * parallel[-1]
+
+    def record(self, cycle: int, costs: tuple[float, float], seconds: float, size: float) -> None:
+        """Add a row for the iterate, unless it has one."""
+        model = self.hierarchy.top.model
+        model.load(self.hierarchy.top.x)
+        if not self.rows or self.rows[-1]["cycle"] != cycle:
+            row = {"cycle": cycle, "cost": costs[0], "parallel_cost": costs[1], "seconds": seconds}
+            self.rows.append(row | {"criticality": size} | self._measured(model.module))
+
+    def __call__(self, now: Progress) -> bool:
+        """Say whether to stop."""
+        team = self.hierarchy.source.team
+        costs = _, epoch = self._costs()
+        # A resumed run comes back to the cycle of its last row, and must decide again.
+        last = self.rows[-1] if self.rows else {"parallel_cost": -1, "cycle": now.cycle}
+        if int(epoch) == int(last["parallel_cost"]) and now.cycle != last["cycle"]:
+            return False
+        self.record(now.cycle, costs, now.seconds, now.criticality)
+        self._set_rate()
+        self.status = next(filter(None, team.allgather(self.decide(self.rows))), None)
+        return self.status is not None
+
+    def _set_rate(self) -> None:
+        decays = sum(self.rows[-1]["parallel_cost"] >= epoch for epoch in self.decay_at)
+        rate = self._first_rate / 10**decays
+        self.hierarchy.reschedule(replace(self.hierarchy.settings, gamma=rate))
+
+    def _buffers(self) -> dict[str, torch.Tensor]:
+        modules = enumerate(model.module for model in self._models)
+        return {f"buffer{k}.{name}": b for k, m in modules for name, b in m.named_buffers()}
+
+    def dump(self, state: State) -> None:
+        """Add the history, the places in the streams of batches, and the modules' buffers."""
+        state.facts |= {"epochs": self.rows, "batch_size": self._models[0].batches.size}
+        state.facts["batches"] = [model.batches.drawn for model in self._models]
+        state.arrays |= {name: buffer.numpy() for name, buffer in self._buffers().items()}
+
+    def before_load(self, state: State) -> None:
+        """Step back one batch."""
+        if state.facts["batch_size"] != self._models[0].batches.size:
+            raise InputError(f"it was made with batch_size = {state.facts['batch_size']}")
+        self._models[0].batches.drawn = state.facts["batches"][0] - 1
+
+    def load(self, state: State) -> None:
+        """Take back what `dump` added."""
+        self.rows = state.facts["epochs"]
+        for model, drawn in zip(self._models, state.facts["batches"], strict=True):
+            model.batches.drawn = drawn
+        for name, buffer in self._buffers().items():
+            buffer.copy_(torch.from_numpy(state.arrays[name]))
+        self._set_rate()
+
+    def _measured(self, module: torch.nn.Module) -> dict[str, float]:
+        if self.measure is None:
+            return {}
+        modes = {each: each.training for each in module.modules()}
+        with torch.no_grad():
+            values = {name: float(value) for name, value in self.measure(module.eval()).items()}
+        for each, mode in modes.items():
+            each.training = mode
+        return values

@@ -1,0 +1,59 @@
+import json
+import os
+
+from helpers import MPIEXEC, command_line, launch, reported
+
+NO_MPI = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
+
+
+def test_help_doctor_and_one_rank_work_where_mpi_cannot_start():
+    assert "--checkpoint" in command_line("solve", "--help", env=NO_MPI).stdout
+    doctor = command_line("doctor", env=NO_MPI)
+    assert doctor.returncode == 1
+    assert "'mpich' extra" in doctor.stdout
+    assert reported("solve", "ball", env=NO_MPI)["converged"]
+
+
+def test_the_doctor_counts_ranks_and_notices_a_foreign_launcher(tmp_path):
+    report = json.loads(command_line("doctor", "--json", ranks=2).stdout)
+    assert list(report["ranks_by_host"].values()) == [2]
+    assert "MPICH" in report["mpi_library"]
+    assert command_line("doctor", env={"PATH": os.path.dirname(MPIEXEC)}).returncode == 0
+    (tmp_path / "mpiexec").write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')
+    (tmp_path / "mpiexec").chmod(0o755)
+    assert "does not start 2 ranks" in command_line("doctor", env={"PATH": str(tmp_path)}).stdout
+
+
+def test_a_script_under_mpi_gets_one_thread_a_rank_unless_the_user_chose():
+    program = """
+import os, sys
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.pop(name, None)
+if sys.argv[1] == "chosen":
+    os.environ["OMP_NUM_THREADS"] = "2"
+import numpy, threadpoolctl, ddadagrad
+before = threadpoolctl.threadpool_info()[0]["num_threads"]
+ddadagrad.minimize(lambda x: x, [1.0])
+after = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+sys.exit(after != (before if sys.argv[1] == "chosen" else 1))
+"""
+    assert [launch("-c", program, case, ranks=2).returncode for case in ("chosen", "not")] == [0, 0]
+
+
+def test_ranks_compile_at_once_into_a_fallback_cache(tmp_path):
+    (tmp_path / "file").touch()
+    nowhere = str(tmp_path / "file" / "below")
+    environment = {"DDADAGRAD_CACHE": nowhere, "XDG_CACHE_HOME": nowhere, "TMPDIR": str(tmp_path)}
+    program = """
+import sys, numpy as np
+from mpi4py import MPI
+from ddadagrad.core.secant import _extend
+for kind in ["f4", "f8", "c16"][:: 1 if MPI.COMM_WORLD.rank else -1]:
+    difference = np.zeros(3, kind)
+    _extend(difference, difference + 1, difference + 3)
+    assert (difference == 2).all()
+sys.exit(sum(_extend.stats.cache_hits.values()) < int(sys.argv[1]))
+"""
+    assert launch("-c", program, 0, ranks=2, env=environment).returncode == 0
+    assert launch("-c", program, 3, ranks=2, env=environment).returncode == 0
+    assert len(list(tmp_path.glob("ddadagrad-*/*/*.nbc"))) == 3
