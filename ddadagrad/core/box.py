@@ -56,8 +56,9 @@ def criticality(level: Level, x: Vector, g: Vector) -> Criticality:
 
 @kernel
 def _add_step(
-    x: Vector, step: Vector, length: float, lower: Vector, upper: Vector, out: Vector
+    x: Vector, step: Vector, length: float, lower: Vector, upper: Vector, out: Vector | None
 ) -> None:
+    target = x if out is None else out  # as in the Taylor step, for vector code
     for i in range(len(x)):
         move = length * step[i]
         value = x[i] + move
@@ -67,13 +68,13 @@ def _add_step(
             value = lower[i]
         if move > 0.0 and value + slack >= upper[i]:
             value = upper[i]
-        out[i] = value if abs(move) < math.inf else x[i]
+        target[i] = value if abs(move) < math.inf else x[i]
 
 
 def take_step(level: Level, step: Vector, length: float = 1.0) -> None:
     """Move to the projection of x + length·step."""
     source, target = level.move()
-    _add_step(source, step, length, level.lower, level.upper, target)
+    _add_step(source, step, length, level.lower, level.upper, None if target is source else target)
 
 
 @kernel

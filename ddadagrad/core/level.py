@@ -75,7 +75,8 @@ class Level:
         # Pages that are never written cost no memory, so unused vectors are free.
         self.x, self.g, self.lower, self.upper, self.weights, self.mobility = self.vectors(6)
         self.marked_x, self.marked_g, self.origin_x, self.origin_g = self.vectors(4)
-        self._spare_x, self._spare_g = self.marked_x, self.marked_g
+        # The iterate and the gradient each take turns in two arrays, so a mark costs no copy.
+        self._xs, self._gs = (self.x, self.marked_x), (self.g, self.marked_g)
         self.evaluated = False
         self.weighed = False
         self._scratch: dict[type, list[Array]] = {float: [], complex: []}
@@ -99,8 +100,7 @@ class Level:
     def gradient(self) -> Vector:
         """Return g at the iterate, evaluating it only if the iterate has moved."""
         if not self.evaluated:
-            if self.g is self.marked_g:
-                self.g, self._spare_g = self._spare_g, self.g
+            self.g = _writable(self.g, self.marked_g, self._gs)
             self.evaluate(self.x, self.g)
             if self.noise:
                 self.noise(self.g, self.tally.evaluations)
@@ -121,20 +121,26 @@ class Level:
 
     def move(self) -> tuple[Vector, Vector]:
         """Return the iterate, and the array into which the caller must write the next one."""
-        source = self.x
-        if source is self.marked_x:
-            self.x, self._spare_x = self._spare_x, source
+        source, self.x = self.x, _writable(self.x, self.marked_x, self._xs)
         self.evaluated = self.weighed = False
         return source, self.x
 
     def undo(self) -> None:
         """Go back to the marked iterate."""
-        if self.x is not self.marked_x:
-            self.x, self._spare_x = self.marked_x, self.x
-        if self.g is not self.marked_g:
-            self.g, self._spare_g = self.marked_g, self.g
+        self.x, self.g = self.marked_x, self.marked_g
         self.evaluated = True
+
+    def borrow(self, x: Vector, g: Vector) -> None:
+        """Start from another level's arrays, which will only be read."""
+        self.x, self.g = x, g
 
     def restart(self, *, evaluated: bool) -> None:
         """Declare that x, and perhaps g, were set from outside."""
         self.evaluated, self.weighed = evaluated, False
+
+
+def _writable(current: Vector, marked: Vector, own: tuple[Vector, Vector]) -> Vector:
+    """Return the array that takes the next value: the current one, unless marked or borrowed."""
+    if current is not marked and (current is own[0] or current is own[1]):
+        return current
+    return own[1] if own[0] is marked else own[0]

@@ -24,9 +24,13 @@ def _projected_step(
     rate: float,
     length: float,
     kappa_s: float,
-    out: Vector,
+    out: Vector | None,
 ) -> None:
-    """Update the weights and step, in one pass over memory."""
+    """Update the weights and step, in one pass over memory.
+
+    With no `out`, x is overwritten. Given x twice, the compiler would fall back to scalar code.
+    """
+    target = x if out is None else out
     for i in range(len(x)):
         descent = -mobility[i] * g[i] if abs(g[i]) < math.inf else 0.0
         d = min(max(descent, lower[i] - x[i]), upper[i] - x[i])
@@ -34,13 +38,14 @@ def _projected_step(
         weights[i] = weight
         radius = kappa_s * abs(d) / weight
         step = min(max(length * descent, -radius), radius)
-        out[i] = min(max(x[i] + step, lower[i]), upper[i])
+        target[i] = min(max(x[i] + step, lower[i]), upper[i])
 
 
 def _step_into(level: Level, length: float, kappa_s: float, out: Vector | None = None) -> None:
     g, rate = level.gradient(), accumulation_rate(level)
     x, out = level.move() if out is None else (level.x, out)
     box = level.lower, level.upper
+    out = None if out is x else out
     _projected_step(x, g, *box, level.mobility, level.weights, rate, length, kappa_s, out)
 
 

@@ -4,10 +4,11 @@ import hashlib
 import importlib.util
 import math
 import os
+import re
 import sys
 from collections.abc import Callable
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,12 @@ _EXTRA_ARGUMENTS = {
     "product": "direction",
     "hessian": "starts, slots, caution",
 }
+_IMPORTS = (
+    "import numpy as np",
+    "from ddadagrad.fem.logarithm import log1p",
+    "from ddadagrad.jit import kernel",
+)
+_LANES = 64
 _ENTRY = "starts[cells[cell, {0}]] + slots[cell, {0}, {1}]"
 
 
@@ -60,7 +67,7 @@ class _Writer:
         return self._names.get(value, value.form)
 
     def _add(self, value: Any, *places: str) -> None:
-        self._write(f"sum{len(self.places)} += {self._name(value)}")
+        self._write(f"sum{len(self.places)} = {self._name(value)}")
         self.places.append(sorted(set(places)))
 
     def _interpolated(self, name: str) -> Array:
@@ -117,41 +124,68 @@ class _Writer:
         rows = [", ".join(map(self._name, row)) for row in self.basis]
         self._write(f"basis = ({'), ('.join(rows)})")
         self._write(f"for a in range({corners}):")
-        self._write("first = basis[a]")
-        responses = [self._response(symbols("first[{}]", width), i) for i in range(form.block)]
+        self._write("left = basis[a]")
+        responses = [self._response(symbols("left[{}]", width), i) for i in range(form.block)]
         for response in responses:
             for value in response.values():
                 self._name(value)
         self._write(f"for b in range({corners}):")
-        self._write(f"second, entry = basis[b], {_ENTRY.format('a', 'b')}")
+        self._write(f"right, entry = basis[b], {_ENTRY.format('a', 'b')}")
         for i, j in np.ndindex(form.block, form.block):
-            value = self._stiffness(responses[i], symbols("second[{}]", width), j)
+            value = self._stiffness(responses[i], symbols("right[{}]", width), j)
             self._write(f"out[entry, {i}, {j}] += {self._name(value)}")
 
 
+def _indented(head: str, lines: list[str]) -> list[str]:
+    return [head, *("    " + line for line in lines)]
+
+
 def _source(form: Form, task: str) -> str:
-    """Return a module with one function, which adds each cell's share to `out`."""
+    """Return a module with one function, which adds each cell's share to `out`.
+
+    It takes cells a batch at a time: gather, compute, scatter. Only the first and the last of
+    those loops jump about in memory, so the compiler can vectorise the arithmetic between them.
+    """
     writer, rule = _Writer(form), np.column_stack(form.quadrature)
     getattr(writer, task)()
     corners = range(len(KINDS[form.kind].corners))
-    arrays = [("place", "points", form.dimension), ("x", "x", form.block)]
-    arrays += [("direction", "direction", form.block)] if task == "product" else []
-    cell = [f"node{a} = cells[cell, {a}]" for a in corners]
-    cell += ["if node0 >= owned:", "    continue"] if task == "energy" else []
-    for name, array, width in arrays:
-        cell += [f"{name}{a}_{k} = {array}[node{a}, {k}]" for a in corners for k in range(width)]
-    cell += [f"sum{k} = 0.0" for k in range(len(writer.places))]
-    cell += [f"for point in range({len(rule)}):", *("    " + line for line in writer.lines)]
-    cell += [f"out[{at}] += sum{k}" for k, places in enumerate(writer.places) for at in places]
-    head = [
-        "import numpy as np",
-        "from ddadagrad.jit import kernel",
-        f"RULE = np.array({rule.tolist()})",
-        "@kernel",
-        f"def loop(cells, points, constants, fields, x, out, {_EXTRA_ARGUMENTS[task]}):",
-        "    for cell in range(len(cells)):",
+    # Geometry has a buffer of its own, so that it stays real under a complex step.
+    arrays = [("place", "points", form.dimension, "shape"), ("x", "x", form.block, "work")]
+    arrays += [("direction", "direction", form.block, "work")] if task == "product" else []
+    used = {"shape": 0, "work": 0}
+
+    def slot(buffer: str) -> str:
+        used[buffer] += _LANES
+        return f"{buffer}[np.uint64({used[buffer] - _LANES} + lane)]"
+
+    nodes = [f"node{a} = cells[cell, {a}]" for a in corners]
+    gather, compute, scatter = nodes.copy(), [], nodes.copy()
+    for (name, array, width, buffer), a in product(arrays, corners):
+        for k in range(width):
+            place = slot(buffer)
+            gather.append(f"{place} = {array}[node{a}, {k}]")
+            compute.append(f"{name}{a}_{k} = {place}")
+    sums = [slot("work") for _ in writer.places]
+    compute += writer.lines
+    compute += [f"{at} = sum{k} + ({at} if point else 0.0)" for k, at in enumerate(sums)]
+    scatter += ["if node0 >= owned:", "    continue"] if task == "energy" else []
+    for total, places in zip(sums, writer.places, strict=True):
+        scatter += [f"out[{at}] += {total}" for at in places]
+
+    def lanes(lines: list[str]) -> list[str]:
+        return _indented("for lane in range(count):", ["cell = np.uint64(first + lane)", *lines])
+
+    batch = [f"count = min({_LANES}, len(cells) - first)", *lanes(gather)]
+    batch += _indented(f"for point in range({len(rule)}):", lanes(compute)) + lanes(scatter)
+    text = "\n".join(writer.lines)
+    body = [
+        f"constant{k} = constants[{k}]" for k in sorted(set(re.findall(r"constant(\d+)", text)))
     ]
-    return "\n".join(head + [8 * " " + line for line in cell]) + "\n"
+    body += [f"shape, work = np.empty({used['shape']}), np.empty({used['work']}, x.dtype)"]
+    body += _indented(f"for first in range(0, len(cells), {_LANES}):", batch)
+    head = f"def loop(cells, points, constants, fields, x, out, {_EXTRA_ARGUMENTS[task]}):"
+    module = [*_IMPORTS, f"RULE = np.array({rule.tolist()})", "@kernel", *_indented(head, body)]
+    return "\n".join(module).replace("np.log1p", "log1p") + "\n"
 
 
 @cache

@@ -34,7 +34,7 @@ class Integral:
         """Record the density, and sample and check its parameters."""
         varying = [name for name, value in energy.parameters.items() if callable(value)]
         fixed = [name for name in energy.parameters if name not in varying]
-        symbols = {name: term(f"constants[{k}]") for k, name in enumerate(fixed)}
+        symbols = {name: term(f"constant{k}") for k, name in enumerate(fixed)}
         symbols |= {name: term(f"fields[cell, point, {k}]") for k, name in enumerate(varying)}
         block = mesh.dimension if energy.vector else 1
         jet = jet_symbols(block, mesh.dimension)

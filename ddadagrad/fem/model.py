@@ -82,6 +82,7 @@ def assembled(model: ElementModel, mesh: Mesh) -> Quadratic:
     """Turn a quadratic energy into a matrix, whose product is cheaper than a loop over cells."""
     zero, hessian = np.zeros(model.layout.size), Hessian(model, mesh)
     hessian.update(zero)
+    hessian.matrix.freeze()
     offset = model.offset.copy()
     for integral in model.integrals:
         if not integral.form.rests_at_zero:

@@ -44,6 +44,8 @@ def _multiply_rows(
             for entry in range(fine_starts[i], fine_starts[i + 1]):
                 j = fine_columns[entry]
                 source = np.int64(entry) * area
+                if size == 1 and not (free[j] and fine_values[entry]):
+                    continue
                 link, end = np.uint64(parent_starts[j]), parent_starts[j + 1]
                 while link < end:
                     target = place[parent_nodes[link]] * area

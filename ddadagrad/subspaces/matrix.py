@@ -11,6 +11,8 @@ from ddadagrad.subspaces.graph import Graph
 
 # Kernels take the block size as the length of a tuple, which makes it a compile-time constant.
 Block = tuple[int, ...]
+# Row lengths, the diagonal, and the columns and values of the nonzeros below it.
+Half = tuple[Array, Vector, Index, Vector]
 
 
 @kernel
@@ -23,6 +25,38 @@ def _multiply_scalars(
         end = starts[row + 1]
         while entry < end:
             total += values[entry] * x[columns[entry]]
+            entry += np.uint64(1)
+        out[row] = total
+
+
+@kernel
+def _pack(starts: Index, columns: Index, values: Vector, half: Half) -> None:
+    lengths, diagonal, kept_columns, kept_values = half
+    filled = 0
+    for row in range(len(lengths)):
+        first, own = filled, 0.0
+        entry = np.uint64(starts[row])
+        while entry < starts[row + 1]:
+            column, value = columns[entry], values[entry]
+            own = value if column == row else own
+            kept_columns[np.uint64(filled)], kept_values[np.uint64(filled)] = column, value
+            filled += (column < row) & (value != 0)
+            entry += np.uint64(1)
+        lengths[row], diagonal[row] = filled - first, own
+
+
+@kernel
+def _multiply_half(half: Half, x: Array, offset: Vector, out: Array) -> None:
+    """Each entry below the diagonal also serves its mirror image, whose row is still in cache."""
+    lengths, diagonal, columns, values = half
+    entry = np.uint64(0)
+    for row in range(len(lengths)):
+        here, end = x[row], entry + lengths[row]
+        total = offset[row] + diagonal[row] * here
+        while entry < end:
+            column, value = columns[entry], values[entry]
+            total += value * x[column]
+            out[column] += value * here
             entry += np.uint64(1)
         out[row] = total
 
@@ -100,16 +134,31 @@ class BlockMatrix:
         self.values = np.zeros(len(graph.columns) * layout.block**2) if values is None else values
         self.version = 0
         self.stamps: Array | None = None
+        self._half: Half | None = None
 
     @property
     def blocks(self) -> Array:
         """The values as one square block an entry."""
         return self.values.reshape(-1, self.layout.block, self.layout.block)
 
+    def freeze(self) -> None:
+        """Promise that all rows are final and symmetric, so products need read only half."""
+        if self.layout.block == 1:
+            nodes, room = self.graph.nodes, len(self.values) // 2 + 1
+            self._half = (
+                np.empty(nodes, np.uint16),
+                np.empty(nodes),
+                np.empty(room, np.uint32),
+                np.empty(room),
+            )
+            _pack(*self.graph, self.values, self._half)
+
     def multiply(self, x: Array, offset: Vector, out: Array) -> None:
         """Write offset + Ax into out, on all copies of each node."""
         rows = self.layout.owned_nodes
-        if self.layout.block == 1:
+        if self._half:
+            _multiply_half(self._half, x, offset, out)
+        elif self.layout.block == 1:
             _multiply_scalars(*self.graph, self.values, rows, x, offset, out)
         else:
             _multiply_blocks(*self.graph, self.values, rows, x, offset, out, self.block)
@@ -126,6 +175,11 @@ class BlockMatrix:
     def part(self, nodes: Array | None, layout: Layout) -> "BlockMatrix":
         """Return the matrix among some of this rank's nodes, or among all of them."""
         if nodes is None:
-            return BlockMatrix(self.graph, layout, self.values)
+            part = BlockMatrix(self.graph, layout, self.values)
+            part._half = self._half
+            return part
         graph, entries = self.graph.induced(nodes)
-        return BlockMatrix(graph, layout, self.blocks[entries].ravel())
+        part = BlockMatrix(graph, layout, self.blocks[entries].ravel())
+        if self._half:
+            part.freeze()
+        return part

@@ -62,7 +62,7 @@ class Subdomain:
         self.at = as_index(local.variables(self.nodes))
         self.ring = np.searchsorted(self.nodes, ring)
         self.frozen = local.variables(self.ring)
-        self.shares = np.empty(0)
+        self.shares, self._borrows = np.empty(0), False
         self.gradient_shares: Vector | None = None
         self.row_sums: Vector | None = None
 
@@ -79,10 +79,11 @@ class Subdomain:
     def start_from(self, parent: Level, *, scaled: bool) -> Level:
         """Restrict the parent's state."""
         level = self.level
-        for name in ("x", "g", "lower", "upper", "weights", "mobility"):
-            if self.whole:
-                np.copyto(getattr(level, name), getattr(parent, name))
-            else:
+        self._borrows = self.whole and self.row_sums is None and self.gradient_shares is None
+        if self._borrows:
+            self._borrow(parent)
+        else:
+            for name in ("x", "g", "lower", "upper", "weights", "mobility"):
                 getattr(parent, name).take(self.at, out=getattr(level, name), mode="clip")
         if self.row_sums is not None:  # the steps of several subdomains add up on a node
             level.lower[:] = np.maximum(level.lower, self._share_of_way(level.lower))
@@ -99,6 +100,19 @@ class Subdomain:
         level.unit = parent.unit
         level.restart(evaluated=True)
         return level
+
+    def _borrow(self, parent: Level) -> None:
+        """The rank's whole piece needs no copy of what it only reads."""
+        level = self.level
+        level.lower, level.upper, level.mobility = parent.lower, parent.upper, parent.mobility
+        self._ring_bounds = parent.lower[self.frozen], parent.upper[self.frozen]
+        level.borrow(parent.x, parent.g)
+        np.copyto(level.weights, parent.weights)
+
+    def give_back(self) -> None:
+        """Thaw the ring in the parent's bounds, if they were borrowed."""
+        if self._borrows:
+            self.level.lower[self.frozen], self.level.upper[self.frozen] = self._ring_bounds
 
     def _share_of_way(self, bound: Vector) -> Vector:
         assert self.row_sums is not None
@@ -146,7 +160,10 @@ class Decomposition:
         for subdomain in self.subdomains:
             level = subdomain.start_from(parent, scaled=self.settings.scaled)
             before = level.tally.evaluations
-            yield level
+            try:
+                yield level
+            finally:
+                subdomain.give_back()
             longest = max(longest, level.tally.evaluations - before)
             _add_weighted_step(subdomain.at, subdomain.shares, level.x, parent.x, step)
         self._work.longest_calls.append(longest)

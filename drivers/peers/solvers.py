@@ -3,9 +3,11 @@
 import time
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import optimize
 
+import ddadagrad
 from peers.levels import PetscLevel, Shells, discretise
 
 TOLERANCE = 1e-7
@@ -25,7 +27,7 @@ _MG = {
     # Estimating eigenvalues for Chebyshev at every Newton step would cost more than it gains.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",
-    "mg_levels_ksp_max_it": 1,
+    "mg_levels_ksp_max_it": 2,
     "mg_coarse_pc_factor_shift_type": "nonzero",
     "mg_coarse_redundant_pc_factor_shift_type": "nonzero",
 }
@@ -52,12 +54,15 @@ def _late(level: PetscLevel, deadline: float) -> bool:
 def snes(
     case: dict, comm: object, deadline: float, *, geometric: bool, **more: object
 ) -> np.ndarray:
-    """Reduced-space Newton, with grid sequencing: each coarser grid's residual falls 1,000 times."""
+    """Reduced-space Newton, with grid sequencing: a coarser grid's residual falls 1,000 times."""
     source, values = discretise(case, comm), None
     shells, coarsest = Shells(source), source.stages - 1
     for depth in range(coarsest, -1, -1):
         level, grid = PetscLevel(source, depth), source.grids[depth]
         start = 0.0 if values is None else grid.transfer.apply(values, source.block)
+        if values is None and source.block > 1:
+            # From zero, Newton's line search fails on the wrench. It gets our coarsest solution.
+            start = ddadagrad.solve(case["problem"], refine=0, comm=MPI.COMM_SELF).x.ravel()
         x = level.vector(np.clip(start, level.stage.lower, level.stage.upper))
         solver = PETSc.SNES().create(level.comm)
         options = _SNES | (_GAMG if not geometric else _MG | {"pc_mg_levels": coarsest - depth + 1})

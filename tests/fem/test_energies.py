@@ -1,6 +1,7 @@
 """The generated loops against scikit-fem, and against closed forms."""
 
 import meshio
+import numba
 import numpy as np
 import pytest
 import skfem
@@ -9,6 +10,7 @@ from skfem.helpers import ddot, det, dot, grad, identity, inv, sym_grad, trace, 
 from skfem.io.meshio import from_meshio
 
 import ddadagrad
+from ddadagrad.fem.logarithm import log1p
 
 MU, LAMBDA = 3 / 2.5, 3 * 0.25 / (1.25 * 0.5)
 ELASTIC = "young = 3\npoisson_ratio = 0.25"
@@ -91,3 +93,11 @@ def test_caution_turns_the_hessian_into_kacanovs_matrix():
     top.curvature.update(x, 1.0)
     top.curvature.matrix.multiply(x, np.zeros(len(x)), product)
     np.testing.assert_allclose(product, gradient, atol=1e-12)
+
+
+def test_the_vectorisable_logarithm_is_accurate():
+    compiled = numba.njit(lambda x: log1p(x))
+    sizes = 10 ** np.random.default_rng(0).uniform(-20, 20, 2000)
+    for x in (*sizes, *(-sizes / (1.001 + sizes)), 0.0, 0.5j):
+        assert compiled(x) == pytest.approx(np.log1p(x), rel=2e-15, abs=0)
+    assert np.isnan([compiled(x) for x in (-1.5, -1e300, np.nan)]).all()

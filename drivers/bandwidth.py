@@ -1,0 +1,73 @@
+"""Measure memory bandwidth, and the share of it that each main kernel reaches on ball at 960².
+
+Under mpiexec, all ranks run the bandwidth test at once. The kernels are private functions.
+"""
+
+import statistics
+import time
+from collections.abc import Callable
+
+from studies import table
+
+import numba
+import numpy as np
+from mpi4py import MPI
+
+from ddadagrad.api.jobs import find_problem, set_up
+from ddadagrad.core.box import slopes
+from ddadagrad.core.taylor import ScaledStep
+from ddadagrad.parallel.team import Team
+
+
+@numba.njit
+def triad(out: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    """Run STREAM's triad."""
+    for i in range(len(out)):
+        out[i] = first[i] + 2.0 * second[i]
+
+
+def seconds(task: Callable[[], object], between: Callable[[], object]) -> float:
+    """Return the median time of a task, with the caches emptied before each try."""
+    times = []
+    for _ in range(9):
+        between()
+        began = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+def main() -> None:
+    """Print the bandwidth and, on one rank, a Markdown table."""
+    comm, vectors = MPI.COMM_WORLD, np.ones((3, 10**7))
+    rate = comm.allreduce(vectors.nbytes / seconds(lambda: triad(*vectors), comm.Barrier))
+    if comm.rank == 0:
+        print(f"triad on {comm.size} rank(s): {rate / 1e9:.1f} GB/s\n")
+    if comm.size > 1:
+        return
+    job = set_up(find_problem("ball", 960, None, Team()), Team(), None, {"max_cycles": 1})
+    job.run(None, None)
+    top, coarse = job.hierarchy.top, job.hierarchy.below[0]
+    lengths, diagonal, *_ = top.model.matrix._half
+    vector, children = top.x.nbytes, sum(part.nbytes for part in coarse.link.children)
+    product = lengths.nbytes + diagonal.nbytes + 12 * int(lengths.sum()) + 3 * vector
+    kernels = {
+        "gradient, a matrix product": (lambda: top.model.gradient(top.x, top.g), product),
+        "smoother: a gradient and a step": (
+            lambda: ScaledStep(1.0, 4.0)(top),
+            product + 8 * vector,
+        ),
+        "slope guard": (lambda: slopes(top, top.mobility, top.weights, top.g), 4 * vector),
+        "restriction": (lambda: coarse.link.restrict(top, coarse.level), children + 6.125 * vector),
+    }
+    rows = []
+    for name, (task, moved) in kernels.items():
+        speed = moved / seconds(task, lambda: triad(*vectors))
+        rows.append(
+            [name, f"{moved / len(top.x):.0f}", f"{speed / 1e9:.1f}", f"{speed / rate:.0%}"]
+        )
+    print(table(["kernel", "bytes an unknown", "GB/s", "of the triad"], rows))
+
+
+if __name__ == "__main__":
+    main()
