@@ -15,6 +15,7 @@ _SNES = {
     "snes_type": "vinewtonrsls",
     "snes_vi_zero_tolerance": 1e-14,
     "snes_stol": 0,
+    "snes_linesearch_type": "basic",
     "snes_max_it": 500,
     "ksp_type": "cg",
     "ksp_rtol": 1e-2,
