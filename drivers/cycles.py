@@ -56,7 +56,7 @@ def spread(values: list[float]) -> str:
 
 
 def main() -> None:
-    """Print two Markdown tables."""
+    """Print Markdown tables."""
     print("| cycles (cost) |", " | ".join(f"{size}²" for size in SIZES), "|")
     print("|---" * (len(SIZES) + 1) + "|")
     for name in ("membrane", "minsurf", "ball"):
@@ -66,6 +66,11 @@ def main() -> None:
             cycles, costs = zip(*((run.cycles, run.cost) for run in runs), strict=True)
             cells.append(f"{spread(cycles)} ({spread(costs)})")
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
+
+    print("\n| ball, 30² cells a subdomain | cycles |\n|---|---|")
+    for across in (2, 4, 8, 16, 32):
+        run = solved("ball", cells=30 * across, subdomains=across**2)
+        print(f"| {across**2:,} subdomains | {run.cycles} |", flush=True)
 
     def anywhere(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         return np.random.default_rng(0).uniform(-1, 1, x.shape)

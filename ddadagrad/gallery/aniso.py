@@ -22,7 +22,7 @@ _GOOD_ENOUGH = 3e-3
 _OPTIONS = {
     "method": "dd",
     "subdomains": 10,
-    "learning_rate": 0.01,
+    "learning_rate": 0.02,
     "batch_size": 1062,
     "epochs": 300,
 }
