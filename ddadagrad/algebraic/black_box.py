@@ -80,11 +80,12 @@ class BlackBox:
         first, second = np.empty((2, self.size))
         self.model.gradient(x0, first)
         self.model.gradient(x0, second)
+        self.model.epsilon = self.team.broadcast(self.model.epsilon)
         if not np.isfinite(first).all():
             return 0.0
         spread = float(np.linalg.norm(first - second)) / math.sqrt(2)
         # Sums in a varying order, as on threads, are not noise worth the name.
-        rounding = 1e3 * self.team.broadcast(self.model.epsilon) * np.linalg.norm(first)
+        rounding = 1e3 * self.model.epsilon * np.linalg.norm(first)
         return spread if spread > rounding else 0.0
 
     def _hessian_at(self, x: Vector) -> Any:

@@ -51,7 +51,10 @@ class UserGradient:
         if self.rows and rows is not None:
             values = fitted(self.rows(point, rows.copy()), len(rows), "gradient_rows")
         else:
-            values = fitted(self.function(point), len(x), "the gradient")
+            answer = self.function(point)
+            values = fitted(answer, len(x), "the gradient")
+            if np.squeeze(answer).shape not in (np.squeeze(point).shape, (len(x),)):
+                raise InputError(f"the gradient has the shape {np.shape(answer)}, not {self.shape}")
             values = values if rows is None else values[rows]
         if np.iscomplexobj(values) and not np.iscomplexobj(x):
             values = np.where(values.imag == 0, values.real, np.nan)

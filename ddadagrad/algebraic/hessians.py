@@ -85,7 +85,7 @@ class ColouredHessian(GivenHessian):
         steps = np.ones(len(x))
         if not model.product:
             model.gradient(x, here)
-            probe = probe_point(x, *self.box, 10 * math.sqrt(model.team.broadcast(model.epsilon)))
+            probe = probe_point(x, *self.box, 10 * math.sqrt(model.epsilon))
             steps = probe - x
         self.tally.evaluations += len(responses) + (not model.product)
         for colour, response in enumerate(responses):

@@ -53,6 +53,8 @@ def checked_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
         given_lower, given_upper = (None, None) if pair is None else pair
     except (TypeError, ValueError):
         raise InputError("bounds must be (lower, upper), and not one pair a variable") from None
+    if size == 2 and isinstance(pair, list) and all(isinstance(side, tuple) for side in pair):
+        raise InputError("bounds look like one pair a variable; give a tuple (lower, upper)")
     lower = _side(given_lower, size, "the lower bound", -math.inf)
     upper = _side(given_upper, size, "the upper bound", math.inf)
     for index in np.flatnonzero(lower > upper)[:1]:
@@ -67,6 +69,8 @@ def checked_matrix(
     given: Any, title: str, rows: int | None, *, square: bool = True, finite: bool = True
 ) -> Any:
     """Return a matrix in canonical compressed rows, keeping stored zeros."""
+    if hasattr(given, "matvec"):
+        raise InputError(f"{title} must have entries; for an operator, give hessian_product")
     if not sparse.issparse(given):
         given = np.atleast_2d(real_array(given, title))
     if given.ndim != 2 or np.iscomplexobj(given):

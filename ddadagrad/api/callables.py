@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -94,7 +94,7 @@ class Solver:
             if gradient is not None:
                 if source.model.rows:
                     raise InputError("a new gradient would not match gradient_rows")
-                source.model.function = gradient
+                source.model.function = cast(Any, self._model(gradient, source.team)).function
             x, (source.box[0][:], source.box[1][:]) = _rank_zeros(source.team, x, box)
             if self._warm and isinstance(source.curvature, GivenHessian):
                 source.curvature.forget()
@@ -153,12 +153,14 @@ class QuadraticSolver(Solver):
     @classmethod
     def of(cls, matrix: Any, rhs: Any, bounds: Any, x0: Any, **more: Any) -> "QuadraticSolver":
         """Set up ½xᵀAx - bᵀx."""
-        matrix = checked_matrix(matrix, "the matrix", None)
-        size = matrix.shape[0]
-        if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
-            raise InputError("the matrix is not symmetric; if it is one triangle, add the other")
-        offset: Any = -checked_vector(np.full(size, rhs) if np.ndim(rhs) == 0 else rhs, "rhs", size)
-        x0 = np.zeros(size) if x0 is None else checked_vector(x0, "x0", size)
+        more["comm"] = world() if more.get("comm") is None else more["comm"]
+        with Team(more["comm"]).together():
+            matrix = checked_matrix(matrix, "the matrix", None)
+            size = matrix.shape[0]
+            if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
+                raise InputError("the matrix is not symmetric; if it is a triangle, add the other")
+            offset: Any = -checked_vector(rhs if np.ndim(rhs) else np.full(size, rhs), "rhs", size)
+            x0 = np.zeros(size) if x0 is None else checked_vector(x0, "x0", size)
         return cls(offset, x0, bounds, hessian=matrix, **more)
 
 

@@ -34,7 +34,8 @@ def _nodal(job: MeshJob, given: Any, title: str, may_be: float = 0.0) -> Vector:
     mesh, layout = job.source.meshes[0], job.hierarchy.top.layout
     points, vector = mesh.points[: layout.owned_nodes], np.empty(layout.size)
     with layout.team.together():
-        if isinstance(given, np.ndarray) and given.ndim:
+        listed = isinstance(given, tuple | list) and len(given) != layout.block
+        if listed or (isinstance(given, np.ndarray) and given.ndim):
             values = real_array(given, title)
         else:
             fields = given if isinstance(given, tuple | list) else (given,) * layout.block

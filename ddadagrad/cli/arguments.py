@@ -109,6 +109,10 @@ def parser() -> argparse.ArgumentParser:
     split.add_argument("--output", metavar="FILE", help="default: PROBLEM.part.M, in this folder")
     split.add_argument("--json", action="store_true", help="print one JSON object on stdout")
     _add_training(commands.add_parser("train", help="train one of the paper's two networks"))
+    plot = commands.add_parser("plot", help="draw a saved result")
+    plot.add_argument("result", help="an .npz from 'solve --output'")
+    plot.add_argument("--history", metavar="FILE", help="a file from 'solve --history'")
+    plot.add_argument("--output", metavar="FILE", help="default: the result's name, with .png")
     doctor = commands.add_parser("doctor", help="check MPI, the launcher, threads and extras")
     doctor.add_argument("--json", action="store_true", help="print one JSON object on stdout")
     return top

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return int(importlib.import_module(command).run(arguments))
         limit_threads()
         speaks = True  # if MPI cannot start, no process knows that another will say so
-        with nullcontext() if arguments.command == "partition" else deferring_signals():
+        with deferring_signals() if arguments.command in ("solve", "train") else nullcontext():
             comm = world()
             speaks = comm is None or comm.Get_rank() == 0
             with abort_on_error(comm):

@@ -13,13 +13,16 @@ _ROUND_OFF = 2.0**-51
 class Criticality(NamedTuple):
     """The paper's ‖d‖₂, the same in scaled variables, and the scaled size of the iterate.
 
-    `force` is the size of the part of the gradient that no bound holds back.
+    `force` is the size of the part of the gradient that no bound holds back. `step` and `extent`
+    are the plain lengths of the scaled step and of the iterate, which no stiff variable dominates.
     """
 
     plain: float
     scaled: float
     size: float
     force: float
+    step: float
+    extent: float
 
     def at_least(self, share_of_size: float) -> "Criticality":
         """Return a reference that is not so small that only round-off is left to reduce."""
@@ -33,8 +36,8 @@ class Criticality(NamedTuple):
 @kernel
 def _criticality_sums(
     x: Vector, g: Vector, lower: Vector, upper: Vector, mobility: Vector, owned: int
-) -> tuple[float, float, float, float]:
-    plain = scaled = size = force = 0.0
+) -> tuple[float, ...]:
+    plain = scaled = size = force = length = extent = 0.0
     for i in range(owned):
         # Clipping -g, not x - g, keeps a gradient that is far below x's round-off.
         below, above = lower[i] - x[i], upper[i] - x[i]
@@ -45,7 +48,9 @@ def _criticality_sums(
         scaled += step * step * stiffness
         size += x[i] * x[i] * stiffness
         force += (step * stiffness) ** 2
-    return plain, scaled, size, force
+        length += step * step
+        extent += x[i] * x[i] if below < above else 0.0
+    return plain, scaled, size, force, length, extent
 
 
 def criticality(level: Level, x: Vector, g: Vector) -> Criticality:

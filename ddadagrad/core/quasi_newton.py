@@ -88,7 +88,7 @@ class QuasiNewton:
         move, change = x - self._last[0], g - self._last[1]
         length = self._norm(move)
         if length == 0:  # the guard found no part of the last step to be of use
-            self._forget(4 * self.theta)
+            self._forget(min(4 * self.theta, 1e100))
             return
         if self._norm(change) < 4 * self.noise:
             return  # wait until the change stands out
@@ -149,7 +149,9 @@ class QuasiNewton:
         x, g = level.x[own], level.gradient()[own]
         with np.errstate(all="ignore"):
             self._learn(x, g)
-            level.mobility.fill(1 / self.theta)
+            # The softest curvature seen says best how far a small gradient may be from the end.
+            softest = np.min(-np.diag(self._middle)[: len(self._moves)], initial=1.0)
+            level.mobility.fill(1 / (self.theta * max(softest, 1e-30)))
             weigh(level)
             below, above = level.lower[own] - x, level.upper[own] - x
             radius = self.kappa_s * abs(np.clip(-g / self.theta, below, above)) / level.weights[own]

@@ -55,7 +55,7 @@ class Run:
             reference = cold if math.isfinite(cold.plain) and cold.scaled > 0 else reference
         if tol is None and rtol is None:
             reference = reference.at_least(1e-6)
-        judge = Judge(tol, rtol, reference)
+        judge = Judge.of(level, settings, tol, rtol, reference)
         return cls(level, settings, judge, secant_memory(level, settings), curved_at=curved_at)
 
     def finish(self, max_cycles: int, watcher: Watcher | None = None) -> str:
@@ -64,13 +64,10 @@ class Run:
             now = measure(self.level)
             self.measures = [*self.measures[-9:], now]
             request = watcher(self, now) if watcher else None
-            status = self.judge.verdict(now) or request or self._dead_end()
+            status = self.judge.verdict(self.measures) or request
             if status or self.cycle >= max_cycles:
                 return status or "max_cycles"
             self._advance()
-
-    def _dead_end(self) -> str | None:
-        return "stalled" if self.measures.count(self.measures[0]) == 10 else None
 
     def _advance(self) -> None:
         if self._adjust_caution() or self._curvature_is_stale():

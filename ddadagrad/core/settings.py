@@ -18,8 +18,8 @@ def _number(default: float | None, least: float = 0, *, most: float = math.inf) 
     return field(default=default, metadata={"kind": float, "least": least, "most": most})
 
 
-def _count(default: int | None, least: int) -> Any:
-    return field(default=default, metadata={"kind": int, "least": least, "most": 2**63 - 1})
+def _count(default: int | None, least: int, *, most: int = 2**63 - 1) -> Any:
+    return field(default=default, metadata={"kind": int, "least": least, "most": most})
 
 
 def _switch(default: bool) -> Any:
@@ -61,7 +61,7 @@ class Settings:
     curvature: str = _choice("complex-step", "difference", "product", "none")
     gamma: float = _number(1.0, 1e-300, most=1e300)
     guard: bool = _switch(True)
-    memory: int = _count(3, 0)
+    memory: int = _count(3, 0, most=1000)
     nested: bool = _switch(True)
 
     coarse_model: str = _choice("galerkin", "tau", "plain")

@@ -14,15 +14,14 @@ Field = float | Callable[[Array, Array, Array], Any]
 
 def sampled(field: Field, mesh: Mesh, points: Array) -> Array:
     """Evaluate a field at some points of a mesh."""
-    if callable(field):
-        z = (
-            points[..., 2]
-            if mesh.dimension == 3
-            else np.broadcast_to(mesh.height, points.shape[:-1])
-        )
+    shape = points.shape[:-1]
+    z = points[..., 2] if mesh.dimension == 3 else np.broadcast_to(mesh.height, shape)
+    try:
         with np.errstate(all="ignore"):
-            field = field(points[..., 0], points[..., 1], z)
-    return np.broadcast_to(np.asarray(field, dtype=float), points.shape[:-1])
+            values = field(points[..., 0], points[..., 1], z) if callable(field) else field
+        return np.broadcast_to(np.asarray(values, dtype=float), shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"expected a number, or a function of arrays x, y, z: {error}") from error
 
 
 def require(sound: Array, values: Array, points: Array | None, demand: str) -> None:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ddadagrad.fem.energies import Energy
 from ddadagrad.fem.fields import require, sampled
 from ddadagrad.fem.form import Form, form_of, jet_symbols
 from ddadagrad.fem.mesh import Mesh, cells_among
-from ddadagrad.fem.terms import Term, term
+from ddadagrad.fem.terms import recorded, term
 from ddadagrad.subspaces.graph import select_rows
 
 
@@ -39,13 +40,13 @@ class Integral:
         block = mesh.dimension if energy.vector else 1
         jet = jet_symbols(block, mesh.dimension)
         value, gradient = (jet[:, 0], jet[:, 1:]) if energy.vector else (jet[0, 0], jet[0, 1:])
-        density = energy.density(value, gradient, **{n: symbols[n] for n in energy.parameters})
-        if not isinstance(density, Term):
-            raise InputError(
-                "an energy's density must return one number that depends on the unknown"
-            )
+        density = recorded(
+            energy.density, value, gradient, **{n: symbols[n] for n in energy.parameters}
+        )
         form = form_of(density, kind, (mesh.dimension, block), mesh.affine, bool(varying))
 
+        if not all(isinstance(energy.parameters[name], Real) for name in fixed):
+            raise InputError("an energy's parameter must be a number or a function of x, y, z")
         constants = np.array([energy.parameters[name] for name in fixed], dtype=float)
         for name, constant in zip(fixed, constants, strict=True):
             _check(energy, name, constant, None)

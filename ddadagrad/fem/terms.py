@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from ddadagrad.errors import InputError
+
+_recording = ContextVar("recording", default=False)
 
 
 class Term:
@@ -60,6 +63,10 @@ class Term:
             "use NumPy's functions, such as numpy.maximum"
         )
 
+    def __eq__(self, other: object) -> bool:
+        return self is other or (_recording.get() and self._no_value())
+
+    __hash__ = object.__hash__
     __bool__ = __float__ = __lt__ = __le__ = __gt__ = __ge__ = _no_value
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any) -> Any:
@@ -93,20 +100,40 @@ def _numbers(*operands: Any) -> bool:
     return not any(isinstance(operand, Term) for operand in operands)
 
 
+def _is(value: Any, number: float) -> bool:
+    return not isinstance(value, Term) and value == number
+
+
+def recorded(density: Callable[..., Any], *arguments: Any, **parameters: Any) -> Term:
+    """Run a density on symbols. Meanwhile `==` is refused, as it would pick a branch unseen."""
+    token = _recording.set(True)
+    try:
+        result = density(*arguments, **parameters)
+    except TypeError as error:
+        raise InputError(f"the energy's density fails on its arguments: {error}") from error
+    finally:
+        _recording.reset(token)
+    if not isinstance(result, Term):
+        raise InputError("an energy's density must return one number that depends on the unknown")
+    return result
+
+
 def _add(a: Any, b: Any) -> Any:
-    return a + b if _numbers(a, b) else b if a == 0 else a if b == 0 else term("{} + {}", a, b)
+    return (
+        a + b if _numbers(a, b) else b if _is(a, 0) else a if _is(b, 0) else term("{} + {}", a, b)
+    )
 
 
 def _subtract(a: Any, b: Any) -> Any:
-    return a - b if _numbers(a, b) else a if b == 0 else term("{} - {}", a, b)
+    return a - b if _numbers(a, b) else a if _is(b, 0) else term("{} - {}", a, b)
 
 
 def _multiply(a: Any, b: Any) -> Any:
     if _numbers(a, b):
         return a * b
-    if a == 0 or b == 0:
+    if _is(a, 0) or _is(b, 0):
         return 0.0
-    return b if a == 1 else a if b == 1 else term("{} * {}", a, b)
+    return b if _is(a, 1) else a if _is(b, 1) else term("{} * {}", a, b)
 
 
 def _divide(a: Any, b: Any) -> Any:
@@ -116,7 +143,7 @@ def _divide(a: Any, b: Any) -> Any:
 def _power(base: Any, exponent: Any) -> Any:
     if _numbers(exponent) and exponent % 1 == 0 and 0 <= exponent <= 8:
         return functools.reduce(_multiply, [base] * int(exponent), 1.0)
-    return term("np.sqrt({})", base) if exponent == 0.5 else term("{} ** {}", base, exponent)
+    return term("np.sqrt({})", base) if _is(exponent, 0.5) else term("{} ** {}", base, exponent)
 
 
 def _function(name: str) -> Callable[[Any], Any]:

@@ -34,7 +34,10 @@ def write_plot(history: Mapping[str, Array], title: str, path: Path, whole: Whol
     data = _Gathered(whole.own.dimension, whole.joined("points"), cells, values)
     left, middle, right = figure.subplots(1, 3)
     (_by_index if data.dimension == 1 else _on_mesh)(left, middle, data)
-    _convergence(right, history)
+    if history:
+        _convergence(right, history)
+    else:
+        right.remove()
     _save(figure, path)
 
 

@@ -1,4 +1,4 @@
-"""Write JSON records and histories."""
+"""JSON records and histories."""
 
 import csv
 import json
@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array
+from ddadagrad.errors import InputError
 from ddadagrad.io.atomic import replacing
+from ddadagrad.io.text import decoded, read_bytes
 
 
 def as_json(record: Any) -> str:
@@ -35,3 +37,16 @@ def write_history(path: Path, history: Mapping[str, Array]) -> None:
         else:
             rows = zip(*(column.tolist() for column in history.values()), strict=True)
             csv.writer(handle, lineterminator="\n").writerows([list(history), *rows])
+
+
+def read_history(path: Path) -> dict[str, Array]:
+    """Read back either form."""
+    text = decoded(read_bytes(path, "history"))
+    try:
+        rows = list(csv.reader(text.split()))
+        columns = (
+            json.loads(text) if "{" in text else {c[0]: c[1:] for c in zip(*rows, strict=True)}
+        )
+        return {name: np.array(columns[name], dtype=float) for name in ("cycle", "criticality")}
+    except (ValueError, KeyError, csv.Error):
+        raise InputError(f"{path} is not a history with a cycle and a criticality") from None

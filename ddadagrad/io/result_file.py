@@ -1,6 +1,7 @@
 """Write .npz, .vtu and .xdmf a piece at a time, so that no rank holds a whole field."""
 
 import base64
+import io
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -10,9 +11,11 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from ddadagrad.arrays import Array
+from ddadagrad.errors import InputError
 from ddadagrad.fem.cells import KINDS
-from ddadagrad.fem.gather import Whole
+from ddadagrad.fem.gather import Slab, Whole
 from ddadagrad.io.atomic import replacing
+from ddadagrad.io.text import read_bytes
 
 _NPZ_VERSION = 1
 # Each kind's number in VTK, and its number and name in XDMF.
@@ -170,3 +173,16 @@ def write_result(path: Path, whole: Whole) -> None:
     """Write the mesh and its nodal values, in the format that the extension names."""
     with replacing(path) as draft:
         _WRITERS[path.suffix.lower()](draft, whole)
+
+
+def read_result(path: Path) -> Slab:
+    """Read an .npz back, whole."""
+    content = io.BytesIO(read_bytes(path, "result"))
+    try:
+        arrays = dict(np.load(content))
+        version, dimension = arrays.pop("format_version"), arrays["points"].shape[1]
+    except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile):
+        raise InputError(f"{path} is not a whole .npz result of ddadagrad") from None
+    if version > _NPZ_VERSION:
+        raise InputError(f"{path} has format version {version}; this release reads {_NPZ_VERSION}")
+    return Slab(dimension, arrays)

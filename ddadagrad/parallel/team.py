@@ -28,6 +28,8 @@ class Team:
     """Collective operations on an mpi4py communicator, or on one process."""
 
     def __init__(self, comm: Any = None) -> None:
+        if comm is not None and not hasattr(comm, "Get_rank"):
+            raise InputError(f"comm must be an mpi4py communicator, not {comm!r}")
         self.given = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()

@@ -98,7 +98,8 @@ def restored(hierarchy: Hierarchy, state: State) -> Run:
     level, settings, facts = hierarchy.top, hierarchy.settings, state.facts
     reference, best, since_best = facts["judge"]
     _check_same_problem(hierarchy, state)
-    judge = Judge(settings.tol, settings.rtol, Criticality(*reference), best, since_best)
+    judge = Judge.of(level, settings, settings.tol, settings.rtol, Criticality(*reference))
+    judge.best, judge.cycles_since_best = best, since_best
     run = Run(level, settings, judge, secant_memory(level, settings), *(facts[n] for n in _OF_RUN))
     run.measures = [Criticality(*each) for each in facts["measures"]]
     run.curved_at = state.vectors.get("curved_at")

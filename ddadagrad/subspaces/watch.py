@@ -52,6 +52,8 @@ class Watch:
     """Keeps the history, and lets all ranks agree when to write a checkpoint and when to stop."""
 
     def __init__(self, hierarchy: Hierarchy, callback: Callback | None, store: Store | None):
+        if not (callback is None or callable(callback)):
+            raise InputError(f"callback must be a function, not {callback!r}")
         self.hierarchy, self.callback, self.store = hierarchy, callback, store
         self.began = self._saved_at = time.perf_counter()
         self.rows: list[tuple[int, float, float, float]] = []

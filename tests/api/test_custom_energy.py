@@ -38,6 +38,8 @@ def test_a_reaction_term_has_its_closed_form(tmp_path):
         lambda z, g: math.sqrt(z),
         lambda z, g: z if z > 0 else -z,
         lambda z, g: g,
+        lambda z, g: g @ g + (z == 2),
+        lambda z: z,
         lambda z, g: np.arctan(z),
     ],
 )

@@ -272,3 +272,33 @@ def test_the_checker_names_each_fault():
     assert "not symmetric" in faults(lambda x: band @ x)
     assert "misses" in faults(optimize.rosen_der, sparsity=np.eye(30))
     assert "noisy" in faults(lambda x: x + np.random.default_rng().normal(size=30))
+
+
+LINE = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(50, 50))
+STIFF = LINE + sparse.diags_array(1e10 * np.eye(50)[0])
+
+
+@with_and_without_pattern
+@pytest.mark.parametrize(
+    ("gradient", "x0", "solution"),
+    [
+        (optimize.rosen_der, [300.0, 300], 1),
+        (lambda x: np.exp(x) - 2, [50.0, 0, 3], np.log(2)),
+        (lambda x: 1 - 1 / x, [1e-20, 5, 3], 1),
+        (lambda x: STIFF @ (x - 25), np.zeros(50), 25),
+    ],
+)
+def test_a_huge_first_gradient_does_not_pass_for_progress(pattern, gradient, x0, solution):
+    result = minimize(
+        gradient, x0, (1e-300, None), np.ones((len(x0), len(x0))) if pattern else None
+    )
+    assert not result.converged or np.allclose(result.x, solution, rtol=1e-4)
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e30])
+def test_nor_do_boundary_values_by_penalty(penalty):
+    held = penalty * (np.arange(2500) < 50)
+    matrix = sparse.csr_array(sparse.kronsum(LINE, LINE) + sparse.diags_array(held))
+    result = ddadagrad.solve_quadratic(matrix, held + 0.004)
+    assert result.converged
+    np.testing.assert_allclose(result.x, sparse.linalg.spsolve(matrix, held + 0.004), atol=1e-6)

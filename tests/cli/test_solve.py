@@ -23,8 +23,10 @@ def test_a_full_run_on_two_ranks(tmp_path):
     rows = list(csv.DictReader((tmp_path / "h.csv").read_text().splitlines()))
     assert len(rows) == record["cycles"] + 1
     assert float(rows[-1]["criticality"]) == record["criticality"]
-    red = imread(tmp_path / "p.png")[..., :3] @ [1, -1, -1] > 0.6
-    assert red.sum() > record["active"] / 2
+    assert main(["plot", str(tmp_path / "r.npz"), "--history", str(tmp_path / "h.csv")]) == 0
+    for picture in ("p.png", "r.png"):
+        red = imread(tmp_path / picture)[..., :3] @ [1, -1, -1] > 0.6
+        assert red.sum() > record["active"] / 2
 
 
 def test_a_log_gets_plain_lines_and_failure_exits_with_1(capsys):

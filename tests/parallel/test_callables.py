@@ -62,6 +62,8 @@ def test_ranks_with_their_own_noise_and_starts_stay_in_step(comm):
 def test_bad_input_on_one_rank_is_raised_on_all(comm):
     with pytest.raises(ddadagrad.InputError, match="index 0"):
         ddadagrad.minimize(lambda x: x, [np.nan if comm.rank else 0.0])
+    with pytest.raises(ddadagrad.InputError, match="rhs"):
+        ddadagrad.solve_quadratic(np.eye(2), np.nan if comm.rank else 1)
     with pytest.raises(ddadagrad.InputError, match="shape"):
         ddadagrad.minimize(lambda x: x[:1], [1.0, 2.0])
 
