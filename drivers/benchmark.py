@@ -42,7 +42,10 @@ SOLVERS = {
     "l-bfgs-b": solvers.lbfgsb,
 }
 # A peer is cut off at this many times our time. It then gives a lower bound.
-PATIENCE = {"bqnls": 110, "l-bfgs-b": 110, "bntr": 8}
+PATIENCE = {
+    "bqnls": 110,
+    "l-bfgs-b": 110,
+}
 
 
 def timed(name: str, case: dict, limit: float) -> tuple[float, object]:
@@ -55,7 +58,7 @@ def timed(name: str, case: dict, limit: float) -> tuple[float, object]:
 
 
 def compare(case: dict, names: list[str], repeats: int) -> list[str]:
-    """Interleave the solvers. One that is cut off, or is 8 times slower, runs only once."""
+    """Interleave the solvers. One that is cut off, or far behind the best peer, runs once."""
     source = levels.discretise(case, MPI.COMM_WORLD)
     check = partial(levels.criticality, source.stage(0), source.grids[0].layout)
     small = case | ({"cells": 30} if "cells" in case else {"refine": 1})
@@ -65,8 +68,9 @@ def compare(case: dict, names: list[str], repeats: int) -> list[str]:
     for _ in range(repeats):
         for name, times in seconds.items():
             base = min(seconds["ddadagrad"], default=float("inf"))
-            if not times or (reached[name] <= solvers.TOLERANCE and times[0] < 8 * base):
-                spent, answer = timed(name, case, PATIENCE.get(name, 30) * base)
+            close = name == "snes-mg" or min(times, default=0) < 4 * base
+            if not times or (reached[name] <= solvers.TOLERANCE and close):
+                spent, answer = timed(name, case, PATIENCE.get(name, 10) * base)
                 times.append(spent)
                 reached[name] = check(answer)
     base, cells = statistics.median(seconds["ddadagrad"]), []

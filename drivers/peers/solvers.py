@@ -15,7 +15,6 @@ _SNES = {
     "snes_type": "vinewtonrsls",
     "snes_vi_zero_tolerance": 1e-14,
     "snes_stol": 0,
-    "snes_linesearch_type": "basic",
     "snes_max_it": 500,
     "ksp_type": "cg",
     "ksp_rtol": 1e-2,
@@ -71,6 +70,8 @@ def snes(
             options = _SNES | {"ksp_type": "preonly", "pc_type": "lu"}
         elif geometric:
             solver.setDM(shells.dm(depth, level.comm))
+        # Full steps are fastest on the wrench, but diverge on minsurf.
+        options["snes_linesearch_type"] = "basic" if source.block > 1 else "bt"
         options |= more | {"snes_atol": TOLERANCE, "snes_rtol": 1e-3 if depth else 0}
         solver.setFunction(level.gradient, x.duplicate())
         solver.setJacobian(level.hessian, level.matrix)
