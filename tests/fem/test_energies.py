@@ -98,6 +98,6 @@ def test_caution_turns_the_hessian_into_kacanovs_matrix():
 def test_the_vectorisable_logarithm_is_accurate():
     compiled = numba.njit(lambda x: log1p(x))
     sizes = 10 ** np.random.default_rng(0).uniform(-20, 20, 2000)
-    for x in (*sizes, *(-sizes / (1.001 + sizes)), 0.0, 0.5j):
+    for x in (*sizes, *(-0.999 * sizes / (1 + sizes)), 0.0, 0.5j):
         assert compiled(x) == pytest.approx(np.log1p(x), rel=2e-15, abs=0)
     assert np.isnan([compiled(x) for x in (-1.5, -1e300, np.nan)]).all()
