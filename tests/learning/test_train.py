@@ -217,7 +217,7 @@ def test_ranks_agree_and_the_loss_falls(comm, name, size, measure, factor):
             "method": "dd",
             "subdomains": 4,
             "local_steps": 5,
-            "max_cycles": 8,
+            "max_cycles": 20,
             "comm": ranks,
         }
         results.append(
