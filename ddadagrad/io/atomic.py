@@ -15,7 +15,8 @@ def _draft_folder(path: Path) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix=".ddadagrad-", dir=path.parent) as folder:
             yield Path(folder)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+        reason = os.strerror(error.errno) if error.errno else error
+        raise InputError(f"cannot write {path}: {reason}") from None
 
 
 def check_target(path: Path, suffixes: Collection[str] | None = None) -> None:
