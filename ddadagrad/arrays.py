@@ -18,6 +18,19 @@ def as_index(values: Any) -> Index:
     return np.ascontiguousarray(values, dtype=np.uint32)
 
 
+def in_lines(count: int, dtype: Any = float, make: Any = np.empty) -> Array:
+    """Allocate from the start of a cache line, so that no eight doubles straddle two."""
+    room = make(count + 64, dtype)
+    first = -room.ctypes.data % 64 // room.itemsize
+    return room[first : first + count]
+
+
+def vectors(count: int, size: int) -> list[Vector]:
+    """Allocate vectors in one piece, which the system can then back with huge pages."""
+    pitch = size + -size % 512 + 72  # whole lines, and not the same cache sets for all
+    return list(in_lines(count * pitch).reshape(count, pitch)[:, :size])
+
+
 def scramble(keys: Any) -> Any:
     """Mix the bits of 64-bit keys one-to-one, with SplitMix64's constants."""
     keys = keys + np.uint64(0x9E3779B97F4A7C15)

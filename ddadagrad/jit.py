@@ -11,11 +11,16 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Not the whole of fast-math: bounds are infinite, and a NaN must reach the guard.
 _FLOAT_FREEDOMS = {"contract", "reassoc", "nsz", "arcp"}
+
+
+# Kernels have code from here built in, of which Numba's cache knows nothing.
+_BUILT_IN = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("simd/*.py")))
 
 
 def _is_ours(folder: Path) -> bool:
@@ -55,7 +60,7 @@ class _FilePerSignature:
     def _file_for(self, key: Any) -> Any:
         index = self._index
         traits = repr((key, index._source_stamp, index._index_name, numba.__version__))
-        name = hashlib.sha256(traits.encode()).hexdigest()[:32]
+        name = hashlib.sha256(traits.encode() + _BUILT_IN).hexdigest()[:32]
         return type(index)(index._cache_path, name, index._source_stamp)
 
     def load(self, key: Any) -> Any:
@@ -68,6 +73,12 @@ class _FilePerSignature:
 
     def flush(self) -> None:
         self._index.flush()
+
+
+def inlined(function: Function) -> Function:
+    """Compile as a part of the kernels that call it. It may not allocate."""
+    options = {"error_model": "numpy", "fastmath": _FLOAT_FREEDOMS, "forceinline": True}
+    return cast(Function, extending.register_jitable(_nrt=False, **options)(function))
 
 
 def kernel(function: Function) -> Function:

@@ -139,7 +139,9 @@ def random_box(rng, size):
 
 def quadratic(matrix, offset):
     matrix = sparse.csr_array(matrix)
-    blocks = BlockMatrix(Graph.of(matrix), Layout.whole(len(offset)), matrix.data.astype(float))
+    blocks = BlockMatrix(Graph.of(matrix), Layout.whole(len(offset)))
+    pattern = blocks.graph.numbered()
+    blocks.values[pattern.data] = matrix[pattern.tocoo().coords]
     return Quadratic(blocks, np.asarray(offset, dtype=float))
 
 

@@ -123,12 +123,13 @@ def _interpolate(
 
 def coarsened(graph: Graph, points: Array) -> tuple[Array, Transfer, Graph]:
     """Return the nodes that stay, the transfer from them, and the pattern of PᵀAP."""
-    lengths, shortest, lopsided = _survey(*graph, points)
+    rows = graph.listing()[:2]
+    lengths, shortest, lopsided = _survey(*rows, points)
     # Corners first, then other boundary nodes: they span the hull that the rest must lie in.
     order = np.argsort(-np.digitize(lopsided, (0.33, 0.62)), kind="stable")
     for reach, tolerance in _STRICTNESS:
-        is_root = _choose_roots(*graph, lengths, reach * shortest, order)
-        parents, shares = _interpolate(*graph, points, order, tolerance, is_root)
+        is_root = _choose_roots(*rows, lengths, reach * shortest, order)
+        parents, shares = _interpolate(*rows, points, order, tolerance, is_root)
         if is_root.mean() < 0.6:
             break
     roots = np.flatnonzero(is_root)
@@ -137,6 +138,6 @@ def coarsened(graph: Graph, points: Array) -> tuple[Array, Transfer, Graph]:
     shares /= shares.sum(axis=1, keepdims=True)
     starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
     columns = renumbering(roots, len(points))[parents[kept]]
-    transfer = Transfer(as_index(starts), as_index(columns), shares[kept])
+    transfer = Transfer.of_rows(as_index(starts), as_index(columns), shares[kept])
     prolongation = transfer.as_sparse(len(roots))
     return roots, transfer, Graph.of(prolongation.T.tocsr() @ (graph.as_sparse() @ prolongation))

@@ -161,7 +161,9 @@ class BlackBox:
         if callable(hessian):
             return GivenHessian(matrix, self._hessian_at)
         given = checked_matrix(hessian, "the Hessian", self.size)
-        matrix.values[:] = values_on(matrix.graph, (given + given.T) / 2)
+        pattern = matrix.graph.numbered()
+        matrix.values[pattern.data] = values_on(pattern, (given + given.T) / 2)
+        matrix.freeze()
         if isinstance(self.model, UserGradient):
             return Quadratic(matrix, np.zeros(self.size))
         self.model = Quadratic(matrix, self.model)
@@ -173,10 +175,10 @@ class BlackBox:
         assert self.curvature is not None
         self.curvature.update(x0)
         matrix, movable = self.curvature.matrix, self.box[0] < self.box[1]
-        couplings = matrix.graph.as_sparse()
+        couplings = matrix.graph.numbered()
+        sizes, (rows, columns) = abs(matrix.values[couplings.data]), couplings.tocoo().coords
         # A coupling that happens to vanish at the start is still one.
-        couplings.data = abs(matrix.values) + 1e-8 * (abs(matrix.values).max() or 1.0)
-        couplings.data *= movable[matrix.graph.rows()] & movable[matrix.graph.columns]
+        couplings.data = (sizes + 1e-8 * (sizes.max() or 1.0)) * (movable[rows] & movable[columns])
         couplings.eliminate_zeros()
         return classical_transfers(couplings, COARSEST_NODES)
 

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ddadagrad.algebraic.callables import UserGradient, probe_point
-from ddadagrad.arrays import Array, Index, Vector
+from ddadagrad.arrays import Array, Index, Vector, as_index
 from ddadagrad.core.work import Tally
 from ddadagrad.jit import kernel
-from ddadagrad.subspaces.graph import Graph
 from ddadagrad.subspaces.matrix import BlockMatrix
 
 
@@ -31,13 +30,12 @@ def _colour(starts: Index, columns: Index) -> Array:
     return colours
 
 
-def values_on(graph: Graph, matrix: Any) -> Vector:
-    """Return a SciPy matrix's values at a graph's entries."""
-    if np.array_equal(matrix.indptr, graph.starts) and np.array_equal(
-        matrix.indices, graph.columns
-    ):
+def values_on(pattern: Any, matrix: Any) -> Vector:
+    """Return a SciPy matrix's values at the entries of another."""
+    same = np.array_equal(matrix.indptr, pattern.indptr)
+    if same and np.array_equal(matrix.indices, pattern.indices):
         return np.asarray(matrix.data, dtype=float)
-    return np.asarray(matrix[graph.rows(), graph.columns.astype(int)], dtype=float)
+    return np.asarray(matrix[pattern.tocoo().coords], dtype=float)
 
 
 class GivenHessian:
@@ -47,6 +45,7 @@ class GivenHessian:
 
     def __init__(self, matrix: BlockMatrix, function: Callable[[Vector], Any]) -> None:
         self.matrix, self._function = matrix, function
+        self._pattern = matrix.graph.numbered()
         self._at: Vector | None = None
 
     def forget(self) -> None:
@@ -54,13 +53,14 @@ class GivenHessian:
         self._at = None
 
     def _values(self, x: Vector) -> Vector:
-        return values_on(self.matrix.graph, self._function(x))
+        return values_on(self._pattern, self._function(x))
 
     def update(self, x: Vector, caution: float = 0.0) -> None:
         """Bring B up to date at x."""
         moved = self._at is None or not np.array_equal(x, self._at)
         if self.matrix.layout.team.sum(moved)[0]:
-            self.matrix.values[:] = np.nan_to_num(self._values(x), posinf=0.0, neginf=0.0)
+            values = np.nan_to_num(self._values(x), posinf=0.0, neginf=0.0)
+            self.matrix.values[self._pattern.data] = values
             self.matrix.version += 1
             self._at = x.copy()
 
@@ -74,13 +74,13 @@ class ColouredHessian(GivenHessian):
         super().__init__(matrix, self._values)
         self.model, self.box = model, box
         self.tally = Tally(matrix.layout.size)
-        graph = matrix.graph
-        self._colours = _colour(*graph)
-        numbered = sparse.csr_array((np.arange(len(graph.columns)), graph.columns, graph.starts))
+        starts, columns = self._pattern.indptr, self._pattern.indices
+        self._colours = _colour(as_index(starts), as_index(columns))
+        numbered = sparse.csr_array((np.arange(len(columns)), columns, starts))
         self._mirror = numbered.T.tocsr().data
 
     def _values(self, x: Vector) -> Vector:
-        model, graph, colours = self.model, self.matrix.graph, self._colours
+        model, colours = self.model, self._colours
         responses, here = np.empty((colours.max() + 1, len(x))), np.empty(len(x))
         steps = np.ones(len(x))
         if not model.product:
@@ -93,10 +93,10 @@ class ColouredHessian(GivenHessian):
                 model.hessian_product(x, (colours == colour).astype(float), response)
             else:
                 model.gradient(np.where(colours == colour, probe, x), response)
-        rows = graph.rows()
+        rows, columns = self._pattern.tocoo().coords
         with np.errstate(all="ignore"):
             responses -= 0.0 if model.product else here
-            values = responses[colours[graph.columns], rows] / steps[graph.columns]
+            values = responses[colours[columns], rows] / steps[columns]
             # A fixed variable cannot be probed, and its row and column are never used.
-            values[steps[graph.columns] == 0] = math.nan
+            values[steps[columns] == 0] = math.nan
             return (values + values[self._mirror]) / 2

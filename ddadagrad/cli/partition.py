@@ -50,7 +50,8 @@ def _partition(arguments: Namespace) -> None:
 
     sizes = np.bincount(labels)
     balance = sizes.max() / sizes.mean()
-    cut = np.count_nonzero(labels[graph.rows()] != labels[graph.columns]) // 2
+    edges = graph.listing()
+    cut = np.count_nonzero(labels[edges.rows()] != labels[edges.columns]) // 2
     if arguments.json:
         counts = {"nodes": graph.nodes, "subdomains": parts, "sizes": sizes, "edge_cut": cut}
         print(as_json({**counts, "balance": balance, "output": str(path)}))

@@ -43,13 +43,14 @@ def _criticality_sums(
         below, above = lower[i] - x[i], upper[i] - x[i]
         d = min(max(-g[i], below), above)
         step = min(max(-mobility[i] * g[i], below), above)
-        stiffness = 1.0 / mobility[i] if below < above else 0.0
+        inverse, square = 1.0 / mobility[i], x[i] * x[i]
+        stiffness = inverse if below < above else 0.0
         plain += d * d + 0.0 * g[i]  # a gradient that is not finite must show
         scaled += step * step * stiffness
-        size += x[i] * x[i] * stiffness
-        force += (step * stiffness) ** 2
+        size += square * stiffness
+        force += (step * stiffness) * (step * stiffness)
         length += step * step
-        extent += x[i] * x[i] if below < above else 0.0
+        extent += square * (below < above)
     return plain, scaled, size, force, length, extent
 
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector
+from ddadagrad.arrays import Array, Vector, in_lines, vectors
 from ddadagrad.core.work import Tally
 from ddadagrad.parallel.layout import Layout
 
@@ -73,8 +73,8 @@ class Level:
         self.unit = 1.0
         self.caution = 0.0
         # Pages that are never written cost no memory, so unused vectors are free.
-        self.x, self.g, self.lower, self.upper, self.weights, self.mobility = self.vectors(6)
-        self.marked_x, self.marked_g, self.origin_x, self.origin_g = self.vectors(4)
+        self.x, self.g, self.weights, self.mobility, *rest = vectors(10, layout.size)
+        self.marked_x, self.marked_g, self.lower, self.upper, self.origin_x, self.origin_g = rest
         # The iterate and the gradient each take turns in two arrays, so a mark costs no copy.
         self._xs, self._gs = (self.x, self.marked_x), (self.g, self.marked_g)
         self.evaluated = False
@@ -85,12 +85,8 @@ class Level:
         """Lend work vectors, the same ones at every call."""
         kept = self._scratch[kind]
         while len(kept) < count:
-            kept.append(np.zeros(self.layout.size, kind))
+            kept.append(in_lines(self.layout.size, kind, np.zeros))
         return kept[:count]
-
-    def vectors(self, count: int) -> list[Vector]:
-        """Allocate vectors of this level's size."""
-        return [np.empty(self.layout.size) for _ in range(count)]
 
     def evaluate(self, x: Array, out: Array) -> None:
         """Call the model, and count the call."""

@@ -3,15 +3,19 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ddadagrad.algebraic.aggregation import coarsened
 from ddadagrad.arrays import Array, Index, Keys, Mask, as_index
 from ddadagrad.errors import InputError
-from ddadagrad.fem.mesh import Mesh
+from ddadagrad.fem.mesh import Cells, Mesh
 from ddadagrad.fem.refine import refined
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
+from ddadagrad.simd.access import member
+from ddadagrad.simd.bundles import whole_slices_first
+from ddadagrad.simd.lanes import LANES
 from ddadagrad.subspaces.graph import Graph, renumbering
 from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
 from ddadagrad.subspaces.partition import partition
@@ -39,33 +43,53 @@ class Patch:
 
 
 @kernel
-def _grow(cells: Index, reached: Mask, touching: Mask, grown: Mask) -> None:
+def _count_corners(cells: Index, marked: Mask, out: Array) -> None:
     for cell in range(len(cells)):
-        hit = False
+        count = 0
         for corner in range(cells.shape[1]):
-            hit |= reached[cells[cell, corner]]
-        if hit and not touching[cell]:
-            touching[cell] = True
-            for corner in range(cells.shape[1]):
-                grown[cells[cell, corner]] = True
+            count += marked[cells[cell, corner]]
+        out[cell] = count
+
+
+def _cells_near(mesh: Mesh, own: Mask, reached: Mask, rings: int) -> Cells:
+    """Keep the cells within some rings of the reached nodes, and mark their nodes as reached.
+
+    Cells among own nodes come first. No later cut drops their children, so their lanes last.
+    """
+    inner, outer = {}, {}
+    for kind, cells in mesh.cells.items():
+        corners = np.empty(len(cells), np.uint8)
+        _count_corners(cells, own, corners)
+        inside = corners == cells.shape[1]
+        inner[kind], outer[kind] = whole_slices_first(inside), np.flatnonzero(~inside)
+    rest = {kind: mesh.cells[kind].take(outer[kind], axis=0) for kind in outer}
+    for _ in range(rings):
+        touching = {kind: reached[cells].any(axis=1) for kind, cells in rest.items()}
+        for kind, cells in rest.items():
+            reached[cells[touching[kind]]] = True
+    return {
+        kind: cells.take(np.concatenate([inner[kind], outer[kind][touching[kind]]]), axis=0)
+        for kind, cells in mesh.cells.items()
+    }
 
 
 @kernel
-def _lowest_parent_label(starts: Index, parents: Index, labels: Array) -> Array:
-    out = np.empty(len(starts) - 1, labels.dtype)
+def _lowest_parent_label(starts: Index, parents: Index, labels: Array, out: Array) -> None:
     for node in range(len(out)):
-        out[node] = labels[parents[starts[node]]]
-        for entry in range(starts[node], starts[node + 1]):
-            out[node] = min(out[node], labels[parents[entry]])
-    return out
+        s, lane = node // LANES, node % LANES
+        lowest = labels[member(parents, starts[s], lane)]
+        for bundle in range(starts[s] + 1, starts[s + 1]):
+            lowest = min(lowest, labels[member(parents, bundle, lane)])
+        out[node] = lowest
 
 
 def _finer(patch: Patch) -> Patch:
     assert isinstance(patch.shape, Mesh)
     mesh, transfer = refined(patch.shape)
-    labels = patch.labels
-    if labels is not None:
-        labels = _lowest_parent_label(transfer.starts, transfer.columns, labels)
+    labels = None
+    if patch.labels is not None:
+        labels = np.empty(transfer.nodes, np.int32)
+        _lowest_parent_label(transfer.starts, transfer.columns, patch.labels, labels)
     return Patch(mesh.keys, mesh, transfer, labels, patch.whole)
 
 
@@ -102,8 +126,8 @@ def labelled_levels(
     for patch in chain[1:]:  # a coarse node goes with the fine node at its place
         transfer = labelled[-1].transfer
         assert transfer
-        twins = np.flatnonzero(np.diff(transfer.starts) == 1)
-        labels = labels[twins[np.argsort(transfer.columns[transfer.starts[twins]])]]
+        twins, parents = transfer.twins(transfer.nodes)
+        labels = labels[twins[np.argsort(parents)]]
         labelled.append(replace(patch, labels=labels))
     return labelled
 
@@ -120,7 +144,7 @@ def with_coarse_levels(chain: list[Patch]) -> list[Patch]:
     """Add levels below the file's mesh, down to one that every rank can hold and factorise."""
     *chain, last = chain
     assert isinstance(last.shape, Mesh)
-    points = last.shape.points
+    points = np.ascontiguousarray(last.shape.points)
     while len(last.keys) > COARSEST_NODES:
         roots, transfer, graph = coarsened(last.graph, points)
         if len(roots) > 0.9 * len(points):
@@ -129,7 +153,7 @@ def with_coarse_levels(chain: list[Patch]) -> list[Patch]:
         labels = None if last.labels is None else last.labels[roots]
         last, points = Patch(last.keys[roots], graph, labels=labels), points[roots]
     if not chain and len(last.keys) <= COARSEST_NODES:
-        chain.append(replace(last, transfer=Transfer.identity(len(last.keys))))
+        chain.append(replace(last, transfer=Transfer.of(sparse.eye_array(len(last.keys)))))
         last = Patch(last.keys, last.graph)
     return [*chain, last]
 
@@ -155,22 +179,16 @@ class Distribution:
             reached[needed] = True
         shape: Mesh | Graph
         if isinstance(patch.shape, Mesh):
-            cells = patch.shape.cells
-            touching = {kind: np.zeros(len(block), dtype=bool) for kind, block in cells.items()}
-            for _ in range(self.rings if needed is None else 1):
-                inner = reached.copy()
-                for kind, block in cells.items():
-                    _grow(block, inner, touching[kind], reached)
+            kept = _cells_near(patch.shape, own, reached, self.rings if needed is None else 1)
         else:
-            reached[patch.graph.neighbours(np.flatnonzero(own))] = True
-        nodes = np.concatenate([np.flatnonzero(own), np.flatnonzero(reached & ~own)])
+            patch.graph.reach(np.flatnonzero(own), reached)
+        nodes = np.concatenate([whole_slices_first(own), np.flatnonzero(reached & ~own)])
         if isinstance(patch.shape, Mesh):
-            kept = {kind: block.compress(touching[kind], axis=0) for kind, block in cells.items()}
             shape = patch.shape.on_nodes(nodes, kept)
             keys = shape.keys
         else:
             shape, keys = patch.graph.induced(nodes)[0], patch.keys[nodes]
-        transfer = patch.transfer and patch.transfer.select(nodes)
+        transfer = patch.transfer and Transfer.of_rows(*patch.transfer.plain_rows(nodes))
         assert patch.labels is not None
         return Patch(keys, shape, transfer, patch.labels[nodes], whole=False), nodes
 
@@ -181,9 +199,10 @@ class Distribution:
                 break
             transfer = pieces[-1].transfer
             assert transfer
-            piece, nodes = self._piece(patch, rank, transfer.columns)
-            columns = as_index(renumbering(nodes, len(patch.keys))[transfer.columns])
-            pieces[-1] = replace(pieces[-1], transfer=transfer._replace(columns=columns))
+            starts, parents, shares = transfer.plain_rows(np.arange(transfer.nodes))
+            piece, nodes = self._piece(patch, rank, parents)
+            parents = as_index(renumbering(nodes, len(patch.keys))[parents])
+            pieces[-1] = replace(pieces[-1], transfer=Transfer.of_rows(starts, parents, shares))
             pieces.append(piece)
         return pieces + chain[len(pieces) :]
 

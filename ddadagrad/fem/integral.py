@@ -17,7 +17,7 @@ from ddadagrad.fem.fields import require, sampled
 from ddadagrad.fem.form import Form, form_of, jet_symbols
 from ddadagrad.fem.mesh import Mesh, cells_among
 from ddadagrad.fem.terms import recorded, term
-from ddadagrad.subspaces.graph import select_rows
+from ddadagrad.simd.bundles import bundled
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class Integral:
 
     form: Form
     cells: Index
-    points: Array
+    corners: Index
+    axes: Array
     constants: Vector
     fields: Array
 
@@ -57,25 +58,29 @@ class Integral:
             for k, name in enumerate(varying):
                 fields[..., k] = sampled(energy.parameters[name], mesh, places)
                 _check(energy, name, fields[..., k], places)
-        return cls(form, cells, mesh.points, constants, fields)
+        corners = mesh.corners[kind] if cells is mesh.cells.get(kind) else bundled(cells)
+        return cls(form, cells, corners, mesh.axes, constants, fields)
 
     def add(self, task: str, x: Array, out: Array, *extra: Any) -> None:
         """Add the energy, gradient, Hessian product or Hessian at x to out."""
-        nodal = x.reshape(-1, self.form.block)
-        arguments = self.cells, self.points, self.constants, self.fields, nodal, out, *extra
-        compiled(self.form, task)(*arguments)
+        shape = len(self.cells), self.corners, self.axes
+        loop = compiled(self.form, task, real=not np.iscomplexobj(x))
+        loop(*shape, self.constants, self.fields, x.reshape(-1), out.reshape(-1), *extra)
 
     @cached_property
     def _by_first_node(self) -> tuple[Array, Array]:
-        counts = np.bincount(self.cells[:, 0], minlength=len(self.points))
+        counts = np.bincount(self.cells[:, 0], minlength=self.axes.shape[1])
         return np.concatenate([[0], np.cumsum(counts)]), np.argsort(self.cells[:, 0])
 
     def among(self, nodes: Array, place: Array) -> "Integral":
         """Keep the cells that lie among some nodes, whose new numbers are in `place`."""
         starts, order = self._by_first_node
-        near = np.sort(order[select_rows(starts, nodes)[1]])
+        counts = starts[nodes + 1] - starts[nodes]
+        shifts = np.repeat(starts[nodes + 1] - np.cumsum(counts), counts)
+        near = np.sort(order[shifts + np.arange(len(shifts))])
         cells, kept = cells_among(self.cells[near], place)
-        return replace(self, cells=cells, points=self.points[nodes], fields=self.fields[near[kept]])
+        axes, fields = self.axes.take(nodes, axis=1), self.fields[near[kept]]
+        return replace(self, cells=cells, corners=bundled(cells), axes=axes, fields=fields)
 
 
 def _check(energy: Energy, name: str, values: Array, places: Array | None) -> None:

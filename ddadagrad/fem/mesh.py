@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ddadagrad.arrays import Array, Index, Keys, as_index
-from ddadagrad.errors import InputError
-from ddadagrad.jit import kernel
+from ddadagrad.simd.bundles import bundled, slice_count
+from ddadagrad.simd.connect import connected
+from ddadagrad.simd.lanes import LANES
 from ddadagrad.subspaces.graph import Graph, renumbering
 
 # Connectivity, by the name of the kind of cell.
@@ -16,44 +17,15 @@ Cells = dict[str, Index]
 
 
 class Topology(NamedTuple):
-    """The graph, and for each cell and pair (a, b) of its corners, where b lies in a's row."""
+    """The graph, and a bundle of its entries for each eight cells and each pair of corners.
+
+    Each kind of cell counts `width` corners, and its bundles begin at `firsts[kind]`.
+    """
 
     graph: Graph
-    slots: dict[str, Array]
-
-
-@kernel
-def _connect(
-    cells: Index, corners: tuple[int, ...], starts: Index, columns: Index, slots: Array
-) -> None:
-    count, nodes = len(corners), len(starts) - 1
-    uses = cells.ravel()
-    first_use = np.zeros(nodes + 2, np.uint32)
-    for used in uses:
-        first_use[used + 2] += 1
-    for node in range(2, nodes + 2):
-        first_use[node] += first_use[node - 1]
-    by_node = np.empty(len(uses), np.uint32)
-    for place, used in enumerate(uses):
-        by_node[first_use[used + 1]] = place
-        first_use[used + 1] += 1
-    after = np.zeros(nodes, np.uint32)  # one past the entry in which a node last appeared
-    filled = 0
-    for node in range(nodes):
-        start = filled
-        starts[node] = start
-        for use in by_node[first_use[node] : first_use[node + 1]]:
-            cell = use // count * count
-            for corner in range(count):
-                other = uses[np.uint64(cell + corner)]
-                # No branch here: half of the corners are new, in no order that can be foreseen.
-                new = after[other] <= start
-                columns[np.uint64(filled)] = other
-                filled += new
-                end = filled if new else after[other]
-                after[other] = end
-                slots[np.uint64(use * count + corner)] = end - 1 - start
-    starts[nodes] = filled
+    entries: Index
+    width: int
+    firsts: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -83,22 +55,32 @@ class Mesh:
         return sum(map(len, self.cells.values()))
 
     @cached_property
+    def axes(self) -> Array:
+        """The points' coordinates, one row an axis."""
+        return np.ascontiguousarray(self.points.T)
+
+    @cached_property
+    def corners(self) -> Cells:
+        """The cells in bundles: each corner of every eight cells."""
+        return {kind: bundled(cells) for kind, cells in self.cells.items()}
+
+    @cached_property
     def topology(self) -> Topology:
         """Join the nodes that share a cell."""
-        width = max(cells.shape[1] for cells in self.cells.values())
-        blocks = list(self.cells.values())
-        if len(blocks) > 1:
-            blocks = [np.pad(c, ((0, 0), (0, width - c.shape[1])), mode="edge") for c in blocks]
-        cells = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
-        starts = np.empty(len(self.points) + 1, np.uint32)
-        columns = np.empty(cells.size * width + 1, np.uint32)  # pages never written cost nothing
-        slots = np.empty((len(cells), width, width), np.uint16)
-        _connect(cells, (0,) * width, starts, columns, slots.ravel())
-        if np.diff(starts).max(initial=0) > 2**16:
-            raise InputError("the mesh has a node with more than 65,535 neighbours")
-        by_kind = np.split(slots, np.cumsum([len(block) for block in blocks])[:-1])
-        graph = Graph(starts, columns[: starts[-1]])
-        return Topology(graph, dict(zip(self.cells, by_kind, strict=True)))
+        width, nodes = max(cells.shape[1] for cells in self.cells.values()), len(self.points)
+        groups = [slice_count(len(cells)) for cells in self.cells.values()]
+        if len(self.cells) == 1:
+            (corners,) = self.corners.values()
+        else:
+            filled = [
+                np.pad(cells, ((0, -len(cells) % LANES), (0, width - cells.shape[1])), mode="edge")
+                for cells in self.cells.values()
+                if len(cells)
+            ]
+            corners = bundled(np.concatenate([np.empty((0, width), np.uint32), *filled]))
+        starts, columns, entries = connected(corners, corners, sum(groups), width, (nodes, nodes))
+        firsts = {kind: sum(groups[:k]) * width**2 for k, kind in enumerate(self.cells)}
+        return Topology(Graph(starts, columns, nodes), entries, width, firsts)
 
     def on_nodes(self, nodes: Array, cells: Cells) -> "Mesh":
         """Keep some nodes, in the given order, and some cells among them."""
@@ -108,7 +90,7 @@ class Mesh:
             for name, group in self.groups.items()
         }
         kept = {kind: place.take(block).view(np.uint32) for kind, block in cells.items()}
-        points = self.points.take(nodes, axis=0)
+        points = self.axes.take(nodes, axis=1).T
         return replace(self, points=points, keys=self.keys[nodes], cells=kept, groups=groups)
 
     def in_space(self, points: Array) -> Array:

@@ -13,6 +13,9 @@ from ddadagrad.subspaces.graph import renumbering
 from ddadagrad.subspaces.matrix import BlockMatrix
 from ddadagrad.subspaces.models import Quadratic
 
+# Cells of one shape differ by the round-off in their corners, relative to their size.
+_GEOMETRIC_ROUND_OFF = 1e-11
+
 
 @dataclass
 class ElementModel:
@@ -26,15 +29,14 @@ class ElementModel:
         """Write the gradient at x into out."""
         out[:] = self.offset
         for integral in self.integrals:
-            integral.add("gradient", x, out.reshape(-1, self.layout.block))
+            integral.add("gradient", x, out)
         self.layout.share(out)
 
     def hessian_product(self, x: Vector, direction: Vector, out: Vector) -> None:
         """Write the Hessian's product with a direction into out."""
         out.fill(0.0)
-        shape = -1, self.layout.block
         for integral in self.integrals:
-            integral.add("product", x, out.reshape(shape), direction.reshape(shape))
+            integral.add("product", x, out, direction)
         self.layout.share(out)
 
     def energy(self, x: Vector) -> float:
@@ -69,22 +71,22 @@ class Hessian:
 
     def update(self, x: Vector, caution: float = 0.0) -> None:
         """Assemble at x."""
-        graph, slots = self.mesh.topology
+        _, entries, width, firsts = self.mesh.topology
         if self.matrix.version:
             self.matrix.values.fill(0.0)
         self.matrix.version += 1
         for integral in self.model.integrals:
-            places = graph.starts, slots[integral.form.kind]
-            integral.add("hessian", x, self.matrix.blocks, *places, caution)
+            places = entries, width, firsts[integral.form.kind]
+            integral.add("hessian", x, self.matrix.values, *places, caution)
 
 
 def assembled(model: ElementModel, mesh: Mesh) -> Quadratic:
     """Turn a quadratic energy into a matrix, whose product is cheaper than a loop over cells."""
     zero, hessian = np.zeros(model.layout.size), Hessian(model, mesh)
     hessian.update(zero)
-    hessian.matrix.freeze()
+    hessian.matrix.freeze(_GEOMETRIC_ROUND_OFF)
     offset = model.offset.copy()
     for integral in model.integrals:
         if not integral.form.rests_at_zero:
-            integral.add("gradient", zero, offset.reshape(-1, model.layout.block))
+            integral.add("gradient", zero, offset)
     return Quadratic(hessian.matrix, offset)

@@ -1,7 +1,7 @@
 """Coarse levels as subspaces, with a Galerkin model or a tau-corrected rediscretised one."""
 
 from collections.abc import Iterator
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from ddadagrad.core.level import Curvature, Level
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import Tally
 from ddadagrad.jit import kernel
+from ddadagrad.simd.bundles import slice_count
+from ddadagrad.simd.lanes import LANES
 from ddadagrad.subspaces.galerkin import GalerkinProduct
 from ddadagrad.subspaces.graph import Graph
 from ddadagrad.subspaces.grids import Stage
@@ -45,7 +47,9 @@ class GalerkinLevel:
         self.level.curvature = self.model
         self.level.trusted = True
         self.level.mobility.fill(1.0)
-        self._switched = np.empty(link.fine.size, dtype=bool)
+        self._switched = np.zeros(
+            slice_count(link.fine.nodes) * LANES * link.fine.block, dtype=bool
+        )
 
     def restrict(self, parent: Level) -> Iterator[Level]:
         """Yield the coarse level, whose variables are corrections."""
@@ -54,7 +58,9 @@ class GalerkinLevel:
             parent.renew_curvature(scaled=False)
         box = parent.lower, parent.upper
         _find_free(parent.x, *box, self.settings.truncation, link.free, self._switched)
-        switched = np.flatnonzero(self._switched) // link.fine.block
+        switched: Any = self._switched
+        if link.fine.block > 1:
+            switched = switched.reshape(-1, link.fine.block).any(axis=1)
         self.product.renew(cast(Curvature, parent.curvature).matrix, link, switched)
         link.restrict(parent, level)
         level.x.fill(0.0)

@@ -1,59 +1,82 @@
-"""Which nodes are coupled, in compressed rows, and pieces of such graphs."""
+"""Which nodes are coupled, and pieces of such graphs."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import Array, Index, as_index
+from ddadagrad.arrays import Array, Index, Mask, as_index
+from ddadagrad.jit import kernel
+from ddadagrad.simd.access import member
+from ddadagrad.simd.lanes import LANES
+from ddadagrad.simd.slices import Listing, listed, sliced
+
+
+@kernel
+def _reach(starts: Index, columns: Index, nodes: Array, reached: Mask, found: Array) -> int:
+    count = 0
+    for node in nodes:
+        for bundle in range(starts[node // LANES], starts[node // LANES + 1]):
+            other = member(columns, bundle, node % LANES)
+            if not reached[other]:
+                reached[other], found[count] = True, other
+                count += 1
+    return count
 
 
 class Graph(NamedTuple):
-    """A symmetric pattern in which each node is its own neighbour. Rows need not be sorted."""
+    """A symmetric pattern in sliced rows, each of which begins with its own node."""
 
     starts: Index
     columns: Index
+    nodes: int
 
     @classmethod
     def of(cls, matrix: Any) -> "Graph":
         """Take the pattern of a SciPy matrix that is symmetric and has its whole diagonal."""
         rows = sparse.csr_array(matrix)
-        return cls(as_index(rows.indptr), as_index(rows.indices))
+        firsts, lengths = as_index(rows.indptr[:-1]), as_index(np.diff(rows.indptr))
+        columns, nodes = rows.indices.astype(np.uint32), np.arange(len(lengths), dtype=np.uint32)
+        columns[columns == np.repeat(nodes, lengths)] = columns[firsts]
+        columns[firsts] = nodes
+        return cls._make((*sliced(firsts, lengths, columns), len(nodes)))
 
     @property
-    def nodes(self) -> int:
-        """The number of rows."""
-        return len(self.starts) - 1
+    def bundles(self) -> int:
+        """The number of bundles of entries."""
+        return int(self.starts[-1])
 
-    def rows(self) -> Array:
-        """Return the row of each entry."""
-        return np.repeat(np.arange(self.nodes), np.diff(self.starts))
+    def listing(self, nodes: Array | None = None) -> Listing:
+        """List some rows, or all."""
+        rows = np.arange(self.nodes, dtype=np.uint32) if nodes is None else nodes
+        return listed(self.starts, self.columns, rows)
+
+    def numbered(self) -> Any:
+        """Return a SciPy matrix in canonical form, whose values are the numbers of the entries."""
+        starts, columns, entries = (part.view(np.int32) for part in self.listing())
+        matrix = sparse.csr_array((entries, columns, starts), shape=(self.nodes, self.nodes))
+        matrix.sort_indices()
+        return matrix
 
     def as_sparse(self) -> Any:
         """Return a SciPy matrix of ones."""
-        parts = np.ones(len(self.columns)), self.columns.astype(int), self.starts.astype(int)
-        return sparse.csr_array(parts, shape=(self.nodes, self.nodes))
+        matrix = self.numbered()
+        matrix.data = np.ones(matrix.nnz)
+        return matrix
 
     def induced(self, nodes: Array) -> tuple["Graph", Array]:
-        """Return the graph among some nodes, and where its entries lie in this one."""
-        starts, entries = select_rows(self.starts, nodes)
-        columns = renumbering(nodes, self.nodes)[self.columns[entries]]
-        inside = columns >= 0
-        kept_before = np.concatenate([[0], np.cumsum(inside)])
-        return Graph(as_index(kept_before[starts]), as_index(columns[inside])), entries[inside]
+        """Return the graph among some nodes, and this one's entries for those of its listing."""
+        starts, columns, entries = self.listing(nodes)
+        places = renumbering(nodes, self.nodes)[columns]
+        inside = places >= 0
+        kept = as_index(np.concatenate([[0], np.cumsum(inside)])[starts])
+        rows = sliced(kept[:-1], np.diff(kept), as_index(places[inside]))
+        return Graph._make((*rows, len(nodes))), entries[inside]
 
-    def neighbours(self, nodes: Array) -> Array:
-        """List some nodes' neighbours, with repeats."""
-        found: Array = self.columns[select_rows(self.starts, nodes)[1]]
-        return found
-
-
-def select_rows(starts: Array, rows: Array) -> tuple[Array, Array]:
-    """Return the starts of some compressed rows once packed, and the entries that they hold."""
-    first = starts[rows].astype(np.int64)
-    lengths = starts[1:][rows] - first
-    packed = np.concatenate([[0], np.cumsum(lengths)])
-    return packed, np.repeat(first - packed[:-1], lengths) + np.arange(packed[-1])
+    def reach(self, nodes: Array, reached: Mask) -> Array:
+        """Mark some nodes' neighbours as reached, and list those that were not before."""
+        found = np.empty(self.nodes, np.int64)
+        return found[: _reach(self.starts, self.columns, nodes, reached, found)].copy()
 
 
 def renumbering(kept: Array, count: int) -> Array:

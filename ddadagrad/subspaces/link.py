@@ -4,22 +4,23 @@ import math
 
 import numpy as np
 
-from ddadagrad.arrays import Index, Mask, Vector
+from ddadagrad.arrays import Mask, Vector
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.simd.access import gather, load, prefetch_bundle, write
+from ddadagrad.simd.lanes import everywhere, where
 from ddadagrad.subspaces.matrix import Block
-from ddadagrad.subspaces.transfer import Transfer
+from ddadagrad.subspaces.transfer import Rows, Transfer
 
 Four = tuple[Vector, Vector, Vector, Vector]
+_AHEAD = 64  # bundles
 
 
 @kernel
 def _restrict(
-    starts: Index,
-    children: Index,
-    shares: Vector,
+    children: Rows,
     block: Block,
     free: Mask,
     row_sums: Vector | None,
@@ -27,24 +28,30 @@ def _restrict(
     fine: Four,
     coarse: Four,
 ) -> None:
-    g, weights, lower, upper = fine
-    size = len(block)
-    for node in range(len(starts) - 1):
+    (starts, nodes, shares), (g, weights, lower, upper), size = children, fine, len(block)
+    for s in range(len(starts) - 1):
         for a in range(size):
-            slope = weight = 0.0
-            below, above = -math.inf, math.inf
-            entry = np.uint64(starts[node])
-            while entry < starts[node + 1]:
-                i = np.uint64(children[entry] * size + a)
-                weight += shares[entry] * weights[i]
-                if free[i]:
-                    spread = 1.0 if row_sums is None else row_sums[children[entry]]
-                    slope += shares[entry] * g[i]
-                    below = max(below, (lower[i] - x[i]) / spread)
-                    above = min(above, (upper[i] - x[i]) / spread)
-                entry += np.uint64(1)
-            at = node * size + a
-            coarse[0][at], coarse[1][at], coarse[2][at], coarse[3][at] = slope, weight, below, above
+            slope = weight = everywhere(0.0)
+            below, above = everywhere(-math.inf), everywhere(math.inf)
+            for k in range(starts[s], starts[s + 1]):
+                prefetch_bundle(x, nodes, k + _AHEAD, size)
+                prefetch_bundle(g, nodes, k + _AHEAD, size)
+                prefetch_bundle(weights, nodes, k + _AHEAD, size)
+                prefetch_bundle(lower, nodes, k + _AHEAD, size)
+                prefetch_bundle(upper, nodes, k + _AHEAD, size)
+                share, here = load(shares, k), gather(x, nodes, k, size, a)
+                counts = share * gather(free, nodes, k, size, a)
+                spread = everywhere(1.0) if row_sums is None else gather(row_sums, nodes, k, 1, 0)
+                down = (gather(lower, nodes, k, size, a) - here) / spread
+                up = (gather(upper, nodes, k, size, a) - here) / spread
+                weight += share * gather(weights, nodes, k, size, a)
+                slope += where(counts, share * gather(g, nodes, k, size, a), 0.0)
+                below = max(below, where(counts, down, -math.inf))
+                above = min(above, where(counts, up, math.inf))
+            write(coarse[0], s, size, a, slope)
+            write(coarse[1], s, size, a, weight)
+            write(coarse[2], s, size, a, below)
+            write(coarse[3], s, size, a, above)
 
 
 class Link:
@@ -84,7 +91,7 @@ class Link:
         """Give the child Pᵀg, Rw, and bounds on its step that keep the parent feasible."""
         fine = parent.g, parent.weights, parent.lower, parent.upper
         g, weights, lower, upper = coarse = child.g, child.weights, child.lower, child.upper
-        _restrict(*self.children, self.block, self.free, self._row_sums, parent.x, fine, coarse)
+        _restrict(self.children.rows, self.block, self.free, self._row_sums, parent.x, fine, coarse)
         if self.gathers:
             g[:], weights[:] = self.fine.team.reduce(np.stack([g, weights]))
             lower[:], upper[:] = self.fine.team.reduce(np.stack([lower, -upper]), np.maximum)
@@ -99,8 +106,7 @@ class Link:
     def prolong(self, parent: Level, step: Vector) -> None:
         """Move the parent by P·step."""
         (fine_step,) = parent.scratch(1)
-        self.transfer.apply(step, self.fine.block, out=fine_step)
-        fine_step *= self.free
+        self.transfer.apply(step, self.fine.block, self.free, fine_step)
         take_step(parent, fine_step)
         # Copies of a node are moved alike but for round-off, which must not build up.
         self.fine.share(parent.x)

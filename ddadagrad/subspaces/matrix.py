@@ -4,121 +4,61 @@ import math
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Vector
+from ddadagrad.arrays import Array, Index, Vector, in_lines
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.simd.access import gather, load, prefetch, read, write
+from ddadagrad.simd.lanes import LANES, everywhere, where
 from ddadagrad.subspaces.graph import Graph
+from ddadagrad.subspaces.stencils import shared_stencils
 
 # Kernels take the block size as the length of a tuple, which makes it a compile-time constant.
 Block = tuple[int, ...]
-# Row lengths, the diagonal, and the columns and values of the nonzeros below it.
-Half = tuple[Array, Vector, Index, Vector]
+# The graph's starts and columns, the first bundle of each slice's values, and the values.
+Entries = tuple[Index, Index, Index, Vector]
+# In slices. Most of a node's neighbours are no further on than this.
+_AHEAD = 1024
 
 
 @kernel
-def _multiply_scalars(
-    starts: Index, columns: Index, values: Vector, rows: int, x: Array, offset: Vector, out: Array
+def _multiply(
+    matrix: Entries, block: Block, parts: Block, x: Vector, offset: Vector, out: Vector
 ) -> None:
-    entry = np.uint64(0)
-    for row in range(rows):
-        total = offset[row]
-        end = starts[row + 1]
-        while entry < end:
-            total += values[entry] * x[columns[entry]]
-            entry += np.uint64(1)
-        out[row] = total
-
-
-@kernel
-def _pack(starts: Index, columns: Index, values: Vector, half: Half) -> None:
-    lengths, diagonal, kept_columns, kept_values = half
-    filled = 0
-    for row in range(len(lengths)):
-        first, own = filled, 0.0
-        entry = np.uint64(starts[row])
-        while entry < starts[row + 1]:
-            column, value = columns[entry], values[entry]
-            own = value if column == row else own
-            kept_columns[np.uint64(filled)], kept_values[np.uint64(filled)] = column, value
-            filled += (column < row) & (value != 0)
-            entry += np.uint64(1)
-        lengths[row], diagonal[row] = filled - first, own
-
-
-@kernel
-def _multiply_half(half: Half, x: Array, offset: Vector, out: Array) -> None:
-    """Each entry below the diagonal also serves its mirror image, whose row is still in cache."""
-    lengths, diagonal, columns, values = half
-    entry = np.uint64(0)
-    for row in range(len(lengths)):
-        here, end = x[row], entry + lengths[row]
-        total = offset[row] + diagonal[row] * here
-        while entry < end:
-            column, value = columns[entry], values[entry]
-            total += value * x[column]
-            out[column] += value * here
-            entry += np.uint64(1)
-        out[row] = total
-
-
-@kernel
-def _multiply_blocks(
-    starts: Index,
-    columns: Index,
-    values: Vector,
-    rows: int,
-    x: Array,
-    offset: Vector,
-    out: Array,
-    block: Block,
-) -> None:
-    size = len(block)
-    for row in range(rows):
-        for a in range(size):
-            total = offset[row * size + a]
-            for entry in range(starts[row], starts[row + 1]):
-                first, column = (np.int64(entry) * size + a) * size, columns[entry] * size
+    """A complex vector comes as a real one with two parts to a value."""
+    (starts, columns, sources, values), size, split = matrix, len(block), len(parts)
+    for s in range(len(starts) - 1):
+        for place in range(size * split):
+            a, part = place // split, place % split
+            prefetch(x, ((s + _AHEAD) * size * split + place) * LANES)
+            total = everywhere(0.0) if part else read(offset, s, size, a)
+            for k in range(starts[s + 1] - starts[s]):
                 for b in range(size):
-                    total += values[np.uint64(first + b)] * x[np.uint64(column + b)]
-            out[row * size + a] = total
+                    other = gather(x, columns, starts[s] + k, size * split, b * split + part)
+                    at = ((sources[s] + k) * size + a) * size + b
+                    prefetch(values, (at + 128) * LANES)
+                    total += load(values, at) * other
+            write(out, s, size * split, place, total)
 
 
 @kernel
-def _inverse_root_diagonal(
-    starts: Index, columns: Index, values: Vector, rows: int, block: Block, out: Vector
-) -> None:
-    size = len(block)
-    for row in range(rows):
-        entry = np.int64(starts[row])
-        while columns[entry] != row:
-            entry += 1
+def _mobility_pass(matrix: Entries, block: Block, scale: Vector | None, out: Vector) -> None:
+    """Find the scale that makes the diagonal one or, given that, the inverse row sums."""
+    (starts, columns, sources, values), size = matrix, len(block)
+    for s in range(len(starts) - 1):
         for a in range(size):
-            diagonal = abs(values[(entry * size + a) * size + a])
-            out[row * size + a] = 1.0 / math.sqrt(diagonal) if diagonal > 0 else 0.0
-
-
-@kernel
-def _inverse_row_sums(
-    starts: Index,
-    columns: Index,
-    values: Vector,
-    rows: int,
-    block: Block,
-    scale: Vector,
-    out: Vector,
-) -> None:
-    size = len(block)
-    for row in range(rows):
-        for a in range(size):
-            total = 0.0
-            entry = np.int64(starts[row])
-            while entry < starts[row + 1]:
-                first, column = (entry * size + a) * size, columns[np.uint64(entry)] * size
-                for b in range(size):
-                    total += abs(values[np.uint64(first + b)]) * scale[np.uint64(column + b)]
-                entry += 1
-            inverse = scale[row * size + a] / total
-            out[row * size + a] = inverse if 0 < inverse < math.inf else 1.0
+            if scale is None:
+                diagonal = abs(load(values, (sources[s] * size + a) * size + a))
+                result = where(diagonal > 0.0, 1.0 / math.sqrt(diagonal), 0.0)
+            else:
+                prefetch(scale, ((s + _AHEAD) * size + a) * LANES)
+                total = everywhere(0.0)
+                for k in range(starts[s + 1] - starts[s]):
+                    for b in range(size):
+                        value = load(values, ((sources[s] + k) * size + a) * size + b)
+                        total += abs(value) * gather(scale, columns, starts[s] + k, size, b)
+                inverse = read(scale, s, size, a) / total
+                result = where((inverse > 0.0) * (inverse < math.inf), inverse, 1.0)
+            write(out, s, size, a, result)
 
 
 class BlockMatrix:
@@ -131,55 +71,49 @@ class BlockMatrix:
         self.graph = graph
         self.layout = layout
         self.block: Block = (0,) * layout.block
-        self.values = np.zeros(len(graph.columns) * layout.block**2) if values is None else values
+        count = graph.bundles * layout.block**2 * LANES
+        self.values = in_lines(count, float, np.zeros) if values is None else values
         self.version = 0
         self.stamps: Array | None = None
-        self._half: Half | None = None
+        self._sources = graph.starts
 
     @property
-    def blocks(self) -> Array:
-        """The values as one square block an entry."""
-        return self.values.reshape(-1, self.layout.block, self.layout.block)
+    def entries(self) -> Entries:
+        """The arrays, as kernels take them."""
+        return self.graph.starts, self.graph.columns, self._sources, self.values
 
-    def freeze(self) -> None:
-        """Promise that all rows are final and symmetric, so products need read only half."""
+    def freeze(self, slack: float = 0.0) -> None:
+        """Promise that the values are final, so that slices alike within `slack` can share them."""
         if self.layout.block == 1:
-            nodes, room = self.graph.nodes, len(self.values) // 2 + 1
-            self._half = (
-                np.empty(nodes, np.uint16),
-                np.empty(nodes),
-                np.empty(room, np.uint32),
-                np.empty(room),
-            )
-            _pack(*self.graph, self.values, self._half)
+            self._sources = shared_stencils(self.graph.starts, self.values, slack)
 
     def multiply(self, x: Array, offset: Vector, out: Array) -> None:
         """Write offset + Ax into out, on all copies of each node."""
-        rows = self.layout.owned_nodes
-        if self._half:
-            _multiply_half(self._half, x, offset, out)
-        elif self.layout.block == 1:
-            _multiply_scalars(*self.graph, self.values, rows, x, offset, out)
-        else:
-            _multiply_blocks(*self.graph, self.values, rows, x, offset, out, self.block)
+        parts = (0,) * (x.itemsize // 8)
+        _multiply(self.entries, self.block, parts, x.view(float), offset, out.view(float))
         self.layout.share(out)
 
     def mobility(self, out: Vector, scale: Vector) -> None:
         """Invert Gershgorin's bound on the matrix scaled to a unit diagonal; `scale` is spoilt."""
-        rows = *self.graph, self.values, self.layout.owned_nodes, self.block
-        _inverse_root_diagonal(*rows, scale)
-        self.layout.share(scale)
-        _inverse_row_sums(*rows, scale, out)
-        self.layout.share(out)
+        for known, wanted in (None, scale), (scale, out):
+            _mobility_pass(self.entries, self.block, known, wanted)
+            self.layout.share(wanted)
 
     def part(self, nodes: Array | None, layout: Layout) -> "BlockMatrix":
         """Return the matrix among some of this rank's nodes, or among all of them."""
         if nodes is None:
             part = BlockMatrix(self.graph, layout, self.values)
-            part._half = self._half
+            part._sources = self._sources
             return part
         graph, entries = self.graph.induced(nodes)
-        part = BlockMatrix(graph, layout, self.blocks[entries].ravel())
-        if self._half:
-            part.freeze()
+        part, block = BlockMatrix(graph, layout), layout.block
+        part.values[places(graph.listing().entries, block)] = self.values[places(entries, block)]
         return part
+
+
+def places(entries: Array, block: int) -> Array:
+    """Return where some entries' blocks lie in a matrix's values, each as a square of indices."""
+    bundle, lane = np.divmod(entries.astype(np.int64), LANES)
+    inside = np.arange(0, block**2 * LANES, LANES).reshape(block, block)
+    found: Array = (bundle * (block**2 * LANES) + lane)[:, None, None] + inside
+    return found

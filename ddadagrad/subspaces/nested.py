@@ -85,7 +85,7 @@ def _projected(hierarchy: Hierarchy, index: int, fine: Stage) -> Stage:
     fixed = fine.lower == fine.upper
     kept, link.free = link.free, ~fixed
     product = GalerkinProduct(hierarchy.source.grids[hierarchy.depths[index]].graph, link.coarse)
-    product.renew(fine.model.matrix, link, np.empty(0, int))
+    product.renew(fine.model.matrix, link, None)
     link.free = kept
     force = np.empty(len(fixed))
     fine.model.gradient(np.where(fixed, fine.lower, 0.0), force)
@@ -99,10 +99,9 @@ def _projected(hierarchy: Hierarchy, index: int, fine: Stage) -> Stage:
 
 def _injected(link: Link, bound: Vector, side: int) -> Vector:
     """Give each coarse node the bound of the fine node at its own place."""
-    transfer, block = link.transfer, link.fine.block
-    twins = np.flatnonzero(np.diff(transfer.starts[: link.fine.owned_nodes + 1]) == 1)
+    block = link.fine.block
+    twins, parents = link.transfer.twins(link.fine.owned_nodes)
     tightest = np.full((link.coarse.nodes, block), math.inf)
-    parents = transfer.columns[transfer.starts[twins]]
     np.minimum.at(tightest, parents, side * bound.reshape(-1, block)[twins])
     if link.gathers:
         link.fine.team.reduce(tightest, np.minimum)

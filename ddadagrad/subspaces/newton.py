@@ -8,6 +8,7 @@ from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
 from ddadagrad.subspaces.graph import Graph, renumbering
+from ddadagrad.subspaces.matrix import places
 
 _SWAPS = 8
 # Truncation can make columns of P dependent, and a Hessian can be indefinite.
@@ -23,12 +24,14 @@ class NewtonStep:
         components = np.arange(block)
         self._order = (order[:, None] * block + components).ravel()
         place = renumbering(self._order, len(self._order))
+        listing = graph.listing()
         rows, columns = np.broadcast_arrays(
-            place[graph.rows()[:, None, None] * block + components[:, None]],
-            place[graph.columns[:, None, None].astype(int) * block + components],
+            place[listing.rows()[:, None, None] * block + components[:, None]],
+            place[listing.columns[:, None, None].astype(int) * block + components],
         )
-        self._entries = np.flatnonzero(rows >= columns)
-        self._rows, self._columns = rows.ravel()[self._entries], columns.ravel()[self._entries]
+        lower = rows >= columns
+        self._entries = places(listing.entries, block)[lower]
+        self._rows, self._columns = rows[lower], columns[lower]
         self._diagonal = np.empty(len(place), dtype=int)
         on_diagonal = np.flatnonzero(self._rows == self._columns)
         self._diagonal[self._rows[on_diagonal]] = on_diagonal

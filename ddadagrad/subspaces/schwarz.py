@@ -37,11 +37,10 @@ def _add_weighted_step(at: Index, shares: Vector, end: Vector, start: Vector, ou
 def _rings(graph: Graph, own: Array, overlap: int) -> tuple[Array, Array]:
     """Return a subdomain's nodes with their overlap, and the ring of nodes around them."""
     inside = np.zeros(graph.nodes, dtype=bool)
+    inside[own] = True
     rings = [own]
     while len(rings) < overlap + 2 and len(rings[-1]):
-        inside[rings[-1]] = True
-        near = graph.neighbours(rings[-1])
-        rings.append(np.unique(near[~inside[near]]).astype(int))
+        rings.append(graph.reach(rings[-1], inside))
     return np.concatenate([own[:0], *rings[:-1]]), rings[-1]
 
 

@@ -5,49 +5,47 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import Array, Index, Vector, as_index
+from ddadagrad.arrays import Array, Index, Mask, Vector, as_index, in_lines
 from ddadagrad.jit import kernel
-from ddadagrad.subspaces.graph import select_rows
+from ddadagrad.simd.access import SCATTERED, add_at, gather, load, read, write
+from ddadagrad.simd.bundles import packed, slice_count
+from ddadagrad.simd.connect import connected
+from ddadagrad.simd.lanes import LANES, everywhere, where
+from ddadagrad.simd.slices import listed, sliced
 from ddadagrad.subspaces.matrix import Block
 
+Rows = tuple[Index, Index, Array]
+
 
 @kernel
-def _apply(
-    starts: Index, columns: Index, shares: Vector, block: Block, values: Vector, out: Vector
-) -> None:
-    size = len(block)
-    for row in range(len(starts) - 1):
+def _apply(rows: Rows, block: Block, values: Vector, kept: Mask | None, out: Vector) -> None:
+    (starts, columns, shares), size = rows, len(block)
+    for s in range(len(starts) - 1):
         for a in range(size):
-            total = 0.0
-            entry = np.uint64(starts[row])
-            while entry < starts[row + 1]:
-                total += shares[entry] * values[np.uint64(columns[entry] * size + a)]
-                entry += np.uint64(1)
-            out[row * size + a] = total
+            total = everywhere(0.0)
+            for bundle in range(starts[s], starts[s + 1]):
+                total += load(shares, bundle) * gather(values, columns, bundle, size, a)
+            if kept is not None:
+                total = where(read(kept, s, size, a), total, 0.0)
+            write(out, s, size, a, total)
 
 
 @kernel
-def _transpose(
-    starts: Index, columns: Index, shares: Vector, rows: int, out: tuple[Index, Index, Vector]
+def _move_shares(
+    shares: Array, places: Index, count: int, cut: int, kept: Mask, out: Array
 ) -> None:
-    new_starts, new_columns, new_shares = out
-    for entry in range(starts[rows]):
-        new_starts[columns[entry] + 2] += 1
-    for column in range(2, len(new_starts)):
-        new_starts[column] += new_starts[column - 1]
-    for row in range(rows):
-        for entry in range(starts[row], starts[row + 1]):
-            place = new_starts[columns[entry] + 1]
-            new_starts[columns[entry] + 1] = place + 1
-            new_columns[place], new_shares[place] = row, shares[entry]
+    for bundle in range(count):
+        moved = load(shares, bundle)
+        add_at(out, places, bundle, 1, 0, moved * load(kept, 0) if bundle >= cut else moved)
 
 
 class Transfer(NamedTuple):
-    """Compressed rows: for each fine node, its coarse parents and their shares."""
+    """Sliced rows: for each of `nodes` fine nodes, its coarse parents and their shares."""
 
     starts: Index
     columns: Index
-    shares: Vector
+    shares: Array
+    nodes: int
 
     @classmethod
     def of(cls, matrix: Any) -> "Transfer":
@@ -55,32 +53,57 @@ class Transfer(NamedTuple):
         rows = sparse.csr_array(matrix, dtype=float, copy=True)
         rows.sum_duplicates()
         rows.eliminate_zeros()
-        return cls(as_index(rows.indptr), as_index(rows.indices), rows.data)
+        return cls.of_rows(as_index(rows.indptr), as_index(rows.indices), rows.data)
 
     @classmethod
-    def identity(cls, nodes: int) -> "Transfer":
-        """Return the transfer between a grid and its own copy."""
-        return cls(as_index(np.arange(nodes + 1)), as_index(np.arange(nodes)), np.ones(nodes))
+    def of_rows(cls, starts: Index, columns: Index, shares: Array) -> "Transfer":
+        """Convert plain compressed rows."""
+        return cls._make((*sliced(starts[:-1], np.diff(starts), columns, shares), len(starts) - 1))
+
+    @property
+    def rows(self) -> Rows:
+        """The arrays, as kernels take them."""
+        return self.starts, self.columns, self.shares
+
+    def plain_rows(self, nodes: Array) -> Rows:
+        """Return some fine nodes' rows as plain compressed rows."""
+        starts, columns, entries = listed(self.starts, self.columns, nodes)
+        return starts, columns, self.shares.take(entries)
 
     def as_sparse(self, coarse_nodes: int) -> Any:
         """Return a SciPy matrix."""
-        parts = self.shares, self.columns.astype(int), self.starts.astype(int)
-        return sparse.csr_array(parts, shape=(len(self.starts) - 1, coarse_nodes))
+        starts, columns, shares = self.plain_rows(np.arange(self.nodes, dtype=np.uint32))
+        parts = shares.astype(float), columns.view(np.int32), starts.view(np.int32)
+        matrix = sparse.csr_array(parts, shape=(self.nodes, coarse_nodes))
+        matrix.eliminate_zeros()
+        return matrix
 
-    def apply(self, values: Vector, block: int, out: Vector | None = None) -> Vector:
-        """Multiply a vector of `block` values a node."""
-        out = np.empty((len(self.starts) - 1) * block) if out is None else out
-        _apply(*self, (0,) * block, values, out)
+    def twins(self, nodes: int) -> tuple[Array, Array]:
+        """Return those of the first fine nodes that copy a single parent, and those parents."""
+        starts, columns, shares = self.plain_rows(np.arange(nodes, dtype=np.uint32))
+        single = np.flatnonzero(np.diff(starts) == 1)
+        single = single[shares[starts[single]] > 0]
+        return single, columns[starts[single]]
+
+    def apply(
+        self, values: Vector, block: int, kept: Mask | None = None, out: Vector | None = None
+    ) -> Vector:
+        """Multiply a vector of `block` values a node; variables that are not kept get zero."""
+        out = np.empty(self.nodes * block) if out is None else out
+        _apply(self.rows, (0,) * block, values, kept, out)
         return out
 
-    def select(self, rows: Array) -> "Transfer":
-        """Keep some fine nodes."""
-        starts, entries = select_rows(self.starts, rows)
-        return Transfer(as_index(starts), self.columns[entries], self.shares[entries])
-
-    def transposed(self, rows: int, coarse_nodes: int) -> "Transfer":
+    def transposed(self, nodes: int, coarse_nodes: int) -> "Transfer":
         """Return the transpose of the first rows: each coarse node's children among them."""
-        entries = int(self.starts[rows])
-        out = np.zeros(coarse_nodes + 2, np.uint32), np.empty(entries, np.uint32), np.empty(entries)
-        _transpose(*self, rows, out)
-        return Transfer(out[0][:-1], out[1], out[2])
+        whole, slices = nodes // LANES, slice_count(nodes)
+        firsts = np.arange(0, LANES * slices, LANES, dtype=np.uint32)
+        firsts[whole:] = SCATTERED
+        last = LANES * whole + np.arange(LANES)
+        heads = np.repeat(firsts, np.diff(self.starts[: slices + 1]))
+        own = packed(
+            heads, as_index(np.tile(np.minimum(last, nodes - 1), len(heads[self.starts[whole] :])))
+        )
+        starts, columns, places = connected(self.columns, own, len(heads), 1, (coarse_nodes, nodes))
+        shares = in_lines(LANES * int(starts[-1]), self.shares.dtype, np.zeros)
+        _move_shares(self.shares, places, len(heads), int(self.starts[whole]), last < nodes, shares)
+        return Transfer(starts, columns, shares, coarse_nodes)

@@ -9,6 +9,7 @@ from scipy import sparse
 from ddadagrad.api.jobs import find_problem
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.matrix import places
 
 
 def discretise(case: dict, comm: object) -> MeshDiscretisation:
@@ -82,16 +83,15 @@ class PetscLevel:
     @cached_property
     def _pattern(self) -> sparse.csr_array:
         """The owned rows, sorted as PETSc needs, whose values are places in our own values."""
-        layout, (starts, columns) = self.layout, self.source.grids[self.depth].graph
-        starts, block = starts[: layout.owned_nodes + 1].astype(np.int32), layout.block
-        places = np.arange(starts[-1] * block**2, dtype=np.int32)
-        columns, shape = _numbers(layout)[columns[: starts[-1]]], (layout.owned, layout.total)
+        layout, block = self.layout, self.layout.block
+        listing = self.source.grids[self.depth].graph.listing(np.arange(layout.owned_nodes))
+        starts, columns, entries = (part.view(np.int32) for part in listing)
+        columns = _numbers(layout)[columns] if layout.team.size > 1 else columns
+        shape = layout.owned, layout.total
         if block > 1:
-            rows = sparse.bsr_array(
-                (places.reshape(-1, block, block), columns, starts), shape
-            ).tocsr()
+            rows = sparse.bsr_array((places(entries, block), columns, starts), shape).tocsr()
         else:
-            rows = sparse.csr_array((places, columns, starts), shape)
+            rows = sparse.csr_array((entries, columns, starts), shape)
         rows.sort_indices()
         return rows
 

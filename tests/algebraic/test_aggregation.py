@@ -27,7 +27,7 @@ def test_nearest_point_of_a_hull_agrees_with_scipy(seed, count, size):
 @pytest.mark.parametrize("mesh", [scattered_mesh(30), unit_mesh("tetra", 10, 0.15)])
 def test_transfers_are_convex_and_keep_linear_functions(mesh):
     fine = prepared(RawMesh(*mesh), [])
-    roots, transfer, _ = coarsened(fine.topology.graph, fine.points)
+    roots, transfer, _ = coarsened(fine.topology.graph, np.ascontiguousarray(fine.points))
     matrix = transfer.as_sparse(len(roots))
     assert len(roots) < 0.4 * len(fine.points)
     assert matrix.data.min() > 0

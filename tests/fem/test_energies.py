@@ -10,7 +10,7 @@ from skfem.helpers import ddot, det, dot, grad, identity, inv, sym_grad, trace, 
 from skfem.io.meshio import from_meshio
 
 import ddadagrad
-from ddadagrad.fem.logarithm import log1p
+from ddadagrad.simd.logarithm import log1p
 
 MU, LAMBDA = 3 / 2.5, 3 * 0.25 / (1.25 * 0.5)
 ELASTIC = "young = 3\npoisson_ratio = 0.25"

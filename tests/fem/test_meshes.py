@@ -28,7 +28,7 @@ def test_refinement_is_conforming_and_keeps_the_boundary(kind, cells, seed):
     assert outer == {frozenset(facet) for facet in mesh.groups[EXTERIOR][facet_kind].tolist()}
     on_sides = (abs(mesh.points - 0.5) == 0.5).any(axis=1)
     assert set().union(*outer) == set(np.flatnonzero(on_sides))
-    assert transfer.shares.min() > 0
+    assert transfer.shares.min() >= 0
     prepared(RawMesh(mesh.points, mesh.cells), [])  # refuses a folded cell
 
 

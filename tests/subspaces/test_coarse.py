@@ -24,7 +24,9 @@ def galerkin_level(matrix, transfer):
 
 
 def dense(matrix):
-    return sparse.csr_array((matrix.values, matrix.graph.columns, matrix.graph.starts)).toarray()
+    rows = matrix.graph.numbered()
+    rows.data = matrix.values[rows.data]
+    return rows.toarray()
 
 
 @given(seed=st.integers(0, 10**6))

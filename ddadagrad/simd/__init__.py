@@ -1,0 +1,1 @@
+"""Vector instructions for kernels, and sparse index structures that suit them."""

@@ -1,0 +1,76 @@
+"""Lists of indices in bundles of eight, of which the consecutive ones take a single number.
+
+A list is one array. It starts with a head for each bundle: the first index of a consecutive
+bundle, or else SCATTERED plus the place, further on in the array, of its eight indices.
+Refinement numbers cells and nodes so that most bundles are consecutive, and kernels then move
+whole vectors. Any other order is as correct, only slower.
+"""
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Index, Mask
+from ddadagrad.jit import kernel
+from ddadagrad.simd.access import SCATTERED
+from ddadagrad.simd.lanes import LANES
+
+# A head with none of these bits is that of a slice: eight nodes from a multiple of eight on.
+NOT_A_SLICE = SCATTERED | (LANES - 1)
+
+
+def slice_count(nodes: int) -> int:
+    """Return the number of slices that hold so many nodes."""
+    return -(-nodes // LANES)
+
+
+@kernel
+def _pack(heads: Index, spelled: Index, out: Index) -> int:
+    filled = len(heads)
+    for k in range(len(heads)):
+        out[k] = heads[k]
+        if heads[k] >= SCATTERED:
+            first, breaks = heads[k] - SCATTERED, False
+            for lane in range(LANES):
+                index = out[np.uint64(filled + lane)] = spelled[np.uint64(first + lane)]
+                breaks |= index != spelled[first] + lane
+            out[k] = SCATTERED + filled if breaks else spelled[first]
+            filled += LANES * breaks
+    return filled
+
+
+def packed(heads: Index | None, spelled: Index) -> Index:
+    """Make a list from heads that point into an array of their own, or from that array alone."""
+    if heads is None:
+        heads = np.arange(SCATTERED, SCATTERED + len(spelled), LANES, dtype=np.uint32)
+    out = np.empty(len(heads) + len(spelled) + LANES, np.uint32)  # unwritten pages cost nothing
+    return out[: _pack(heads, spelled, out)]
+
+
+@kernel
+def _bundle_columns(table: Index, width: int, heads: Index, spelled: Index) -> int:
+    filled, last = 0, len(table) - width
+    for k in range(len(heads) // width):
+        for column in range(width):
+            first, breaks = LANES * k * width, False
+            for lane in range(LANES):
+                index = table[np.uint64(min(first + lane * width, last) + column)]
+                spelled[np.uint64(filled + lane)] = index
+                breaks |= index != table[np.uint64(first + column)] + lane
+            heads[k * width + column] = SCATTERED + filled if breaks else spelled[filled]
+            filled += LANES * breaks
+    return filled
+
+
+def bundled(table: Index) -> Index:
+    """Bundle each column of every eight rows in turn. The last row fills up the last eight."""
+    heads = np.empty(slice_count(len(table)) * table.shape[1], np.uint32)
+    spelled = np.empty(LANES * len(heads), np.uint32)
+    return packed(heads, spelled[: _bundle_columns(table.ravel(), table.shape[1], heads, spelled)])
+
+
+def whole_slices_first(chosen: Mask) -> Array:
+    """List the chosen places, so that slices of which all are chosen remain slices."""
+    whole = np.zeros(len(chosen), dtype=bool)
+    end = len(chosen) // LANES * LANES
+    full = chosen[:end].view(np.uint64) == np.ones(LANES, dtype=bool).view(np.uint64)
+    whole[:end] = np.repeat(full, LANES)
+    return np.concatenate([np.flatnonzero(whole), np.flatnonzero(chosen & ~whole)])
