@@ -5,8 +5,8 @@ from helpers import ROOT
 
 from ddadagrad.core.settings import OPTION_NAMES
 
-LAYERS = """cli interop api gallery io fem learning algebraic subspaces core parallel simd jit arrays
-errors"""
+LAYERS = """cli interop api gallery io fem learning algebraic subspaces core parallel simd
+jit arrays errors"""
 
 
 def test_imports_point_down():

@@ -56,7 +56,9 @@ class Run:
         if tol is None and rtol is None:
             reference = reference.at_least(1e-6)
         judge = Judge.of(level, settings, tol, rtol, reference)
-        return cls(level, settings, judge, secant_memory(level, settings), curved_at=curved_at)
+        return cls(
+            level, settings, judge, secant_memory(level, settings, reference), curved_at=curved_at
+        )
 
     def finish(self, max_cycles: int, watcher: Watcher | None = None) -> str:
         """Cycle until there is a status, and return it. A watcher may give one too."""
@@ -91,18 +93,22 @@ class Run:
         return level.caution != before
 
     def _curvature_is_stale(self) -> bool:
-        """B is dear: renew it after the first cycle, after an overshoot, and on slow progress."""
+        """B is dear: renew it after an overshoot, on slow progress, and after a rough start."""
         curvature = self.level.curvature
         if curvature is None or curvature.constant or self.curvature_age == 0:
             return False
         slow = self.measures[-1].scaled > 0.6 * self.measures[-2].scaled
-        return self.cycle == 1 or self.shortened or (slow and self.curvature_age >= 2)
+        rough = self.cycle == 1 and self.measures[-1].scaled > 0.2 * self.measures[-2].scaled
+        return rough or self.shortened or (slow and self.curvature_age >= 2)
 
 
-def secant_memory(level: Level, settings: Settings) -> SecantMemory | None:
+def secant_memory(level: Level, settings: Settings, reference: Criticality) -> SecantMemory | None:
     """Return an empty memory, if the settings ask for the secant step."""
-    wanted = settings.memory and settings.step != "quasi-newton"
-    return SecantMemory(settings.memory, level.layout.size) if wanted else None
+    if not settings.memory or settings.step == "quasi-newton":
+        return None
+    # Powers of two scale without round-off.
+    move, change = (2.0 ** (math.frexp(size)[1] - 1) for size in (reference.step, reference.force))
+    return SecantMemory(settings.memory, level.layout.size, (move, change))
 
 
 def _refresh_curvature(level: Level, settings: Settings) -> Vector | None:

@@ -2,105 +2,119 @@
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector
+from ddadagrad.arrays import Array, Vector, in_lines
 from ddadagrad.core.box import slopes
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
+from ddadagrad.simd.access import load, read, store, write
+from ddadagrad.simd.bundles import slice_count
+from ddadagrad.simd.lanes import LANES, everywhere, where
 
-_CHUNK = 512
 # A step that promises less than this share of the cycle's own gain is not worth a gradient.
 _WORTHWHILE = 1e-3
+_LANE_NUMBERS = np.arange(float(LANES))
+
+Box = tuple[Vector, Vector]
+# An iterate and its gradient, or the changes of both.
+Pair = tuple[Array, Array]
 
 
 @kernel
-def _secant_sums(
-    x: Vector,
-    g: Vector,
-    lower: Vector,
-    upper: Vector,
-    moves: Array,
-    changes: Array,
-    owned: int,
-    sums: Array,
+def _close(
+    start: Pair, end: Pair, row: int, rows: Pair, units: tuple[float, float], reopen: bool
 ) -> None:
-    """Fill sums with SᵀY and, in its last column, Sᵀg, over the free variables."""
-    pairs = len(sums)
-    free_move = np.empty(_CHUNK)
-    for start in range(0, owned, _CHUNK):
-        part = slice(start, min(start + _CHUNK, owned))
-        here, low, high = x[part], lower[part], upper[part]
+    """Write the changes from start to end into a row; to reopen is to start at the end."""
+    for side in range(2):
+        old, new, out, factor = start[side], end[side], rows[side][row], 1.0 / units[side]
+        for s in range((len(new) + LANES - 1) // LANES):
+            value = read(new, s, 1, 0)
+            store(out, s, factor * (value - read(old, s, 1, 0)))
+            if reopen:
+                write(old, s, 1, 0, value)
+
+
+@kernel
+def _secant_sums(at: Pair, box: Box, rows: Pair, owned: int, sums: Array) -> None:
+    """Add SᵀY and, as its last column, Sᵀg to the sums, lane by lane, over the free variables."""
+    (x, g), (lower, upper), (moves, changes) = at, box, rows
+    pairs, pitch = len(sums), moves.shape[1] // LANES
+    for s in range((owned + LANES - 1) // LANES):
+        here, mine = read(x, s, 1, 0), load(_LANE_NUMBERS, 0) < np.float64(owned - LANES * s)
+        free = mine * (read(lower, s, 1, 0) < here) * (here < read(upper, s, 1, 0))
         for row in range(pairs):
-            move = moves[row][part]
-            for i in range(len(here)):
-                free_move[i] = move[i] if (low[i] < here[i]) & (here[i] < high[i]) else 0.0
-            for column in range(pairs + 1):
-                other = changes[column][part] if column < pairs else g[part]
-                total = 0.0
-                for i in range(len(here)):
-                    total += free_move[i] * other[i]
-                sums[row, column] += total
+            move, first = where(free, load(moves, row * pitch + s), 0.0), row * (pairs + 1)
+            for k in range(pairs):
+                store(sums, first + k, load(sums, first + k) + move * load(changes, k * pitch + s))
+            store(sums, first + pairs, load(sums, first + pairs) + move * read(g, s, 1, 0))
 
 
 @kernel
-def _combine(
-    x: Vector, lower: Vector, upper: Vector, moves: Array, factors: Vector, out: Vector
-) -> None:
-    step = np.empty(_CHUNK)
-    for start in range(0, len(x), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        here, low, high, target = x[part], lower[part], upper[part], out[part]
-        step[:] = 0.0
+def _combine(x: Vector, box: Box, moves: Array, factors: Vector, out: Vector) -> None:
+    pitch = moves.shape[1] // LANES
+    for s in range(pitch):
+        here, low, high = read(x, s, 1, 0), read(box[0], s, 1, 0), read(box[1], s, 1, 0)
+        step = everywhere(0.0)
         for row in range(len(factors)):
-            move, factor = moves[row][part], factors[row]
-            for i in range(len(here)):
-                step[i] += factor * move[i]
-        for i in range(len(here)):
-            free = (low[i] < here[i]) & (here[i] < high[i])
-            target[i] = min(max(here[i] + step[i], low[i]), high[i]) if free else here[i]
+            step += factors[row] * load(moves, row * pitch + s)
+        free = (low < here) * (here < high)
+        write(out, s, 1, 0, where(free, min(max(here + step, low), high), here))
 
 
 class SecantMemory:
-    """Displacements of the last cycles, with the changes of gradient along them."""
+    """Displacements of the last cycles, with the changes of gradient along them.
 
-    def __init__(self, pairs: int, size: int) -> None:
-        self.moves = np.empty((pairs, size))
-        self.changes = np.empty((pairs, size))
+    They only choose a direction, so they are kept in single precision, as multiples of `units`.
+    """
+
+    def __init__(self, pairs: int, size: int, units: tuple[float, float]) -> None:
+        pitch = LANES * slice_count(size)
+        moves, changes = in_lines(2 * pairs * pitch, np.float32).reshape(2, pairs, pitch)
+        self._rows = moves, changes
+        self._pairs, self._size, self._units = pairs, size, units
         self.count = 0
+        self._open = False
+
+    def dump(self) -> list[Array]:
+        """Return the displacements and the changes of gradient, one row a pair."""
+        kept = (rows[: self.count, : self._size].astype(float) for rows in self._rows)
+        return [rows * unit for rows, unit in zip(kept, self._units, strict=True)]
+
+    def load(self, count: int, pairs: list[Array]) -> None:
+        """Take back what `dump` gave after so many cycles."""
+        self.count = count
+        for rows, given, unit in zip(self._rows, pairs, self._units, strict=True):
+            rows[: len(given)] = 0.0
+            rows[: len(given), : self._size] = given / unit
 
     def open_pair(self, level: Level) -> None:
-        """Note where a cycle starts, in place of the oldest pair."""
-        row = self.count % len(self.moves)
-        self.moves[row], self.changes[row] = level.x, level.gradient()
+        """Note where a cycle starts, unless the last one has left that behind."""
+        if not self._open:
+            level.origin_x[:], level.origin_g[:] = level.x, level.gradient()
+            self._open = True
 
     def step(self, level: Level) -> None:
         """Close the cycle's pair, and move to the model's minimiser if that proves downhill."""
-        row = self.count % len(self.moves)
+        row, origin = self.count % self._pairs, (level.origin_x, level.origin_g)
         self.count += 1
-        np.subtract(level.x, self.moves[row], out=self.moves[row])
-        np.subtract(level.gradient(), self.changes[row], out=self.changes[row])
-        pairs = min(self.count, len(self.moves))
-        sums = np.zeros((pairs, pairs + 1))
-        box = level.lower, level.upper
-        _secant_sums(level.x, level.g, *box, self.moves, self.changes, level.layout.owned, sums)
-        level.layout.team.reduce(sums)
-        factors = _minimiser(sums[:, :-1], sums[:, -1])
-        if not -factors @ sums[:, -1] > _WORTHWHILE * abs(sums[row, row]):
+        _close(origin, (level.x, level.gradient()), row, self._rows, self._units, False)
+        self._try_step(level, row)
+        _close(origin, (level.x, level.g), row, self._rows, self._units, True)
+
+    def _try_step(self, level: Level, row: int) -> None:
+        pairs, box = min(self.count, self._pairs), (level.lower, level.upper)
+        by_lane = in_lines(pairs * (pairs + 1) * LANES, float, np.zeros).reshape(pairs, -1, LANES)
+        _secant_sums((level.x, level.g), box, self._rows, level.layout.owned, by_lane)
+        sums = level.layout.team.reduce(by_lane.sum(axis=2))
+        products, slope = sums[:, :-1], sums[:, -1] / self._units[1]
+        factors = _minimiser(products, slope)
+        if not -factors @ slope > _WORTHWHILE * abs(products[row, row]):
             return
         level.mark()
         source, target = level.move()
-        _combine(source, *box, self.moves, factors, target)
+        _combine(source, box, self._rows[0], factors * self._units[0], target)
         before, after = slopes(level, level.marked_x, level.marked_g, level.gradient())
         if not before + after < 0:  # twice the change of the objective, by the trapezoidal rule
             level.undo()
-            return
-        _extend(self.moves[row], level.marked_x, level.x)
-        _extend(self.changes[row], level.marked_g, level.g)
-
-
-@kernel
-def _extend(difference: Vector, old_end: Vector, new_end: Vector) -> None:
-    for i in range(len(difference)):
-        difference[i] += new_end[i] - old_end[i]
 
 
 def _minimiser(products: Array, slope: Vector) -> Vector:

@@ -7,8 +7,8 @@ import os
 import re
 import sys
 from collections.abc import Callable
-from functools import cache, partial
-from itertools import combinations_with_replacement, count, product
+from functools import cache
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,13 @@ _EXTRA_ARGUMENTS = {
     "hessian": "entries, width, first_entry, caution",
 }
 _IMPORTS = (
+    "import math",
     "import numpy as np",
     "from ddadagrad.jit import kernel",
-    "from ddadagrad.simd.access import add_at, gather, load, member, prefetch_bundle, store",
-    "from ddadagrad.simd.logarithm import log1p",
+    "from ddadagrad.simd import functions",
+    "from ddadagrad.simd.access import add_at, gather, load, member, prefetch_bundle, read, store",
+    "from ddadagrad.simd.lanes import everywhere, where",
 )
-_BATCH = 8 * LANES
 _AHEAD = 32  # groups of eight cells
 _ENTRIES = "entries, first_entry + (group * width + {0}) * width + {1}"
 
@@ -66,7 +67,11 @@ class _Writer:
     def _name(self, value: Any) -> str:
         """Return source code for a value, after writing the lines that it needs, each once."""
         if not isinstance(value, Term):
-            return f"({float(value)!r})" if math.isfinite(value) else f"np.float64('{value}')"
+            return (
+                f"({float(value)!r})"
+                if math.isfinite(value)
+                else f"({value})".replace("inf", "math.inf").replace("nan", "math.nan")
+            )
         if value.operands and value not in self._names:
             source = value.form.format(*map(self._name, value.operands))
             self._names[value] = f"t{len(self._names)}"
@@ -74,7 +79,7 @@ class _Writer:
         return self._names.get(value, value.form)
 
     def _add(self, value: Any, *places: tuple[str, int]) -> None:
-        self._write(f"sum{len(self.places)} = {self._name(value)}")
+        self._write(f"sum{len(self.places)} += {self._name(value)}")
         self.places.append(sorted(set(places)))
 
     def _interpolated(self, name: str) -> Array:
@@ -128,7 +133,7 @@ class _Writer:
         form, (corners, width) = self.form, self.basis.shape
         for pair in combinations_with_replacement(form.stresses, 2):
             self._name(self.weight * form.cautious_tangent(*pair))
-        rows = [", ".join(map(self._name, row)) for row in self.basis]
+        rows = [", ".join(f"zero + {self._name(value)}" for value in row) for row in self.basis]
         self._write(f"basis = ({'), ('.join(rows)})")
         self._write(f"for a in range({corners}):")
         self._write("left = basis[a]")
@@ -137,90 +142,84 @@ class _Writer:
             for value in response.values():
                 self._name(value)
         self._write(f"for b in range({corners}):")
-        self._write(f"right, entry = basis[b], member({_ENTRIES.format('a', 'b')}, lane % {LANES})")
-        self._write(f"at = entry // {LANES} * {form.block**2 * LANES} + entry % {LANES}")
-        for i, j in np.ndindex(form.block, form.block):
-            value = self._stiffness(responses[i], symbols("right[{}]", width), j)
-            self._write(
-                f"out[np.uint64(at + {(i * form.block + j) * LANES})] += {self._name(value)}"
-            )
+        self._write("right = basis[b]")
+        right, parts = symbols("right[{}]", width), np.ndindex(form.block, form.block)
+        block = [self._name(self._stiffness(responses[i], right, j)) for i, j in parts]
+        for part, value in enumerate(block):
+            self._write(f"store(block, {part}, zero + {value})")
+        self._write(f"for lane in range(min({LANES}, cells - {LANES} * group)):")
+        self._write(f"entry = member({_ENTRIES.format('a', 'b')}, lane)")
+        self._write(f"at = entry // {LANES} * {len(block) * LANES} + entry % {LANES}")
+        for shift in range(0, len(block) * LANES, LANES):
+            self._write(f"out[UNSIGNED(at + {shift})] += block[UNSIGNED(lane + {shift})]")
 
 
 def _indented(head: str, lines: list[str]) -> list[str]:
     return [head, *("    " + line for line in lines)]
 
 
-def _moves(real: bool) -> tuple[str, str]:
-    """Return the statements that copy a bundle's values to a buffer, and add them from one."""
-    if real:
-        return (
-            "store({buffer}, {row} + step, gather({array}, {bundle}, {size}, {part}))",
-            "add_at(out, {bundle}, {size}, {part}, load(work, {row} + step))",
-        )
-    each, at = f"for lane in range({LANES}): ", f"({{row}} + step) * {LANES} + lane"
-    node = "member({bundle}, lane) * {size} + {part}"
-    return f"{each}{{buffer}}[{at}] = {{array}}[{node}]", f"{each}out[{node}] += work[{at}]"
+class _OnLanes:
+    """Statements of a loop that takes eight cells at once."""
+
+    head = (
+        f"for group in range((cells + {LANES - 1}) // {LANES}):",
+        f"valid, zero = load(ORDER, 0) < np.float64(cells - {LANES} * group), everywhere(0.0)",
+    )
+    library = "functions."
+    fetch = "gather({array}, {bundle}, {size}, {part})"
+    field = "read(fields, group, fields.shape[1] * fields.shape[2], point * fields.shape[2] + {})"
+    add = "add_at(out, {bundle}, {size}, {part}, where(valid, {value}, 0.0))"
+
+
+class _OnNumbers:
+    """Statements of a loop that takes one cell at a time, as a complex step needs."""
+
+    head = ("for cell in range(cells):", f"group, lane, zero = cell // {LANES}, cell % {LANES}, 0j")
+    library = "np."
+    fetch = "{array}[member({bundle}, lane) * {size} + {part}]"
+    field = "fields[cell, point, {}]"
+    add = "out[member({bundle}, lane) * {size} + {part}] += {value}"
 
 
 def _source(form: Form, task: str, real: bool) -> str:
-    """Return a module with one function, which adds each cell's share to `out`.
-
-    It takes cells a batch at a time: gather, compute, scatter. Only the first and the last of
-    those loops jump about in memory, so the compiler can vectorise the arithmetic between them.
-    """
-    writer, rule = _Writer(form), np.column_stack(form.quadrature)
+    """Return a module with one function, which adds each cell's share to `out`."""
+    writer, rule, style = (
+        _Writer(form),
+        np.column_stack(form.quadrature),
+        _OnLanes if real else _OnNumbers,
+    )
     getattr(writer, task)()
-    # Geometry has a buffer of its own, so that it stays real under a complex step.
-    inputs = [("place", f"axis{k}", "shape", k, 1, 0) for k in range(form.dimension)]
+    text = "\n".join(writer.lines).replace("np.", style.library)
+    inputs = [(f"place{{}}_{k}", f"axis{k}", 1, 0) for k in range(form.dimension)]
     for name in ("x", "direction") if task == "product" else ("x",):
-        inputs += [(name, name, "work", k, form.block, k) for k in range(form.block)]
-    rows = {"shape": count(0, _BATCH // LANES), "work": count(0, _BATCH // LANES)}
-    gather, compute, scatter = [], [], []
-    for (name, array, buffer, k, size, part), a in product(inputs, range(len(writer.basis))):
-        row, fetch = next(rows[buffer]), _moves(real or buffer == "shape")[0]
-        place = {"bundle": _corner(form, a), "size": size, "part": part}
-        gather.append(fetch.format(buffer=buffer, row=row, array=array, **place))
-        ahead = f"{_corner(form, a)} + {_AHEAD * len(writer.basis)}, {size}"
-        fetched = (array, "out") if array == "x" and task in ("gradient", "product") else (array,)
-        gather += [f"prefetch_bundle({each}, {ahead})" for each in fetched if part == 0]
-        compute.append(f"{name}{a}_{k} = {buffer}[np.uint64({row * LANES} + lane)]")
-    compute += writer.lines
+        inputs += [(f"{name}{{}}_{k}", name, form.block, k) for k in range(form.block)]
+    cell = [style.head[1], *(f"sum{k} = zero" for k in range(len(writer.places)))]
+    for (symbol, array, size, part), a in product(inputs, range(len(writer.basis))):
+        value = style.fetch.format(array=array, bundle=_corner(form, a), size=size, part=part)
+        cell.append(f"{symbol.format(a)} = {value}")
+    fields = [f"field{k} = {style.field.format(k)}" for k in _numbers_of("field", text)]
+    cell += _indented(f"for point in range({len(rule)}):", fields + text.split("\n"))
     for k, places in enumerate(writer.places):
-        row = next(rows["work"])
-        at = f"work[np.uint64({row * LANES} + lane)]"
-        compute.append(f"{at} = sum{k} + ({at} if point else 0.0)")
-        add = partial(_moves(real)[1].format, row=row, size=form.block)
-        scatter += [add(bundle=bundle, part=part) for bundle, part in places]
-        if task == "hessian":
-            ahead = f"{_AHEAD} * width * width, 1"
-            scatter += [f"prefetch_bundle(out, {bundle} + {ahead})" for bundle, _ in places]
+        for bundle, part in places:
+            cell.append(
+                style.add.format(bundle=bundle, size=form.block, part=part, value=f"sum{k}")
+            )
+            if task == "hessian":
+                cell.append(f"prefetch_bundle(out, {bundle} + {_AHEAD} * width * width, 1)")
     if task == "energy":  # a cell counts on the rank that owns its first node
-        mine = f"member({_corner(form, 0)}, lane) < owned"
-        share = f"work[({row} + step) * {LANES} + lane] if {mine} else 0.0"
-        scatter = [
-            "total = 0.0",
-            f"for lane in range({LANES}): total += {share}",
-            "out[0] += total",
-        ]
-
-    def by_groups(lines: list[str]) -> list[str]:
-        head = f"for step in range((count + {LANES - 1}) // {LANES}):"
-        return _indented(head, [f"group = first // {LANES} + step", *lines])
-
-    cell = ["cell = np.uint64(first + lane)", f"group = (first + lane) // {LANES}"]
-    batch = [f"count = min({_BATCH}, cells - first)", f"if count < {_BATCH}: work[:] = 0"]
-    batch += by_groups(gather)
-    by_cells = _indented("for lane in range(count):", cell + compute)
-    batch += _indented(f"for point in range({len(rule)}):", by_cells) + by_groups(scatter)
-    used = sorted(set(re.findall(r"constant(\d+)", "\n".join(writer.lines))))
-    body = [f"constant{k} = constants[{k}]" for k in used]
+        counted = f"valid * gather(owned, {_corner(form, 0)}, 1, 0)"
+        cell.append(f"store(out, 0, load(out, 0) + where({counted}, sum0, 0.0))")
+    body = [f"constant{k} = constants[{k}]" for k in _numbers_of("constant", text)]
     body += [f"axis{k} = axes[{k}]" for k in range(form.dimension)]
-    body += [f"shape = np.empty({next(rows['shape']) * LANES})"]
-    body += [f"work = np.empty({next(rows['work']) * LANES}, x.dtype)"]
-    body += _indented(f"for first in range(0, cells, {_BATCH}):", batch)
+    body += [f"block = np.empty({form.block**2 * LANES})"] if "block" in text else []
     head = f"def loop(cells, corners, axes, constants, fields, x, out, {_EXTRA_ARGUMENTS[task]}):"
-    module = [*_IMPORTS, f"RULE = np.array({rule.tolist()})", "@kernel", *_indented(head, body)]
-    return "\n".join(module).replace("np.log1p", "log1p") + "\n"
+    tables = f"RULE, ORDER = np.array({rule.tolist()}), np.arange({float(LANES)})"
+    function = _indented(head, body + _indented(style.head[0], cell))
+    return "\n".join([*_IMPORTS, tables, "UNSIGNED = np.uint64", "@kernel", *function, ""])
+
+
+def _numbers_of(symbol: str, text: str) -> list[str]:
+    return sorted(set(re.findall(symbol + r"(\d+)", text)))
 
 
 @cache

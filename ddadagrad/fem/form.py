@@ -25,7 +25,7 @@ def jet_symbols(block: int, dimension: int) -> Array:
 
 @dataclass(frozen=True)
 class Form:
-    """A density in terms of jet symbols, `constant<k>` and `fields[cell, point, k]`."""
+    """A density in terms of jet symbols, `constant<k>` and `field<k>`."""
 
     density: Any
     kind: str

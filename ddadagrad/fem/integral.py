@@ -37,7 +37,7 @@ class Integral:
         varying = [name for name, value in energy.parameters.items() if callable(value)]
         fixed = [name for name in energy.parameters if name not in varying]
         symbols = {name: term(f"constant{k}") for k, name in enumerate(fixed)}
-        symbols |= {name: term(f"fields[cell, point, {k}]") for k, name in enumerate(varying)}
+        symbols |= {name: term(f"field{k}") for k, name in enumerate(varying)}
         block = mesh.dimension if energy.vector else 1
         jet = jet_symbols(block, mesh.dimension)
         value, gradient = (jet[:, 0], jet[:, 1:]) if energy.vector else (jet[0, 0], jet[0, 1:])

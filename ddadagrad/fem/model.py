@@ -9,6 +9,7 @@ from ddadagrad.arrays import Array, Vector
 from ddadagrad.fem.integral import Integral
 from ddadagrad.fem.mesh import Mesh
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.simd.lanes import LANES
 from ddadagrad.subspaces.graph import renumbering
 from ddadagrad.subspaces.matrix import BlockMatrix
 from ddadagrad.subspaces.models import Quadratic
@@ -41,11 +42,11 @@ class ElementModel:
 
     def energy(self, x: Vector) -> float:
         """Return the objective, for the report alone."""
-        owned = self.layout.owned
-        total = np.array([self.offset[:owned] @ x[:owned]])
+        layout, by_lane = self.layout, np.zeros(LANES)
+        mine = np.arange(layout.nodes, dtype=np.uint32) < layout.owned_nodes
         for integral in self.integrals:
-            integral.add("energy", x, total, self.layout.owned_nodes)
-        return float(self.layout.team.reduce(total)[0])
+            integral.add("energy", x, by_lane, mine)
+        return layout.team.sum(by_lane.sum() + self.offset[: layout.owned] @ x[: layout.owned])[0]
 
     def part(self, nodes: Array | None, layout: Layout) -> "ElementModel":
         """Return the model on some of this rank's nodes, or on all of them."""

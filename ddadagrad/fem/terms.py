@@ -152,7 +152,7 @@ def _function(name: str) -> Callable[[Any], Any]:
 
 def _step(a: Any) -> Any:
     """Judge by the real part alone, so that a complex step passes through a kink's branches."""
-    return float(a >= 0) if _numbers(a) else term("1.0 if ({}).real >= 0 else 0.0", a)
+    return float(a >= 0) if _numbers(a) else term("1.0 * (({}).real >= 0.0)", a)
 
 
 def _absolute(a: Any) -> Any:
@@ -197,7 +197,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "np.sin({})": lambda _, a: (np.cos(a),),
     "np.cos({})": lambda _, a: (-np.sin(a),),
     "np.tanh({})": lambda f, a: (1.0 - f * f,),
-    "1.0 if ({}).real >= 0 else 0.0": lambda _, a: (0.0,),
+    "1.0 * (({}).real >= 0.0)": lambda _, a: (0.0,),
     "{0} - np.log1p({0})": lambda _, a: (a / (1.0 + a),),
 }
 
@@ -235,7 +235,8 @@ def determinant(matrix: Any) -> Any:
 def cofactors(matrix: Any) -> Any:
     """Return the matrix of signed minors."""
     places = range(len(matrix))
-    return [
-        [(-1) ** (i + j) * determinant(np.delete(np.delete(matrix, i, 0), j, 1)) for j in places]
-        for i in places
-    ]
+
+    def minor(i: int, j: int) -> Any:
+        return determinant([[matrix[r][c] for c in places if c != j] for r in places if r != i])
+
+    return [[(-1) ** (i + j) * minor(i, j) for j in places] for i in places]

@@ -1,9 +1,8 @@
 """A value of eight doubles for kernels. LLVM maps it on to whatever vector unit there is.
 
-It has +, -, *, /, <, >, ==, min, max, abs and math.sqrt. A comparison gives ones and zeros.
+It has arithmetic, <, >, >=, min, max, abs and `real`. A comparison gives ones and zeros.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from itertools import product
@@ -42,7 +41,7 @@ def vector_of(builder: Any, values: list[Any]) -> Any:
     return vector
 
 
-def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+def lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap code for vectors, so that a scalar operand stands for itself in every lane."""
 
     def lower(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
@@ -58,17 +57,33 @@ def _define_binary(function: Any, emit: Callable[..., Any]) -> None:
         lambda _: lambda a, b: lanes_type if (a, b) in pairs else None
     )
     for pair in pairs:
-        extending.lower_builtin(function, *pair)(_lowering(emit))
+        extending.lower_builtin(function, *pair)(lowering(emit))
 
 
-def _define_unary(function: Any, name: str) -> None:
+def by_llvm(name: str) -> Callable[..., Any]:
+    """Return code for one of LLVM's functions of a vector."""
+
     def emit(builder: Any, value: Any) -> Any:
         shape = ir.FunctionType(DOUBLES, [DOUBLES])
         called = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{LANES}f64")
         return builder.call(called, [value])
 
-    extending.type_callable(function)(lambda _: lambda a: lanes_type if a == lanes_type else None)
-    extending.lower_builtin(function, lanes_type)(_lowering(emit))
+    return emit
+
+
+def by_library(name: str) -> Callable[..., Any]:
+    """Return code that calls a function of the C library on each lane."""
+
+    def emit(builder: Any, *operands: Any) -> Any:
+        shape = ir.FunctionType(DOUBLES.element, [DOUBLES.element] * len(operands))
+        called, results = cgutils.get_or_insert_function(builder.module, shape, name), []
+        for lane in map(cgutils.int32_t, range(LANES)):
+            results.append(
+                builder.call(called, [builder.extract_element(v, lane) for v in operands])
+            )
+        return vector_of(builder, results)
+
+    return emit
 
 
 def _comparison(sign: str) -> Callable[..., Any]:
@@ -85,21 +100,23 @@ for _function, _emit in {
     operator.sub: ir.IRBuilder.fsub,
     operator.mul: ir.IRBuilder.fmul,
     operator.truediv: ir.IRBuilder.fdiv,
+    operator.pow: by_library("pow"),
     operator.lt: _comparison("<"),
     operator.gt: _comparison(">"),
-    operator.eq: _comparison("=="),
+    operator.ge: _comparison(">="),
     min: _extreme("<"),
     max: _extreme(">"),
 }.items():
     _define_binary(_function, _emit)
-_define_unary(abs, "fabs")
-_define_unary(math.sqrt, "sqrt")
+extending.type_callable(abs)(lambda _: lambda a: lanes_type if a == lanes_type else None)
+extending.lower_builtin(abs, lanes_type)(lowering(by_llvm("fabs")))
+extending.overload_attribute(_LanesType, "real")(lambda vector: lambda vector: vector)
 
 
 @intrinsic
 def everywhere(typing: Any, value: Any) -> Any:
     """Put one number in every lane."""
-    return lanes_type(types.float64), _lowering(lambda builder, vector: vector)
+    return lanes_type(types.float64), lowering(lambda builder, vector: vector)
 
 
 @intrinsic
@@ -109,7 +126,7 @@ def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     def emit(builder: Any, flags: Any, first: Any, second: Any) -> Any:
         return builder.select(builder.fcmp_unordered("!=", flags, ZEROS), first, second)
 
-    return lanes_type(condition, chosen, otherwise), _lowering(emit)
+    return lanes_type(condition, chosen, otherwise), lowering(emit)
 
 
 @intrinsic
@@ -120,7 +137,7 @@ def any_lane(typing: Any, condition: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_unordered("!=", flags, ZEROS), ir.IntType(LANES))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
-    return types.boolean(lanes_type), _lowering(emit)
+    return types.boolean(lanes_type), lowering(emit)
 
 
 @intrinsic

@@ -8,6 +8,7 @@ from ddadagrad.arrays import Array, Index, Vector, in_lines
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.access import gather, load, prefetch, read, write
+from ddadagrad.simd.functions import sqrt
 from ddadagrad.simd.lanes import LANES, everywhere, where
 from ddadagrad.subspaces.graph import Graph
 from ddadagrad.subspaces.stencils import shared_stencils
@@ -48,7 +49,7 @@ def _mobility_pass(matrix: Entries, block: Block, scale: Vector | None, out: Vec
         for a in range(size):
             if scale is None:
                 diagonal = abs(load(values, (sources[s] * size + a) * size + a))
-                result = where(diagonal > 0.0, 1.0 / math.sqrt(diagonal), 0.0)
+                result = where(diagonal > 0.0, 1.0 / sqrt(diagonal), 0.0)
             else:
                 prefetch(scale, ((s + _AHEAD) * size + a) * LANES)
                 total = everywhere(0.0)

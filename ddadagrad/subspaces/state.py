@@ -15,6 +15,7 @@ from ddadagrad.errors import InputError
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 _OF_LEVEL = ("x", "g", "weights", "mobility")
+_OF_SECANTS = ("move", "change")
 _OF_RUN = ("cycle", "curvature_age", "shortened")
 
 
@@ -50,8 +51,8 @@ def captured(hierarchy: Hierarchy, run: Run) -> State:
         state.vectors["curved_at"] = run.curved_at
     if run.memory:
         state.facts["secants"] = run.memory.count
-        state.put_rows("move", run.memory.moves[: run.memory.count])
-        state.put_rows("change", run.memory.changes[: run.memory.count])
+        for name, pairs in zip(_OF_SECANTS, run.memory.dump(), strict=True):
+            state.put_rows(name, pairs)
     if isinstance(level.curvature, QuasiNewton):
         state.facts["quasi_newton"], rows = level.curvature.dump()
         state.put_rows("quasi_newton", [np.resize(row, level.layout.size) for row in rows])
@@ -100,7 +101,8 @@ def restored(hierarchy: Hierarchy, state: State) -> Run:
     _check_same_problem(hierarchy, state)
     judge = Judge.of(level, settings, settings.tol, settings.rtol, Criticality(*reference))
     judge.best, judge.cycles_since_best = best, since_best
-    run = Run(level, settings, judge, secant_memory(level, settings), *(facts[n] for n in _OF_RUN))
+    memory = secant_memory(level, settings, judge.reference)
+    run = Run(level, settings, judge, memory, *(facts[n] for n in _OF_RUN))
     run.measures = [Criticality(*each) for each in facts["measures"]]
     run.curved_at = state.vectors.get("curved_at")
     level.unit, level.caution, weighed = facts["level"]
@@ -110,9 +112,8 @@ def restored(hierarchy: Hierarchy, state: State) -> Run:
         getattr(level, name)[:] = state.vectors[name]
     level.evaluated, level.weighed = True, weighed
     if run.memory and facts["secants"]:
-        run.memory.count, pairs = facts["secants"], min(facts["secants"], settings.memory)
-        run.memory.moves[:pairs] = state.rows("move", pairs)
-        run.memory.changes[:pairs] = state.rows("change", pairs)
+        pairs = min(facts["secants"], settings.memory)
+        run.memory.load(facts["secants"], [np.array(state.rows(n, pairs)) for n in _OF_SECANTS])
     if isinstance(level.curvature, QuasiNewton):
         count = sum(name.startswith("quasi_newton") for name in state.vectors)
         rows = [row[: level.layout.owned] for row in state.rows("quasi_newton", count)]

@@ -58,7 +58,7 @@ def _add_rows(factors: Factors, s: int, lefts: Any, partial: Partial, count: int
         if head & NOT_A_SLICE:
             continue
         # No branch here: half of the slices are new, in no order that can be foreseen.
-        place = np.int64(places[head // LANES])
+        place: Any = np.int64(places[head // LANES])
         new = (place >= count) | (slices[np.uint64(place)] != head // LANES)
         place = count if new else place
         places[head // LANES], slices[np.uint64(place)] = place, head // LANES

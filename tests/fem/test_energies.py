@@ -10,7 +10,8 @@ from skfem.helpers import ddot, det, dot, grad, identity, inv, sym_grad, trace, 
 from skfem.io.meshio import from_meshio
 
 import ddadagrad
-from ddadagrad.simd.logarithm import log1p
+from ddadagrad.simd.functions import log1p
+from ddadagrad.simd.lanes import in_lane
 
 MU, LAMBDA = 3 / 2.5, 3 * 0.25 / (1.25 * 0.5)
 ELASTIC = "young = 3\npoisson_ratio = 0.25"
@@ -95,9 +96,9 @@ def test_caution_turns_the_hessian_into_kacanovs_matrix():
     np.testing.assert_allclose(product, gradient, atol=1e-12)
 
 
-def test_the_vectorisable_logarithm_is_accurate():
-    compiled = numba.njit(lambda x: log1p(x))
+def test_the_vectorised_logarithm_is_accurate():
+    compiled = numba.njit(lambda x: in_lane(log1p(x), 3))
     sizes = 10 ** np.random.default_rng(0).uniform(-20, 20, 2000)
-    for x in (*sizes, *(-0.999 * sizes / (1 + sizes)), 0.0, 0.5j):
+    for x in (*sizes, *(-0.999 * sizes / (1 + sizes)), 0.0):
         assert compiled(x) == pytest.approx(np.log1p(x), rel=2e-15, abs=0)
     assert np.isnan([compiled(x) for x in (-1.5, -1e300, np.nan)]).all()
