@@ -1,7 +1,9 @@
 """A finite-element problem on its levels of mesh, spread over the ranks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.distribute import Distribution, Patch, labelled_levels, with_coarse_levels
 from ddadagrad.fem.integral import Integral
+from ddadagrad.fem.interpolate import interpolated
 from ddadagrad.fem.mesh import Mesh
 from ddadagrad.fem.model import ElementModel, Hessian, assembled
 from ddadagrad.fem.prepare import prepared
@@ -77,6 +80,11 @@ class MeshDiscretisation:
         self.block = dimension if problem.energy.vector else 1
         self.settings = resolve(options, block=self.block, planar=dimension == 2)
         self.grids = [distribution.grid(patch, self.block) for patch in patches]
+        for depth, (fine, coarse) in enumerate(pairwise(self.meshes)):
+            grid, below = self.grids[depth : depth + 2]
+            assert grid.transfer
+            better = partial(interpolated, coarse, below.layout, fine, grid.transfer)
+            self.grids[depth] = replace(grid, interpolate=better)
         labels = patches[0].labels
         self.labels = np.zeros(len(patches[0].keys), np.int32) if labels is None else labels
 

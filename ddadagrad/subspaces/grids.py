@@ -1,5 +1,6 @@
 """What a kind of problem must supply for the recursion to run on it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -28,6 +29,8 @@ class Grid:
     layout: Layout
     graph: Graph
     transfer: Transfer | None
+    # Carries a solution up from the next coarser grid, if there is a better way than the transfer.
+    interpolate: Callable[[Vector], Vector] | None = None
 
 
 @dataclass(frozen=True)

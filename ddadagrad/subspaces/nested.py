@@ -113,7 +113,9 @@ def _interpolate(hierarchy: Hierarchy, index: int, x: Vector | None) -> Vector |
     link = hierarchy.below[index - 1].link
     if x is None:
         return None
-    fine = link.transfer.apply(x, link.fine.block)
+    above, depth = hierarchy.depths[index - 1 : index + 1]
+    better = hierarchy.source.grids[above].interpolate if depth == above + 1 else None
+    fine = better(x) if better else link.transfer.apply(x, link.fine.block)
     link.fine.share(fine)
     return fine
 
