@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ddadagrad.arrays import Vector
+from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
 
@@ -81,6 +81,13 @@ def take_step(level: Level, step: Vector, length: float = 1.0) -> None:
     """Move to the projection of x + length·step."""
     source, target = level.move()
     _add_step(source, step, length, level.lower, level.upper, None if target is source else target)
+
+
+def stepped(level: Level, places: Array, step: Vector) -> Vector:
+    """Return the projection of x + step at some places, without moving."""
+    x = level.x[places]
+    _add_step(x, step[places], 1.0, level.lower[places], level.upper[places], None)
+    return x
 
 
 @kernel

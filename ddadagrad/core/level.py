@@ -130,9 +130,23 @@ class Level:
         """Start from another level's arrays, which will only be read."""
         self.x, self.g = x, g
 
+    def adopt(self, lower: "Level") -> None:
+        """Move to the iterate of a level that borrowed this one's, by trading arrays with it."""
+        source, spare = self.move()
+        if lower.x is source:
+            spare[:] = source
+            return
+        self._xs = _replaced(self._xs, spare, lower.x)
+        lower._xs = _replaced(lower._xs, lower.x, spare)
+        self.x = lower.x
+
     def restart(self, *, evaluated: bool) -> None:
         """Declare that x, and perhaps g, were set from outside."""
         self.evaluated, self.weighed = evaluated, False
+
+
+def _replaced(pair: tuple[Vector, Vector], old: Vector, new: Vector) -> tuple[Vector, Vector]:
+    return (new, pair[1]) if pair[0] is old else (pair[0], new)
 
 
 def _writable(current: Vector, marked: Vector, own: tuple[Vector, Vector]) -> Vector:

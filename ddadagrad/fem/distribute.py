@@ -8,7 +8,7 @@ from scipy import sparse
 from ddadagrad.algebraic.aggregation import coarsened
 from ddadagrad.arrays import Array, Index, Keys, Mask, as_index
 from ddadagrad.errors import InputError
-from ddadagrad.fem.mesh import Cells, Mesh
+from ddadagrad.fem.mesh import Mesh
 from ddadagrad.fem.refine import refined
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
@@ -51,8 +51,8 @@ def _count_corners(cells: Index, marked: Mask, out: Array) -> None:
         out[cell] = count
 
 
-def _cells_near(mesh: Mesh, own: Mask, reached: Mask, rings: int) -> Cells:
-    """Keep the cells within some rings of the reached nodes, and mark their nodes as reached.
+def _cells_near(mesh: Mesh, own: Mask, reached: Mask, rings: int) -> dict[str, Array]:
+    """List the cells within some rings of the reached nodes, and mark their nodes as reached.
 
     Cells among own nodes come first. No later cut drops their children, so their lanes last.
     """
@@ -67,10 +67,7 @@ def _cells_near(mesh: Mesh, own: Mask, reached: Mask, rings: int) -> Cells:
         touching = {kind: reached[cells].any(axis=1) for kind, cells in rest.items()}
         for kind, cells in rest.items():
             reached[cells[touching[kind]]] = True
-    return {
-        kind: cells.take(np.concatenate([inner[kind], outer[kind][touching[kind]]]), axis=0)
-        for kind, cells in mesh.cells.items()
-    }
+    return {kind: np.concatenate([inner[kind], outer[kind][touching[kind]]]) for kind in inner}
 
 
 @kernel

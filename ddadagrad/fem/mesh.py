@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddadagrad.arrays import Array, Index, Keys, as_index
+from ddadagrad.jit import kernel
 from ddadagrad.simd.bundles import bundled, slice_count
 from ddadagrad.simd.connect import connected
 from ddadagrad.simd.lanes import LANES
@@ -26,6 +27,13 @@ class Topology(NamedTuple):
     entries: Index
     width: int
     firsts: dict[str, int]
+
+
+@kernel
+def _renumber(cells: Index, chosen: Array, place: Array, out: Index) -> None:
+    for k in range(len(chosen)):
+        for corner in range(cells.shape[1]):
+            out[k, corner] = place[cells[np.uint64(chosen[k]), corner]]
 
 
 @dataclass(frozen=True)
@@ -82,14 +90,17 @@ class Mesh:
         firsts = {kind: sum(groups[:k]) * width**2 for k, kind in enumerate(self.cells)}
         return Topology(Graph(starts, columns, nodes), entries, width, firsts)
 
-    def on_nodes(self, nodes: Array, cells: Cells) -> "Mesh":
-        """Keep some nodes, in the given order, and some cells among them."""
+    def on_nodes(self, nodes: Array, cells: dict[str, Array]) -> "Mesh":
+        """Keep some nodes and some cells among them, both given by their numbers, in that order."""
         place = renumbering(nodes, len(self.points))
         groups = {
             name: {kind: cells_among(members, place)[0] for kind, members in group.items()}
             for name, group in self.groups.items()
         }
-        kept = {kind: place.take(block).view(np.uint32) for kind, block in cells.items()}
+        kept = {}
+        for kind, block in self.cells.items():
+            kept[kind] = np.empty((len(cells[kind]), block.shape[1]), np.uint32)
+            _renumber(block, cells[kind], place, kept[kind])
         points = self.axes.take(nodes, axis=1).T
         return replace(self, points=points, keys=self.keys[nodes], cells=kept, groups=groups)
 

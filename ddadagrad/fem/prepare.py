@@ -39,7 +39,8 @@ def prepared(raw: RawMesh, names: Iterable[str]) -> Mesh:
     first_use[uses[::-1]] = np.arange(len(uses))[::-1]
     nodes = np.flatnonzero(in_use)
     whole = Mesh(points, np.arange(len(points), dtype=np.uint64), cells, groups, affine, height)
-    return whole.on_nodes(nodes[np.argsort(first_use[nodes])], cells)
+    every = {kind: np.arange(len(block)) for kind, block in cells.items()}
+    return whole.on_nodes(nodes[np.argsort(first_use[nodes])], every)
 
 
 def _solid_cells(raw: RawMesh) -> Cells:

@@ -5,10 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Keys, scramble
+from ddadagrad.arrays import Array, Keys
 from ddadagrad.parallel.team import Team
 
 Combination = Sequence[tuple[Array, Any]]
+# By neighbour: the places in a vector, and a buffer with a row for each vector.
+_Side = tuple[dict[int, Array], dict[int, Array]]
+
+
+def _side(places: dict[int, Array], vectors: int, dtype: Any) -> _Side:
+    return places, {rank: np.empty((vectors, len(at)), dtype) for rank, at in places.items()}
 
 
 class Layout:
@@ -31,7 +37,7 @@ class Layout:
         self.total = int(self.team.sum(self.owned)[0])
         self.borrowed: dict[int, Array] = {}
         self.lent: dict[int, Array] = {}
-        self._buffers: dict[tuple[Any, int], tuple[dict[int, Array], dict[int, Array]]] = {}
+        self._routes: dict[tuple[Any, int, int], tuple[_Side, _Side]] = {}
         self._interface: tuple[Array, Array, int] | None = None
         if self.team.size > 1:
             self._connect()
@@ -55,28 +61,35 @@ class Layout:
         by_rank = np.split(found, np.cumsum([len(keys) for keys in wanted])[:-1])
         self.lent = {rank: nodes for rank, nodes in enumerate(by_rank) if len(nodes)}
 
+    def _route(self, dtype: Any, vectors: int, width: int) -> tuple[_Side, _Side]:
+        """Return the lent and the borrowed side of a message, with buffers that are kept."""
+        key = dtype, vectors, width
+        if key not in self._routes:
+            lent, borrowed = (
+                {
+                    rank: (at[:, None] * width + np.arange(width)).ravel()
+                    for rank, at in side.items()
+                }
+                for side in (self.lent, self.borrowed)
+            )
+            self._routes[key] = _side(lent, vectors, dtype), _side(borrowed, vectors, dtype)
+        return self._routes[key]
+
     def _pass_on(self, combination: Combination, to_owners: bool) -> None:
         """Send one message to each neighbour, whatever the number of vectors."""
         if not self.lent and not self.borrowed:
             return
-        tables = [vector.reshape(self.nodes, -1) for vector, _ in combination]
-        shape = (tables[0].dtype, len(tables) * tables[0].shape[1])
-        if shape not in self._buffers:
-            self._buffers[shape] = (
-                {rank: np.empty(len(at) * shape[1], shape[0]) for rank, at in self.lent.items()},
-                {r: np.empty(len(at) * shape[1], shape[0]) for r, at in self.borrowed.items()},
-            )
-        sides = list(zip((self.lent, self.borrowed), self._buffers[shape], strict=True))
+        first = combination[0][0]
+        sides = self._route(first.dtype, len(combination), first.size // self.nodes)
         (sources, outgoing), (targets, incoming) = sides[::-1] if to_owners else sides
-        for rank, nodes in sources.items():
-            slots = outgoing[rank].reshape(len(tables), len(nodes), -1)
-            for table, slot in zip(tables, slots, strict=True):
-                table.take(nodes, axis=0, out=slot, mode="clip")
+        for rank, places in sources.items():
+            for k, (vector, _) in enumerate(combination):
+                vector.take(places, None, outgoing[rank][k], "clip")
         self.team.swap(outgoing, incoming)
-        for rank, nodes in targets.items():
-            slots = incoming[rank].reshape(len(tables), len(nodes), -1)
-            for table, slot, (_, operation) in zip(tables, slots, combination, strict=True):
-                table[nodes] = operation(table[nodes], slot) if to_owners else slot
+        for rank, places in targets.items():
+            for k, (vector, operation) in enumerate(combination):
+                given = incoming[rank][k]
+                vector.put(places, operation(vector.take(places), given) if to_owners else given)
 
     def share(self, *vectors: Array) -> None:
         """Overwrite each ghost with its owner's value."""
@@ -107,12 +120,16 @@ class Layout:
         summed[numbers] = table[nodes]
         table[nodes] = self.team.reduce(summed)[numbers]
 
-    def lent_nodes(self) -> Array:
+    def _lent_nodes(self) -> Array:
         """List the owned nodes of which other ranks hold copies."""
         return np.unique(np.concatenate([np.empty(0, int), *self.lent.values()]))
 
+    def shared_nodes(self) -> Array:
+        """List the nodes that other ranks hold too: the lent ones, then the ghosts."""
+        return np.concatenate([self._lent_nodes(), np.arange(self.owned_nodes, self.nodes)])
+
     def _number_interface(self) -> tuple[Array, Array, int]:
-        lent = self.lent_nodes()
+        lent = self._lent_nodes()
         counts = self.team.allgather(len(lent))
         numbers = np.full(self.nodes, -1)
         numbers[lent] = sum(counts[: self.team.rank]) + np.arange(len(lent))
@@ -123,10 +140,10 @@ class Layout:
 
 def _locate(keys: Keys, wanted: Keys) -> Array:
     """Find a few keys among many, without sorting the many."""
-    shift = np.uint64(44)
-    sieve = np.zeros(1 << 20, dtype=bool)
-    sieve[scramble(wanted) >> shift] = True
-    candidates = np.flatnonzero(sieve[scramble(keys) >> shift])
+    low_bits = 2**20 - 1
+    sieve = np.zeros(low_bits + 1, dtype=bool)
+    sieve[wanted.view(np.int64) & low_bits] = True
+    candidates = np.flatnonzero(sieve.take(keys.view(np.int64) & low_bits))
     candidates = candidates[np.argsort(keys[candidates])]
     ordered = keys[candidates]
     first = np.searchsorted(ordered, wanted)

@@ -46,7 +46,7 @@ class GalerkinProduct:
         self._source: BlockMatrix | None = None
         self._version = 0
         # Other ranks add to the rows of shared nodes, so those are renewed every time.
-        border = np.concatenate([layout.lent_nodes(), np.arange(layout.owned_nodes, layout.nodes)])
+        border = layout.shared_nodes()
         listing = graph.listing(border)
         self._border, self._border_places = border, places(listing.entries, layout.block)
         rows = border[listing.rows()]
