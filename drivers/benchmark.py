@@ -14,6 +14,7 @@ from pathlib import Path
 
 from studies import table
 
+import numpy as np
 from mpi4py import MPI
 from peers import levels, solvers
 
@@ -28,9 +29,18 @@ if meshes := os.environ.get("DDADAGRAD_MESHES"):
     CASES["annulus"] = {"problem": Path(meshes, "annulus.toml"), "refine": 7}
 
 
-def ours(case: dict, comm: object, deadline: float) -> object:
+def ours(case: dict, comm: object, deadline: float) -> ddadagrad.Solution:
     """Solve with defaults."""
-    return ddadagrad.solve(**case, comm=comm, tol=solvers.TOLERANCE).x.ravel()
+    return ddadagrad.solve(**case, comm=comm, tol=solvers.TOLERANCE)
+
+
+def in_order_of(points: np.ndarray, answer: object) -> np.ndarray:
+    """Return an answer in the peers' order of nodes, which differs where we keep an overlap."""
+    if not isinstance(answer, ddadagrad.Solution):
+        return answer
+    values = np.empty_like(answer.x)
+    values[np.lexsort(points[: len(values)].T)] = answer.x[np.lexsort(answer.points.T)]
+    return values.ravel()
 
 
 SOLVERS = {
@@ -72,7 +82,8 @@ def compare(case: dict, names: list[str], repeats: int) -> list[str]:
             if not times or (reached[name] <= solvers.TOLERANCE and close):
                 spent, answer = timed(name, case, PATIENCE.get(name, 10) * base)
                 times.append(spent)
-                reached[name] = check(answer)
+                reached[name] = check(in_order_of(source.meshes[0].points, answer))
+                del answer
     base, cells = statistics.median(seconds["ddadagrad"]), []
     for name, times in seconds.items():
         middle = statistics.median(times)

@@ -4,9 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-
-from ddadagrad.arrays import Array, Vector, in_lines, vectors
+from ddadagrad.arrays import Array, Vector, allocate, vectors
 from ddadagrad.core.work import Tally
 from ddadagrad.parallel.layout import Layout
 
@@ -85,7 +83,7 @@ class Level:
         """Lend work vectors, the same ones at every call."""
         kept = self._scratch[kind]
         while len(kept) < count:
-            kept.append(in_lines(self.layout.size, kind, np.zeros))
+            kept.append(allocate(self.layout.size, kind, zeroed=True))
         return kept[:count]
 
     def evaluate(self, x: Array, out: Array) -> None:

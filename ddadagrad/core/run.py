@@ -93,13 +93,26 @@ class Run:
         return level.caution != before
 
     def _curvature_is_stale(self) -> bool:
-        """B is dear: renew it after an overshoot, on slow progress, and after a rough start."""
+        """B is dear: check it after the first cycle and on slow progress; renew it if it fails."""
         curvature = self.level.curvature
         if curvature is None or curvature.constant or self.curvature_age == 0:
             return False
         slow = self.measures[-1].scaled > 0.6 * self.measures[-2].scaled
-        rough = self.cycle == 1 and self.measures[-1].scaled > 0.2 * self.measures[-2].scaled
-        return rough or self.shortened or (slow and self.curvature_age >= 2)
+        doubted = self.cycle == 1 or (slow and self.curvature_age >= 2)
+        return self.shortened or (doubted and not self._curvature_fits())
+
+    def _curvature_fits(self) -> bool:
+        """Say whether B foresees the last cycle's change of gradient to within a tenth."""
+        level, owned = self.level, self.level.layout.owned
+        if not self.memory or not self.settings.scaled or level.curvature is None:
+            return False
+        move, miss = level.scratch(2)
+        self.memory.write_latest(move, miss)
+        change = miss[:owned] @ miss[:owned]
+        miss *= -1
+        level.curvature.matrix.multiply(move, miss, miss)
+        missed, changed = level.layout.team.sum(miss[:owned] @ miss[:owned], change)
+        return missed <= 0.01 * changed
 
 
 def secant_memory(level: Level, settings: Settings, reference: Criticality) -> SecantMemory | None:
@@ -133,7 +146,7 @@ def measure(level: Level) -> Criticality:
     return criticality(level, level.x, exact_gradient(level))
 
 
-def start_at(level: Level, x: Vector) -> None:
+def start_at(level: Level, x: Vector | float) -> None:
     """Put the level's iterate at the projection of x."""
     np.clip(x, level.lower, level.upper, out=level.x)
     level.restart(evaluated=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector, in_lines
+from ddadagrad.arrays import Array, Vector, allocate
 from ddadagrad.core.box import slopes
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
@@ -68,7 +68,7 @@ class SecantMemory:
 
     def __init__(self, pairs: int, size: int, units: tuple[float, float]) -> None:
         pitch = LANES * slice_count(size)
-        moves, changes = in_lines(2 * pairs * pitch, np.float32).reshape(2, pairs, pitch)
+        moves, changes = allocate(2 * pairs * pitch, np.float32).reshape(2, pairs, pitch)
         self._rows = moves, changes
         self._pairs, self._size, self._units = pairs, size, units
         self.count = 0
@@ -86,6 +86,11 @@ class SecantMemory:
             rows[: len(given)] = 0.0
             rows[: len(given), : self._size] = given / unit
 
+    def write_latest(self, move: Vector, change: Vector) -> None:
+        """Copy out the last cycle's pair."""
+        for rows, unit, out in zip(self._rows, self._units, (move, change), strict=True):
+            np.multiply(rows[(self.count - 1) % self._pairs, : self._size], unit, out, dtype=float)
+
     def open_pair(self, level: Level) -> None:
         """Note where a cycle starts, unless the last one has left that behind."""
         if not self._open:
@@ -102,7 +107,7 @@ class SecantMemory:
 
     def _try_step(self, level: Level, row: int) -> None:
         pairs, box = min(self.count, self._pairs), (level.lower, level.upper)
-        by_lane = in_lines(pairs * (pairs + 1) * LANES, float, np.zeros).reshape(pairs, -1, LANES)
+        by_lane = allocate(pairs * (pairs + 1) * LANES, zeroed=True).reshape(pairs, -1, LANES)
         _secant_sums((level.x, level.g), box, self._rows, level.layout.owned, by_lane)
         sums = level.layout.team.reduce(by_lane.sum(axis=2))
         products, slope = sums[:, :-1], sums[:, -1] / self._units[1]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector, as_index
+from ddadagrad.arrays import Array, Vector, allocate, as_index
 from ddadagrad.errors import InputError
 from ddadagrad.fem.cells import KINDS
 from ddadagrad.fem.energies import Energy, work_of_load
@@ -64,12 +64,14 @@ class Conditions:
     def box(self) -> tuple[Vector, Vector]:
         """Return the bounds. Dirichlet values are equal bounds, and the last one given wins."""
         problem, shape = self.problem, (len(self.mesh.points), self.block)
-        lower, upper = np.full(shape, -math.inf), np.full(shape, math.inf)
+        lower, upper = (allocate(math.prod(shape)).reshape(shape) for _ in range(2))
+        lower[:], upper[:] = -math.inf, math.inf
         sides = (lower, problem.lower, np.maximum, -1), (upper, problem.upper, np.minimum, 1)
         for bound, conditions, tighter, side in sides:
             for condition in conditions:
                 for nodes, component, values in self._values(condition, side * math.inf):
-                    bound[nodes, component] = tighter(bound[nodes, component], values)
+                    kept = bound[nodes, component]
+                    bound[nodes, component] = tighter(kept, values, out=kept)
         for condition in problem.dirichlet:
             for nodes, component, values in self._values(condition, 0.0):
                 lower[nodes, component] = upper[nodes, component] = values
@@ -87,7 +89,7 @@ class Conditions:
     def offset(self) -> Vector:
         """Return the gradient of minus the loads' work."""
         problem, mesh = self.problem, self.mesh
-        offset, zero = np.zeros((2, len(mesh.points), self.block))
+        offset, zero = (allocate(len(mesh.points) * self.block, zeroed=True) for _ in range(2))
         loads = [(Condition("load", problem.load), mesh.cells)]
         loads += [(traction, self._facets(traction)) for traction in problem.tractions]
         for load, cells in loads:
@@ -99,4 +101,4 @@ class Conditions:
             work = Energy(work_of_load, parameters, problem.energy.vector)
             for kind, block in cells.items():
                 Integral.of(work, mesh, kind, block).add("gradient", zero, offset)
-        return offset.ravel()
+        return offset

@@ -8,14 +8,13 @@ from scipy import sparse
 from ddadagrad.algebraic.aggregation import coarsened
 from ddadagrad.arrays import Array, Index, Keys, Mask, as_index
 from ddadagrad.errors import InputError
+from ddadagrad.fem.lineage import Lineage
 from ddadagrad.fem.mesh import Mesh
 from ddadagrad.fem.refine import refined
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
-from ddadagrad.simd.access import member
 from ddadagrad.simd.bundles import whole_slices_first
-from ddadagrad.simd.lanes import LANES
 from ddadagrad.subspaces.graph import Graph, renumbering
 from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
 from ddadagrad.subspaces.partition import partition
@@ -70,24 +69,12 @@ def _cells_near(mesh: Mesh, own: Mask, reached: Mask, rings: int) -> dict[str, A
     return {kind: np.concatenate([inner[kind], outer[kind][touching[kind]]]) for kind in inner}
 
 
-@kernel
-def _lowest_parent_label(starts: Index, parents: Index, labels: Array, out: Array) -> None:
-    for node in range(len(out)):
-        s, lane = node // LANES, node % LANES
-        lowest = labels[member(parents, starts[s], lane)]
-        for bundle in range(starts[s] + 1, starts[s + 1]):
-            lowest = min(lowest, labels[member(parents, bundle, lane)])
-        out[node] = lowest
-
-
-def _finer(patch: Patch) -> Patch:
+def _finer(patch: Patch) -> tuple[Patch, Lineage]:
+    """Refine. The transfer is left to the caller, who may want only some of its rows."""
     assert isinstance(patch.shape, Mesh)
-    mesh, transfer = refined(patch.shape)
-    labels = None
-    if patch.labels is not None:
-        labels = np.empty(transfer.nodes, np.int32)
-        _lowest_parent_label(transfer.starts, transfer.columns, patch.labels, labels)
-    return Patch(mesh.keys, mesh, transfer, labels, patch.whole)
+    mesh, lineage = refined(patch.shape)
+    labels = None if patch.labels is None else lineage.labels(patch.labels)
+    return Patch(mesh.keys, mesh, None, labels, patch.whole), lineage
 
 
 def labelled_levels(
@@ -104,7 +91,8 @@ def labelled_levels(
             enough &= len(mesh.keys) > COARSEST_NODES
         if enough:
             break
-        chain.insert(0, _finer(chain[0]))
+        finer, lineage = _finer(chain[0])
+        chain.insert(0, replace(finer, transfer=lineage.transfer()))
         assert isinstance(chain[0].shape, Mesh)
         mesh = chain[0].shape
         counts.append(len(mesh.keys) + unused)
@@ -208,8 +196,9 @@ class Distribution:
         team, whole = self.team, chain or []
         mine = team.deal(lambda rank: self._share_of(whole, rank)) if team.size > 1 else whole
         while sum(isinstance(patch.shape, Mesh) for patch in mine) <= refinements:
-            finer = _finer(mine[0])
-            mine.insert(0, finer if finer.whole else self._piece(finer, team.rank)[0])
+            finer, lineage = _finer(mine[0])
+            piece, nodes = (finer, None) if finer.whole else self._piece(finer, team.rank)
+            mine.insert(0, replace(piece, transfer=lineage.transfer(nodes)))
         return mine
 
     def grid(self, patch: Patch, block: int) -> Grid:

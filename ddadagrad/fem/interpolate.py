@@ -5,7 +5,7 @@ P alone leaves a kink at every old node, which costs a smooth solution whole cyc
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Vector
+from ddadagrad.arrays import Array, Index, Vector, allocate
 from ddadagrad.fem.mesh import Mesh
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
@@ -64,8 +64,8 @@ def _extend(rows: Rows, coarse: Array, fine: Array, u: Vector, slopes: Array, ou
 
 def interpolated(coarse: Mesh, layout: Layout, fine: Mesh, transfer: Transfer, x: Vector) -> Vector:
     """Return the values on the fine mesh; `layout` is the coarse one's."""
-    graph, slopes = coarse.topology.graph, np.empty((3, layout.nodes))
-    components = np.empty((layout.block, transfer.nodes))
+    graph, slopes = coarse.topology.graph, allocate(3 * layout.nodes).reshape(3, -1)
+    components = allocate(layout.block * transfer.nodes).reshape(layout.block, -1)
     for given, out in zip(x.reshape(-1, layout.block).T, components, strict=True):
         u = np.ascontiguousarray(given)
         _fit_slopes(graph.starts, graph.columns, coarse.axes, u, slopes)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Keys, as_index
+from ddadagrad.arrays import Array, Index, Keys, allocate, as_index
 from ddadagrad.jit import kernel
 from ddadagrad.simd.bundles import bundled, slice_count
 from ddadagrad.simd.connect import connected
@@ -99,9 +99,12 @@ class Mesh:
         }
         kept = {}
         for kind, block in self.cells.items():
-            kept[kind] = np.empty((len(cells[kind]), block.shape[1]), np.uint32)
+            kept[kind] = allocate(len(cells[kind]) * block.shape[1], np.uint32).reshape(
+                -1, block.shape[1]
+            )
             _renumber(block, cells[kind], place, kept[kind])
-        points = self.axes.take(nodes, axis=1).T
+        axes = allocate(self.dimension * len(nodes)).reshape(self.dimension, -1)
+        points = self.axes.take(nodes, 1, axes, "clip").T
         return replace(self, points=points, keys=self.keys[nodes], cells=kept, groups=groups)
 
     def in_space(self, points: Array) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector
+from ddadagrad.arrays import Array, Vector, allocate, copied
 from ddadagrad.fem.integral import Integral
 from ddadagrad.fem.mesh import Mesh
 from ddadagrad.parallel.layout import Layout
@@ -43,7 +43,8 @@ class ElementModel:
     def energy(self, x: Vector) -> float:
         """Return the objective, for the report alone."""
         layout, by_lane = self.layout, np.zeros(LANES)
-        mine = np.arange(layout.nodes, dtype=np.uint32) < layout.owned_nodes
+        mine = np.ones(layout.nodes, dtype=bool)
+        mine[layout.owned_nodes :] = False
         for integral in self.integrals:
             integral.add("energy", x, by_lane, mine)
         return layout.team.sum(by_lane.sum() + self.offset[: layout.owned] @ x[: layout.owned])[0]
@@ -83,10 +84,11 @@ class Hessian:
 
 def assembled(model: ElementModel, mesh: Mesh) -> Quadratic:
     """Turn a quadratic energy into a matrix, whose product is cheaper than a loop over cells."""
-    zero, hessian = np.zeros(model.layout.size), Hessian(model, mesh)
+    zero, hessian = allocate(model.layout.size, zeroed=True), Hessian(model, mesh)
     hessian.update(zero)
     hessian.matrix.freeze(_GEOMETRIC_ROUND_OFF)
-    offset = model.offset.copy()
+    resting = all(integral.form.rests_at_zero for integral in model.integrals)
+    offset = model.offset if resting else copied(model.offset)
     for integral in model.integrals:
         if not integral.form.rests_at_zero:
             integral.add("gradient", zero, offset)

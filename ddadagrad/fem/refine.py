@@ -1,24 +1,25 @@
-"""Uniform refinement, which keeps the groups and yields the transfer to the new mesh."""
+"""Uniform refinement, which keeps the groups and tells each new node's parents."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Keys, as_index, scramble
+from ddadagrad.arrays import Array, Index, allocate, as_index
 from ddadagrad.fem.cells import KINDS, TETRA_DIAGONALS, CellKind
+from ddadagrad.fem.lineage import Lineage
 from ddadagrad.fem.mesh import Cells, Mesh
 from ddadagrad.jit import kernel
 from ddadagrad.simd.access import member
 from ddadagrad.simd.lanes import LANES
-from ddadagrad.simd.slices import sliced
-from ddadagrad.subspaces.transfer import Transfer
 
 _NONE, _PENDING = np.uint32(2**32 - 1), np.uint32(2**32 - 2)
-# Set in the key of every node that refinement made.
-MADE = np.uint64(2**63)
 
 
-def _table(kind: CellKind) -> Index:
+def _table_of(rows: int, columns: int) -> Index:
+    return allocate(rows * columns, np.uint32).reshape(rows, columns)
+
+
+def _corners_of_points(kind: CellKind) -> Index:
     """List the new points' corners, each row led by their count."""
     return as_index([(len(at), *at, *(0,) * (8 - len(at))) for at in kind.new_points])
 
@@ -30,7 +31,7 @@ def _number_points(
     table: Index,
     numbers: Index,
     cursors: Array,
-    lineage: tuple[Index, Index],
+    lineage: tuple[Index, Array],
     out: Index,
 ) -> None:
     """Number new nodes as cells first touch them, which keeps neighbours close in memory.
@@ -92,15 +93,6 @@ def _look_up(
 
 
 @kernel
-def _inherit_keys(parents: Index, sizes: Index, keys: Keys, mixed: Keys, out: Keys) -> None:
-    for node in range(len(out)):
-        total = np.uint64(0)
-        for k in range(sizes[node]):
-            total += mixed[parents[node, k]]
-        out[node] = keys[parents[node, 0]] if sizes[node] == 1 else total | MADE
-
-
-@kernel
 def _join(nodes: Index, splits: Index, chosen: Array, out: Index) -> None:
     """Put the like children of eight cells next to each other, so that lanes stay alike."""
     children, corners = splits.shape[1:]
@@ -122,7 +114,7 @@ def _children(kind: CellKind, nodes: Index, points: Array) -> Index:
             for a, b, *_ in TETRA_DIAGONALS
         ]
         chosen[:] = np.argmin(lengths, axis=0)
-    children = np.empty((len(nodes) * splits.shape[1], splits.shape[2]), np.uint32)
+    children = _table_of(len(nodes) * splits.shape[1], splits.shape[2])
     _join(nodes, splits, chosen, children)
     return children
 
@@ -139,16 +131,17 @@ def _new_nodes_of(members: Index, kind: CellKind, mesh: Mesh, numbers: Index) ->
     return as_index(found.T[(found != _NONE).all(axis=0)])
 
 
-def _new_nodes(mesh: Mesh) -> tuple[Cells, Index, Index, Index]:
-    """Return each cell's new nodes, each entry's, and each new node's parents and their count."""
+def _new_nodes(mesh: Mesh) -> tuple[Cells, Index, Lineage]:
+    """Return each cell's new nodes, each entry's, and the new nodes' parents."""
     graph, entries, width, firsts = mesh.topology
-    numbers = np.full(graph.bundles * LANES, _NONE)
-    tables = {name: _table(KINDS[name]) for name in mesh.cells}
+    numbers = allocate(graph.bundles * LANES, np.uint32)
+    numbers.fill(_NONE)
+    tables = {name: _corners_of_points(KINDS[name]) for name in mesh.cells}
     room, most = len(numbers) + LANES, max(int(table[:, 0].max()) for table in tables.values())
-    lineage = parents, sizes = np.empty((room, most), np.uint32), np.empty(room, np.uint32)
+    lineage = parents, sizes = _table_of(room, most), allocate(room, np.uint8)
     cursors, found = np.zeros(2, int), {}
     for name, cells in mesh.cells.items():
-        found[name] = np.empty((len(cells), len(tables[name])), np.uint32)
+        found[name] = _table_of(len(cells), len(tables[name]))
         places = entries, width, firsts[name]
         _number_points(cells, places, tables[name], numbers, cursors, lineage, found[name])
     end, common = cursors.tolist()
@@ -160,24 +153,14 @@ def _new_nodes(mesh: Mesh) -> tuple[Cells, Index, Index, Index]:
             slices = array[:end].reshape(end // LANES, -1)
             slices[[one, last]] = slices[[last, one]]
     count = end - -common % LANES
-    return found, numbers, parents[:count], sizes[:count]
+    return found, numbers, Lineage(parents[:count], sizes[:count])
 
 
-def _averaging(parents: Index, sizes: Index) -> Transfer:
-    firsts = np.arange(0, parents.size, parents.shape[1], dtype=np.uint32)
-    # Shares are powers of two, which single precision holds exactly.
-    shares = np.repeat(1 / sizes.astype(np.float32), parents.shape[1])
-    return Transfer._make((*sliced(firsts, sizes, parents.ravel(), shares), len(sizes)))
-
-
-def refined(mesh: Mesh) -> tuple[Mesh, Transfer]:
+def refined(mesh: Mesh) -> tuple[Mesh, Lineage]:
     """Halve every edge."""
-    new_nodes, numbers, parents, sizes = _new_nodes(mesh)
-    transfer, keys = _averaging(parents, sizes), np.empty(len(sizes), np.uint64)
-    _inherit_keys(parents, sizes, mesh.keys, scramble(mesh.keys), keys)
-    points = np.empty((mesh.dimension, len(keys))).T
-    for axis, out in zip(mesh.axes, points.T, strict=True):
-        transfer.apply(axis, 1, out=out)
+    new_nodes, numbers, lineage = _new_nodes(mesh)
+    keys, axes = lineage.keys_and_axes(mesh.keys, mesh.axes)
+    points = axes.T
     groups = {
         name: {
             kind: _children(KINDS[kind], _new_nodes_of(members, KINDS[kind], mesh, numbers), points)
@@ -191,4 +174,4 @@ def refined(mesh: Mesh) -> tuple[Mesh, Transfer]:
         keys=keys,
         cells={name: _children(KINDS[name], nodes, points) for name, nodes in new_nodes.items()},
         groups=groups,
-    ), transfer
+    ), lineage

@@ -8,7 +8,7 @@ whole vectors. Any other order is as correct, only slower.
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Mask
+from ddadagrad.arrays import Array, Index, Mask, allocate
 from ddadagrad.jit import kernel
 from ddadagrad.simd.access import SCATTERED
 from ddadagrad.simd.lanes import LANES
@@ -41,7 +41,7 @@ def packed(heads: Index | None, spelled: Index) -> Index:
     """Make a list from heads that point into an array of their own, or from that array alone."""
     if heads is None:
         heads = np.arange(SCATTERED, SCATTERED + len(spelled), LANES, dtype=np.uint32)
-    out = np.empty(len(heads) + len(spelled) + LANES, np.uint32)  # unwritten pages cost nothing
+    out = allocate(len(heads) + len(spelled) + LANES, np.uint32)
     return out[: _pack(heads, spelled, out)]
 
 
@@ -62,8 +62,8 @@ def _bundle_columns(table: Index, width: int, heads: Index, spelled: Index) -> i
 
 def bundled(table: Index) -> Index:
     """Bundle each column of every eight rows in turn. The last row fills up the last eight."""
-    heads = np.empty(slice_count(len(table)) * table.shape[1], np.uint32)
-    spelled = np.empty(LANES * len(heads), np.uint32)
+    heads = allocate(slice_count(len(table)) * table.shape[1], np.uint32)
+    spelled = allocate(LANES * len(heads), np.uint32)
     return packed(heads, spelled[: _bundle_columns(table.ravel(), table.shape[1], heads, spelled)])
 
 

@@ -5,7 +5,7 @@ A slice that meets only consecutive bundles is built from its first lane alone.
 
 import numpy as np
 
-from ddadagrad.arrays import Index, Mask
+from ddadagrad.arrays import Index, Mask, allocate
 from ddadagrad.jit import kernel
 from ddadagrad.simd.access import SCATTERED, member
 from ddadagrad.simd.bundles import NOT_A_SLICE, packed, slice_count
@@ -119,10 +119,10 @@ def connected(
     irregular = np.zeros(slices, dtype=bool)
     irregular[shape[0] // LANES :] = True
     _find_irregular(rows, columns, groups, width, irregular)
-    firsts, uses = np.zeros(LANES * slices + 2, np.uint32), _room(LANES * groups * width)
+    firsts, uses = _room(LANES * slices + 2), _room(LANES * groups * width)
     place_heads = _room(meetings)
     spelled, most = _sort_uses(rows, width, irregular, firsts, uses, place_heads)
-    starts, after = np.zeros(slices + 1, np.uint32), np.zeros(shape[1], np.uint32)
+    starts, after = np.zeros(slices + 1, np.uint32), _room(shape[1])
     found, places = (_room(most), _room(LANES * most)), (place_heads, _room(spelled))
     by_node = firsts, uses
     used = _join(columns, (0,) * width, shape[0], irregular, by_node, after, starts, found, places)
@@ -130,4 +130,4 @@ def connected(
 
 
 def _room(count: int) -> Index:
-    return np.empty(count, np.uint32)  # unwritten pages cost nothing
+    return allocate(count, np.uint32, zeroed=True)

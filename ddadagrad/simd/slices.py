@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, as_index
+from ddadagrad.arrays import Array, Index, allocate, as_index
 from ddadagrad.jit import kernel
 from ddadagrad.simd.access import member
 from ddadagrad.simd.bundles import packed, slice_count
@@ -54,7 +54,7 @@ def sliced(firsts: Index, lengths: Index, columns: Index, *values: Array) -> Any
     """Return the starts, the bundles and any values, of rows given by their first and length."""
     starts = np.zeros(slice_count(len(lengths)) + 1, np.uint32)
     _measure(lengths, starts)
-    dealt = [np.empty(LANES * int(starts[-1]), given.dtype) for given in (columns, *values)]
+    dealt = [allocate(LANES * int(starts[-1]), given.dtype) for given in (columns, *values)]
     for given, out in zip((columns, *values), dealt, strict=True):
         _deal(firsts, lengths, given, given is columns, starts, out)
     return starts, packed(None, dealt[0]), *dealt[1:]
@@ -77,7 +77,7 @@ def _list(starts: Index, bundles: Index, rows: Index, out: tuple[Index, Index, I
 
 def listed(starts: Index, bundles: Index, rows: Array) -> Listing:
     """List some rows, none of them twice."""
-    room = LANES * int(starts[-1])  # unwritten pages cost nothing
-    out = np.zeros(len(rows) + 1, np.uint32), np.empty(room, np.uint32), np.empty(room, np.uint32)
+    room = LANES * int(starts[-1])
+    out = np.zeros(len(rows) + 1, np.uint32), allocate(room, np.uint32), allocate(room, np.uint32)
     _list(starts, bundles, as_index(rows), out)
     return Listing(out[0], out[1][: out[0][-1]], out[2][: out[0][-1]])

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ddadagrad.arrays import Mask, Vector
+from ddadagrad.arrays import Mask, Vector, allocate
 from ddadagrad.core.level import Curvature, Level
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import Tally
@@ -42,7 +42,7 @@ class GalerkinLevel:
     def __init__(self, link: Link, graph: Graph, tally: Tally, settings: Settings) -> None:
         self.link, self.settings = link, settings
         self.product = GalerkinProduct(graph, link.coarse)
-        self.model = Quadratic(self.product.matrix, np.empty(link.coarse.size))
+        self.model = Quadratic(self.product.matrix, allocate(link.coarse.size))
         self.level = Level(link.coarse, self.model, tally)
         self.level.curvature = self.model
         self.level.trusted = True

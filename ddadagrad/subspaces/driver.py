@@ -29,10 +29,10 @@ def _begin(hierarchy: Hierarchy, start: Start) -> Run:
     level, settings = hierarchy.top, hierarchy.settings
     nested = start.nested and settings.nested and bool(hierarchy.below)
     level.caution = 0.0 if nested else 1.0
-    start_at(level, np.zeros(level.layout.size) if start.x is None else start.x)
+    start_at(level, 0.0 if start.x is None else start.x)
     if nested:
         nested_start(hierarchy, from_zero=start.x is None)
-    reference = np.clip(start.reference, level.lower, level.upper)
+    reference = np.clip(start.reference, level.lower, level.upper, out=level.origin_x)
     (differs,) = level.layout.team.sum(not np.array_equal(reference, level.x))
     return Run.begin(level, settings, settings.tol, settings.rtol, reference if differs else None)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddadagrad.arrays import Index, Mask, in_lines, scramble
+from ddadagrad.arrays import Index, Mask, allocate, scramble
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.access import load, member
@@ -29,7 +29,7 @@ def _room_for(link: Link, source: BlockMatrix) -> Partial:
     )
     places = np.zeros(slice_count(link.fine.nodes), np.uint32)
     most = min(children * neighbours, len(places)) + 1
-    sums = in_lines(most * link.fine.block**2 * LANES, float, np.zeros)
+    sums = allocate(most * link.fine.block**2 * LANES, zeroed=True)
     return np.zeros(most, np.uint32), sums, places
 
 
@@ -41,7 +41,7 @@ class GalerkinProduct:
         self._stamps = self.matrix.stamps = np.zeros(
             LANES * slice_count(layout.nodes), dtype=np.int32
         )
-        self._slots = np.zeros(layout.nodes * LANES, np.uint32)
+        self._slots = allocate(layout.nodes * LANES, np.uint32, zeroed=True)
         self.rows_multiplied = 0
         self._source: BlockMatrix | None = None
         self._version = 0

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ddadagrad.arrays import Mask, Vector
+from ddadagrad.arrays import Mask, Vector, allocate
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
@@ -67,9 +67,11 @@ class Link:
         self.free = np.ones(fine.size, dtype=bool)
         # Every rank holds a small coarse level whole, and an allreduce joins their shares of it.
         self.gathers = fine.team.size > coarse.team.size
-        row_sums = transfer.apply(np.ones(coarse.nodes), 1)
+        ones = allocate(max(fine.size, coarse.nodes))
+        ones.fill(1.0)
+        row_sums = transfer.apply(ones[: coarse.nodes], 1)
         self._row_sums = row_sums if row_sums.max(initial=0) > 1 + 1e-14 else None
-        mass = self.summed(np.ones(fine.size))
+        mass = self.summed(ones[: fine.size])
         if restriction == "scaled":
             mass[:] = coarse.team.reduce(np.array([mass.max(initial=0)]), np.maximum)
         self._scale = 1 / np.where(mass > 0, mass, np.inf)

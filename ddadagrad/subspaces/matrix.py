@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Vector, in_lines
+from ddadagrad.arrays import Array, Index, Vector, allocate
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.access import gather, load, prefetch, read, write
@@ -73,7 +73,7 @@ class BlockMatrix:
         self.layout = layout
         self.block: Block = (0,) * layout.block
         count = graph.bundles * layout.block**2 * LANES
-        self.values = in_lines(count, float, np.zeros) if values is None else values
+        self.values = allocate(count, zeroed=True) if values is None else values
         self.version = 0
         self.stamps: Array | None = None
         self._sources = graph.starts

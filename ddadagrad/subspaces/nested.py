@@ -144,4 +144,4 @@ def _enter(level: Level, x: Vector | None) -> None:
         start_at(level, x if fraction == 1 else fraction * x)
         if math.isfinite(measure(level).plain):
             return
-    start_at(level, np.zeros(level.layout.size))
+    start_at(level, 0.0)

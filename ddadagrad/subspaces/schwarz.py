@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Mask
+from ddadagrad.arrays import Array, Mask, allocate
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
 from ddadagrad.core.settings import Settings
@@ -54,7 +54,7 @@ class Decomposition:
         variant = _VARIANTS[settings.schwarz]
         groups = _by_label(labels[: layout.owned_nodes])
         alone = len(groups) == 1 and not self._replicated and settings.schwarz in ("wras", "ras")
-        coverings = np.zeros(layout.nodes)
+        coverings = allocate(layout.nodes, zeroed=True)
         self.subdomains: list[Subdomain] = []
         for own in groups:
             number = int(labels[own[0]])

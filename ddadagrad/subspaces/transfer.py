@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import Array, Index, Mask, Vector, as_index, in_lines
+from ddadagrad.arrays import Array, Index, Mask, Vector, allocate, as_index
 from ddadagrad.jit import kernel
 from ddadagrad.simd.access import SCATTERED, add_at, gather, load, read, write
 from ddadagrad.simd.bundles import packed, slice_count
@@ -89,7 +89,7 @@ class Transfer(NamedTuple):
         self, values: Vector, block: int, kept: Mask | None = None, out: Vector | None = None
     ) -> Vector:
         """Multiply a vector of `block` values a node; variables that are not kept get zero."""
-        out = np.empty(self.nodes * block) if out is None else out
+        out = allocate(self.nodes * block) if out is None else out
         _apply(self.rows, (0,) * block, values, kept, out)
         return out
 
@@ -104,6 +104,6 @@ class Transfer(NamedTuple):
             heads, as_index(np.tile(np.minimum(last, nodes - 1), len(heads[self.starts[whole] :])))
         )
         starts, columns, places = connected(self.columns, own, len(heads), 1, (coarse_nodes, nodes))
-        shares = in_lines(LANES * int(starts[-1]), self.shares.dtype, np.zeros)
+        shares = allocate(LANES * int(starts[-1]), self.shares.dtype, zeroed=True)
         _move_shares(self.shares, places, len(heads), int(self.starts[whole]), last < nodes, shares)
         return Transfer(starts, columns, shares, coarse_nodes)

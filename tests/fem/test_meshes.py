@@ -20,7 +20,7 @@ def test_refinement_is_conforming_and_keeps_the_boundary(kind, cells, seed):
     coarse = prepared(
         RawMesh(points[order], {kind: np.argsort(order)[connectivity[kind]]}), [EXTERIOR]
     )
-    mesh, transfer = refined(refined(coarse)[0])
+    mesh, lineage = refined(refined(coarse)[0])
     assert len(mesh.points) == len(set(mesh.keys)) == (4 * cells + 1) ** points.shape[1]
     facet_kind, facets, counts = facets_of(mesh.cells)
     assert counts.max() == 2
@@ -28,7 +28,7 @@ def test_refinement_is_conforming_and_keeps_the_boundary(kind, cells, seed):
     assert outer == {frozenset(facet) for facet in mesh.groups[EXTERIOR][facet_kind].tolist()}
     on_sides = (abs(mesh.points - 0.5) == 0.5).any(axis=1)
     assert set().union(*outer) == set(np.flatnonzero(on_sides))
-    assert transfer.shares.min() >= 0
+    assert lineage.transfer().as_sparse(len(mesh.points)).sum(axis=1) == pytest.approx(1)
     prepared(RawMesh(mesh.points, mesh.cells), [])  # refuses a folded cell
 
 
