@@ -47,12 +47,11 @@ def test_ranks_compile_at_once_into_a_fallback_cache(tmp_path):
     program = """
 import sys, numpy as np
 from mpi4py import MPI
-from ddadagrad.core.secant import _extend
-for kind in ["f4", "f8", "c16"][:: 1 if MPI.COMM_WORLD.rank else -1]:
-    difference = np.zeros(3, kind)
-    _extend(difference, difference + 1, difference + 3)
-    assert (difference == 2).all()
-sys.exit(sum(_extend.stats.cache_hits.values()) < int(sys.argv[1]))
+from ddadagrad.core.box import _slope_sums as sums
+for kind in ["f4", "f8", "i8"][:: 1 if MPI.COMM_WORLD.rank else -1]:
+    one = np.ones(3, kind)
+    assert sums(one, 3 * one, one, 2 * one, 3) == (6, 12)
+sys.exit(sum(sums.stats.cache_hits.values()) < int(sys.argv[1]))
 """
     assert launch("-c", program, 0, ranks=2, env=environment).returncode == 0
     assert launch("-c", program, 3, ranks=2, env=environment).returncode == 0
