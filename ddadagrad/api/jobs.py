@@ -85,7 +85,7 @@ class MeshJob:
             self.store,
         )
         self.setup_seconds = 0.0
-        values = own_values(level, source.labels)
+        values = own_values(level, result.x, source.labels)
         return Solution(
             **vars(replace(result, x=values["solution"])),
             energy=source.finest.energy(level.x),
@@ -111,7 +111,8 @@ class QuadraticJob:
     def run(self, start: Vector | None, callback: Callback | None) -> Solution:
         """Solve, and evaluate the objective once, for the report."""
         result, level = self.solver.solve(start, callback=callback), self.hierarchy.top
-        values, numbers = own_values(level, self.hierarchy.source.labels), np.arange(len(level.x))
+        values = own_values(level, result.x, self.hierarchy.source.labels)
+        numbers = np.arange(len(level.x))
         points = np.column_stack([numbers, np.zeros((len(numbers), 2))])
         arrays = {"points": points, **values, "cells_vertex": numbers[:, None]}
         slab = Slab(1, {name: a[: 0 if self.team.rank else None] for name, a in arrays.items()})

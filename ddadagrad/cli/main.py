@@ -1,5 +1,7 @@
 """The entry point: start-up, errors and exit codes."""
 
+import atexit
+import gc
 import importlib
 import io
 import sys
@@ -17,6 +19,9 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
+    # Imports make many lasting objects. Looking among them for garbage slows the start and the end.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     speaks = launcher_rank() == 0
     try:
         with nullcontext() if speaks else redirect_stdout(io.StringIO()):

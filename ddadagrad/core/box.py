@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ddadagrad.arrays import Array, Vector
+from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
 
@@ -58,6 +58,12 @@ def criticality(level: Level, x: Vector, g: Vector) -> Criticality:
     """Measure how far x, with gradient g, is from critical."""
     sums = _criticality_sums(x, g, level.lower, level.upper, level.mobility, level.layout.owned)
     return Criticality(*map(math.sqrt, level.layout.team.sum(*sums)))
+
+
+def on_bound(level: Level) -> Mask:
+    """Mark the owned variables that touch a bound, and are not fixed."""
+    x, lower, upper = (v[: level.layout.owned] for v in (level.x, level.lower, level.upper))
+    return ((x <= lower) | (x >= upper)) & (lower < upper)
 
 
 @kernel

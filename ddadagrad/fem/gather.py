@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddadagrad.arrays import Array
+from ddadagrad.arrays import Array, Vector, allocate
+from ddadagrad.core.box import on_bound
 from ddadagrad.core.level import Level
 from ddadagrad.core.run import exact_gradient
 from ddadagrad.fem.discretisation import MeshDiscretisation
@@ -63,16 +64,13 @@ class Whole:
         return np.concatenate(list(self.pieces(name)))
 
 
-def own_values(level: Level, labels: Array) -> dict[str, Array]:
-    """Return the results at this rank's own nodes."""
-    layout = level.layout
-    x, lower, upper = (vector[: layout.owned] for vector in (level.x, level.lower, level.upper))
-    active = ((x <= lower) | (x >= upper)) & (lower < upper)
-    values: dict[str, Array] = {
-        "solution": x.copy(),
-        "active": active.astype(np.int32),
-        "contact_force": np.where(active, exact_gradient(level)[: layout.owned], 0.0),
-    }
+def own_values(level: Level, x: Vector, labels: Array) -> dict[str, Array]:
+    """Return the results at this rank's own nodes, where x is a copy of the iterate."""
+    layout, active = level.layout, on_bound(level)
+    flags, force = (allocate(layout.owned, kind, zeroed=True) for kind in (np.int32, float))
+    flags[:] = active
+    np.copyto(force, exact_gradient(level)[: layout.owned], where=active)
+    values: dict[str, Array] = {"solution": x, "active": flags, "contact_force": force}
     if layout.block > 1:
         values = {name: value.reshape(-1, layout.block) for name, value in values.items()}
     return values | {"subdomain": labels[: layout.owned_nodes]}

@@ -10,10 +10,13 @@ from ddadagrad.arrays import Array
 from ddadagrad.fem.gather import Whole
 from ddadagrad.fem.prepare import facets_of
 from ddadagrad.io.atomic import replacing
+from ddadagrad.io.raster import painted
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 _MOST_DOTS = 1500
 _CONTACT = "#e8112d"
+# Fixed, since a layout engine draws everything twice.
+_MARGINS = {"left": 0.05, "right": 0.99, "bottom": 0.1, "top": 0.86, "wspace": 0.3}
 
 
 class _Gathered(NamedTuple):
@@ -27,12 +30,12 @@ def write_plot(history: Mapping[str, Array], title: str, path: Path, whole: Whol
     """Draw the three panels. A body that deforms is drawn deformed, at true scale."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(15, 4.8), layout="constrained")
+    figure = Figure(figsize=(15, 4.8))
     figure.suptitle(title, parse_math=False)
     cells = {kind: whole.joined(f"cells_{kind}") for kind in whole.kinds}
     values = {name: whole.joined(name) for name in whole.results}
     data = _Gathered(whole.own.dimension, whole.joined("points"), cells, values)
-    left, middle, right = figure.subplots(1, 3)
+    left, middle, right = figure.subplots(1, 3, gridspec_kw=_MARGINS)
     (_by_index if data.dimension == 1 else _on_mesh)(left, middle, data)
     if history:
         _convergence(right, history)
@@ -59,11 +62,12 @@ def _on_mesh(left: Any, middle: Any, data: _Gathered) -> None:
     shown = np.linalg.norm(solution, axis=1) if deforms else solution
     used = shown[data.values["subdomain"] >= 0]
     colours = _paint(left, flat, triangles, shown, cmap="viridis", vmin=used.min(), vmax=used.max())
-    left.figure.colorbar(colours, label="size of the displacement" if deforms else "solution")
+    label = "size of the displacement" if deforms else "solution"
+    left.figure.colorbar(colours, label=label, fraction=0.05, shrink=0.85)
     contact = np.flatnonzero(active.reshape(len(points), -1).any(axis=1))
     dots = np.random.default_rng(0).permutation(contact)[:_MOST_DOTS]
     left.scatter(*flat[dots].T, s=3 if len(dots) > 200 else 14, color=_CONTACT, linewidths=0)
-    left.set_title(f"Solution; in red, the contact set of {len(contact):,} node(s)")
+    left.set_title(f"Solution; in red, {len(contact):,} node(s) in contact")
 
     labels = data.values["subdomain"]
     # Steps of 7 through 20 colours keep consecutive parts, which are neighbours, distinct.
@@ -93,10 +97,11 @@ def _view(points: Array, cells: dict[str, Array]) -> tuple[Array, Array]:
 
 
 def _paint(axes: Any, flat: Array, triangles: Array, values: Array, **colouring: Any) -> Any:
-    axes.set_aspect("equal")
-    return axes.tripcolor(
-        *flat.T, triangles, values, shading="gouraud", rasterized=True, **colouring
-    )
+    image, extent = painted(flat, triangles, values)
+    axes.use_sticky_edges = False
+    drawn = axes.imshow(image, origin="lower", extent=extent, interpolation="nearest", **colouring)
+    axes.autoscale()
+    return drawn
 
 
 def _convergence(axes: Any, history: Mapping[str, Array]) -> None:
@@ -104,6 +109,8 @@ def _convergence(axes: Any, history: Mapping[str, Array]) -> None:
     axes.plot(history["cycle"], criticality, marker="o" if len(criticality) < 60 else "")
     if (np.isfinite(criticality) & (criticality > 0)).any():
         axes.set_yscale("log", nonpositive="mask")
+        axes.yaxis.set_major_formatter("{x:.0e}")  # typeset powers take long to load
+        axes.minorticks_off()
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(title="Convergence", xlabel="cycle on the finest level", ylabel="criticality ‖d‖")
     axes.grid(alpha=0.3)

@@ -1,12 +1,12 @@
 """Write .npz, .vtu and .xdmf a piece at a time, so that no rank holds a whole field."""
 
 import base64
+import html
 import io
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
-from xml.sax.saxutils import escape
 
 import numpy as np
 
@@ -146,7 +146,7 @@ def _write_xdmf(path: Path, whole: Whole) -> None:
             return (
                 f'<DataItem DataType="{"Float" if column.dtype.kind == "f" else "Int"}" '
                 f'Precision="{column.dtype.itemsize}" Dimensions="{shape}" '
-                f'Format="HDF">{escape(heavy.name)}:/{name}</DataItem>'
+                f'Format="HDF">{html.escape(heavy.name)}:/{name}</DataItem>'
             )
 
         traits, cells = _topology(whole)

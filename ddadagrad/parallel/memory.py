@@ -11,8 +11,8 @@ from ddadagrad.errors import InputError
 from ddadagrad.parallel.team import Team
 
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-# Beyond this, a rank's 32-bit indices could overflow.
-_ADDRESSABLE = 100 * 2**30
+# Beyond this, a rank's 31-bit indices could overflow.
+_ADDRESSABLE = 64 * 2**30
 
 
 def host_memory() -> float:

@@ -29,24 +29,33 @@ def _find_free(
         free[i] = now
 
 
-def _inherit_unit(parent: Level, child: Level) -> None:
-    """A coarse variable gathers many fine gradients, which must not pass for one large one."""
-    child.unit = parent.unit * (parent.layout.total / child.layout.total) ** 2
-
-
-class GalerkinLevel:
-    """A coarse level whose model is the parent's quadratic model, on the range of P."""
+class CoarseLevel:
+    """What the two kinds of coarse level share."""
 
     parts = 1
 
+    def __init__(self, link: Link, level: Level, settings: Settings) -> None:
+        self.link, self.level, self.settings = link, level, settings
+        level.mobility.fill(1.0)
+
+    def _scaled(self, parent: Level) -> Level:
+        level = self.level
+        if self.settings.scaled:
+            level.renew_curvature(scaled=True)
+            # A coarse variable gathers many fine gradients, which must not pass for one large one.
+            level.unit = parent.unit * (parent.layout.total / level.layout.total) ** 2
+        return level
+
+
+class GalerkinLevel(CoarseLevel):
+    """A coarse level whose model is the parent's quadratic model, on the range of P."""
+
     def __init__(self, link: Link, graph: Graph, tally: Tally, settings: Settings) -> None:
-        self.link, self.settings = link, settings
         self.product = GalerkinProduct(graph, link.coarse)
         self.model = Quadratic(self.product.matrix, allocate(link.coarse.size))
-        self.level = Level(link.coarse, self.model, tally)
+        super().__init__(link, Level(link.coarse, self.model, tally), settings)
         self.level.curvature = self.model
         self.level.trusted = True
-        self.level.mobility.fill(1.0)
         self._switched = np.zeros(
             slice_count(link.fine.nodes) * LANES * link.fine.block, dtype=bool
         )
@@ -65,10 +74,7 @@ class GalerkinLevel:
         link.restrict(parent, level)
         level.x.fill(0.0)
         self.model.offset[:] = level.g
-        if self.settings.scaled:
-            level.renew_curvature(scaled=True)
-            _inherit_unit(parent, level)
-        yield level
+        yield self._scaled(parent)
 
     def prolong(self, parent: Level, moved: int) -> bool:
         """Add the correction to the parent's iterate."""
@@ -77,17 +83,13 @@ class GalerkinLevel:
         return moved > 0
 
 
-class RediscretisedLevel:
+class RediscretisedLevel(CoarseLevel):
     """A coarse level whose model is the problem on that grid, tau-corrected or plain."""
 
-    parts = 1
-
     def __init__(self, link: Link, stage: Stage, tally: Tally, settings: Settings) -> None:
-        self.link, self.settings = link, settings
         self.model = Shifted(stage.model, link.coarse.size)
-        self.level = Level(link.coarse, self.model, tally)
+        super().__init__(link, Level(link.coarse, self.model, tally), settings)
         self.level.curvature = stage.curvature
-        self.level.mobility.fill(1.0)
         self._fixed = np.flatnonzero(stage.lower == stage.upper)
         self._fixed_values = stage.lower[self._fixed]
         self._start = np.empty(link.coarse.size)
@@ -105,10 +107,7 @@ class RediscretisedLevel:
             self.model.match(level)
         else:
             level.restart(evaluated=False)
-        if self.settings.scaled:
-            level.renew_curvature(scaled=True)
-            _inherit_unit(parent, level)
-        yield level
+        yield self._scaled(parent)
 
     def prolong(self, parent: Level, moved: int) -> bool:
         """Add the coarse level's displacement to the parent's iterate."""

@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from ddadagrad.arrays import Vector
+from ddadagrad.arrays import Vector, copied
+from ddadagrad.core.box import on_bound
 from ddadagrad.core.result import Result
 from ddadagrad.core.run import Run, start_at
 from ddadagrad.parallel.signals import deferring_signals
@@ -77,15 +78,14 @@ def drive(
         if checkpointed:
             watch.save(run)
 
-    x, lower, upper = (vector[: layout.owned] for vector in (level.x, level.lower, level.upper))
-    active = np.count_nonzero(((x <= lower) | (x >= upper)) & (lower < upper))
+    active = np.count_nonzero(on_bound(level))
     cost, parallel_cost = hierarchy.work.costs(team)
     cycle, plain, relative, clock = np.array(watch.rows).T
     setup_seconds, seconds = team.reduce(np.array([setup_seconds, seconds]), np.maximum).tolist()
     levels = hierarchy.work.table(team)
     hierarchy.work.reset()
     return Result(
-        x=x.copy(),
+        x=copied(level.x[: layout.owned]),
         status=status,
         criticality=float(plain[-1]),
         relative_criticality=float(relative[-1]),
