@@ -17,6 +17,7 @@ from ddadagrad.api.jobs import find_problem, set_up
 from ddadagrad.core.box import slopes
 from ddadagrad.core.taylor import ScaledStep
 from ddadagrad.parallel.team import Team
+from ddadagrad.simd.lanes import LANES
 
 
 @numba.njit
@@ -48,9 +49,12 @@ def main() -> None:
     job = set_up(find_problem("ball", 960, None, Team()), Team(), None, {"max_cycles": 1})
     job.run(None, None)
     top, coarse = job.hierarchy.top, job.hierarchy.below[0]
-    lengths, diagonal, *_ = top.model.matrix._half
-    vector, children = top.x.nbytes, sum(part.nbytes for part in coarse.link.children)
-    product = lengths.nbytes + diagonal.nbytes + 12 * int(lengths.sum()) + 3 * vector
+    starts, columns, sources, _ = top.model.matrix.entries
+    # Slices that share their values read them from memory once.
+    distinct = np.diff(starts)[sources[:-1] == starts[:-1]].sum()
+    matrix = starts.nbytes + columns.nbytes + sources.nbytes + 8 * LANES * int(distinct)
+    vector, children = top.x.nbytes, sum(part.nbytes for part in coarse.link.children.rows)
+    product = matrix + 3 * vector
     kernels = {
         "gradient, a matrix product": (lambda: top.model.gradient(top.x, top.g), product),
         "smoother: a gradient and a step": (

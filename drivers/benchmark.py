@@ -51,11 +51,8 @@ SOLVERS = {
     "bqnls": partial(solvers.tao, kind="bqnls"),
     "l-bfgs-b": solvers.lbfgsb,
 }
-# A peer is cut off at this many times our time. It then gives a lower bound.
-PATIENCE = {
-    "bqnls": 110,
-    "l-bfgs-b": 110,
-}
+# A peer is cut off at this many times our median so far. It then gives a lower bound.
+PATIENCE = {"bqnls": 150, "l-bfgs-b": 150, "snes-mg": 50, "snes-gamg": 50}
 
 
 def timed(name: str, case: dict, limit: float) -> tuple[float, object]:
@@ -77,10 +74,10 @@ def compare(case: dict, names: list[str], repeats: int) -> list[str]:
     seconds, reached = {name: [] for name in names}, {}
     for _ in range(repeats):
         for name, times in seconds.items():
-            base = min(seconds["ddadagrad"], default=float("inf"))
+            base = statistics.median(seconds["ddadagrad"] or [float("inf")])
             close = name == "snes-mg" or min(times, default=0) < 4 * base
             if not times or (reached[name] <= solvers.TOLERANCE and close):
-                spent, answer = timed(name, case, PATIENCE.get(name, 10) * base)
+                spent, answer = timed(name, case, PATIENCE.get(name, 20) * base)
                 times.append(spent)
                 reached[name] = check(in_order_of(source.meshes[0].points, answer))
                 del answer
@@ -101,7 +98,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=[""], help="parts of names, such as 480")
     parser.add_argument("--peers", nargs="+", choices=list(SOLVERS)[1:], default=list(SOLVERS)[1:])
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     arguments, comm = parser.parse_args(), MPI.COMM_WORLD
     names = ["ddadagrad", *(p for p in arguments.peers if p != "l-bfgs-b" or comm.size == 1)]
     if comm.rank == 0:
