@@ -17,8 +17,17 @@ class Terms(NamedTuple):
     largest_radius: float
 
 
-def run_cycle(level: Level, settings: Settings) -> bool:
-    """Run the top level's schedule once; say whether the guard had to step in."""
+def run_cycle(level: Level, settings: Settings, calm: bool) -> bool:
+    """Run the top level's schedule once; say whether the guard had to step in.
+
+    While no step overshoots, it runs on the quadratic model if that is cheaper, as one step.
+    """
+    if calm and settings.linearised and hasattr(level.model, "linearised"):
+        level.mark()
+        with level.model.linearised(level.x, level.g):
+            for iteration in level.schedule:
+                _iterate(level, iteration, settings)
+        return guard(level, by_slope=True)
     shortened = False
     for iteration in level.schedule:
         level.mark()

@@ -77,7 +77,8 @@ class Run:
             self.curvature_age = 0
         if self.memory:
             self.memory.open_pair(self.level)
-        self.shortened = run_cycle(self.level, self.settings)
+        calm = not self.shortened and not self.level.caution
+        self.shortened = run_cycle(self.level, self.settings, calm)
         if self.memory:
             self.memory.step(self.level)
         self.cycle += 1
@@ -109,8 +110,7 @@ class Run:
         move, miss = level.scratch(2)
         self.memory.write_latest(move, miss)
         change = miss[:owned] @ miss[:owned]
-        miss *= -1
-        level.curvature.matrix.multiply(move, miss, miss)
+        level.curvature.matrix.multiply(move, miss, miss, -1.0)
         missed, changed = level.layout.team.sum(miss[:owned] @ miss[:owned], change)
         return missed <= 0.01 * changed
 

@@ -92,6 +92,12 @@ class Settings:
         """Whether variables are scaled by the curvature."""
         return self.step in ("chebyshev", "quasi-newton")
 
+    @property
+    def linearised(self) -> bool:
+        """Whether a whole cycle may run on the quadratic model, with the guard at its end."""
+        galerkin = self.multilevel and self.coarse_model == "galerkin"
+        return galerkin and self.step == "chebyshev" and self.guard and not self.noise
+
 
 _RULES = {option.name: option.metadata for option in fields(Settings)}
 OPTION_NAMES = tuple(_RULES)

@@ -116,5 +116,6 @@ class MeshDiscretisation:
                     raise InputError(complaint)
         if all(integral.form.quadratic for integral in integrals):
             quadratic = assembled(model, mesh)
-            return Stage(quadratic, quadratic, lower, upper)
-        return Stage(model, Hessian(model, mesh), lower, upper)
+            exact = mesh.affine and not any(integral.form.has_fields for integral in integrals)
+            return Stage(quadratic, quadratic, lower, upper, nests=exact)
+        return Stage(model, Hessian(model, mesh), lower, upper, linearises=True)

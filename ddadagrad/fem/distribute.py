@@ -15,6 +15,7 @@ from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
 from ddadagrad.simd.bundles import whole_slices_first
+from ddadagrad.simd.lanes import LANES
 from ddadagrad.subspaces.graph import Graph, renumbering
 from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
 from ddadagrad.subspaces.partition import partition
@@ -67,6 +68,25 @@ def _cells_near(mesh: Mesh, own: Mask, reached: Mask, rings: int) -> dict[str, A
         for kind, cells in rest.items():
             reached[cells[touching[kind]]] = True
     return {kind: np.concatenate([inner[kind], outer[kind][touching[kind]]]) for kind in inner}
+
+
+def _regrouped(mesh: Mesh, base: Mesh, owners: Array) -> Mesh:
+    """Order a refined mesh's cells as if those of its base had been sorted by owner.
+
+    Lanes hold like descendants of eight base cells, and stay alike if one rank gets all eight.
+    """
+    ordered = {}
+    for kind, cells in mesh.cells.items():
+        groups, each = len(base.cells[kind]) // LANES, len(cells) // len(base.cells[kind])
+        order = np.arange(len(cells))
+        by_group = order[: groups * each * LANES].reshape(groups, each, LANES)
+        families = by_group.transpose(0, 2, 1).reshape(-1, each)
+        ranks = owners[cells[families]]
+        low, high = ranks.min(axis=(1, 2)), ranks.max(axis=(1, 2))
+        families = families[np.lexsort((low, low < high))]
+        by_group[:] = families.reshape(groups, LANES, each).transpose(0, 2, 1)
+        ordered[kind] = cells[order]
+    return replace(mesh, cells=ordered)
 
 
 def _finer(patch: Patch) -> tuple[Patch, Lineage]:
@@ -194,6 +214,10 @@ class Distribution:
     def spread(self, chain: list[Patch] | None, refinements: int) -> list[Patch]:
         """Deal out rank 0's levels, and refine until there are `refinements` above the file's."""
         team, whole = self.team, chain or []
+        meshes = [patch.shape for patch in whole if isinstance(patch.shape, Mesh)]
+        if team.size > 1 and 1 < len(meshes) <= refinements:
+            shape = _regrouped(meshes[0], meshes[-1], self._owners(whole[0].labels))
+            whole = [replace(whole[0], shape=shape), *whole[1:]]
         mine = team.deal(lambda rank: self._share_of(whole, rank)) if team.size > 1 else whole
         while sum(isinstance(patch.shape, Mesh) for patch in mine) <= refinements:
             finer, lineage = _finer(mine[0])

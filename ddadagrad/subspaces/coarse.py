@@ -16,6 +16,7 @@ from ddadagrad.subspaces.galerkin import GalerkinProduct
 from ddadagrad.subspaces.graph import Graph
 from ddadagrad.subspaces.grids import Stage
 from ddadagrad.subspaces.link import Link
+from ddadagrad.subspaces.matrix import BlockMatrix
 from ddadagrad.subspaces.models import Quadratic, Shifted
 
 
@@ -50,8 +51,15 @@ class CoarseLevel:
 class GalerkinLevel(CoarseLevel):
     """A coarse level whose model is the parent's quadratic model, on the range of P."""
 
-    def __init__(self, link: Link, graph: Graph, tally: Tally, settings: Settings) -> None:
-        self.product = GalerkinProduct(graph, link.coarse)
+    def __init__(
+        self,
+        link: Link,
+        graph: Graph,
+        tally: Tally,
+        settings: Settings,
+        untruncated: BlockMatrix | None = None,
+    ) -> None:
+        self.product = GalerkinProduct(graph, link.coarse, untruncated)
         self.model = Quadratic(self.product.matrix, allocate(link.coarse.size))
         super().__init__(link, Level(link.coarse, self.model, tally), settings)
         self.level.curvature = self.model

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ddadagrad.arrays import Index, Mask, allocate, scramble
+from ddadagrad.arrays import Index, Mask, Vector, allocate, copied, scramble
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.simd.access import load, member
+from ddadagrad.simd.access import load, member, store
 from ddadagrad.simd.bundles import slice_count
-from ddadagrad.simd.lanes import LANES, any_lane
+from ddadagrad.simd.lanes import LANES, any_lane, everywhere, where
 from ddadagrad.subspaces.graph import Graph
 from ddadagrad.subspaces.link import Link
 from ddadagrad.subspaces.matrix import BlockMatrix, places
@@ -22,6 +22,24 @@ def _mark_columns(starts: Index, columns: Index, rows: Mask, marked: Mask) -> No
                 marked[member(columns, bundle, lane)] = True
 
 
+@kernel
+def _snap(stale: Mask, starts: Index, area: int, untruncated: Vector, values: Vector) -> None:
+    """Give rows that truncation has not touched their untruncated values, to the last bit.
+
+    Rows then do not depend on whether they were ever multiplied, so a resumed run is the same.
+    """
+    for s in range(len(starts) - 1):
+        if any_lane(load(stale, s)):
+            miss = size = everywhere(0.0)
+            for at in range(starts[s] * area, starts[s + 1] * area):
+                miss += abs(load(values, at) - load(untruncated, at))
+                size += abs(load(untruncated, at))
+            for at in range(starts[s] * area, starts[s + 1] * area):
+                store(
+                    values, at, where(miss < 1e-9 * size, load(untruncated, at), load(values, at))
+                )
+
+
 def _room_for(link: Link, source: BlockMatrix) -> Partial:
     children, neighbours = (
         int(np.diff(starts).max(initial=0))
@@ -34,10 +52,19 @@ def _room_for(link: Link, source: BlockMatrix) -> Partial:
 
 
 class GalerkinProduct:
-    """Keeps `matrix` equal to PᵀBP, for the last B and the last set of free variables."""
+    """Keeps `matrix` equal to PᵀBP, for the last B and the last set of free variables.
 
-    def __init__(self, graph: Graph, layout: Layout) -> None:
-        self.matrix = BlockMatrix(graph, layout)
+    Given the `untruncated` product, it multiplies only rows that truncation reaches. Every B must
+    then be the one that was projected, but for rows that have a stamp.
+    """
+
+    def __init__(
+        self, graph: Graph, layout: Layout, untruncated: BlockMatrix | None = None
+    ) -> None:
+        self._untruncated = untruncated
+        self.matrix = BlockMatrix(
+            graph, layout, copied(untruncated.values) if untruncated else None
+        )
         self._stamps = self.matrix.stamps = np.zeros(
             LANES * slice_count(layout.nodes), dtype=np.int32
         )
@@ -56,10 +83,6 @@ class GalerkinProduct:
         owners[ghost] = layout.ghost_owners[rows[ghost] - layout.owned_nodes]
         self._entry_layout = Layout(keys, layout.block**2, layout.team, owners)
 
-    def forget(self) -> None:
-        """Let go of the last B, and multiply all rows next time."""
-        self._source = None
-
     def renew(self, source: BlockMatrix, link: Link, switched: Mask | None) -> None:
         """Follow B, given the fine nodes at which `link.free` has changed since the last call."""
         stale, values = self._stale_rows(source, link, switched), self.matrix.values
@@ -74,18 +97,26 @@ class GalerkinProduct:
             border = values[self._border_places]
             self._entry_layout.collect(border)
             values[self._border_places] = border
+        if self._untruncated:
+            _snap(
+                stale,
+                self.matrix.graph.starts,
+                link.fine.block**2,
+                self._untruncated.values,
+                values,
+            )
         self.matrix.version += 1
         self._stamps[stale] = self.matrix.version
 
     def _stale_rows(self, source: BlockMatrix, link: Link, switched: Mask | None) -> Mask:
-        rewritten = source.version != self._version and source.stamps is None
-        if switched is None or source is not self._source or rewritten or link.gathers:
+        new = source is not self._source
+        rewritten = new or (source.version != self._version and source.stamps is None)
+        if switched is None or link.gathers or (rewritten and not self._untruncated):
             return np.arange(len(self._stamps)) < link.coarse.nodes
-        stale = np.zeros(len(self._stamps), dtype=bool)
+        stale = self._stamps > 0 if new else np.zeros(len(self._stamps), dtype=bool)
         stale[self._border] = True
-        changed = (
-            np.zeros_like(switched) if source.stamps is None else source.stamps > self._version
-        )
+        since = 0 if new else self._version
+        changed = np.zeros_like(switched) if source.stamps is None else source.stamps > since
         _mark_columns(source.graph.starts, source.graph.columns, switched, changed)
         _mark_columns(link.transfer.starts, link.transfer.columns, changed, stale)
         return stale

@@ -43,6 +43,10 @@ class Stage:
     upper: Vector
     # The size, in the 2-norm, of any random error in the model's gradient.
     noise: float = 0.0
+    # Whether B is constant, and each coarser stage's B is its Galerkin projection.
+    nests: bool = False
+    # Whether B is the true Hessian, and its product much cheaper than a gradient.
+    linearises: bool = False
 
 
 class Discretisation(Protocol):

@@ -11,6 +11,7 @@ from ddadagrad.core.work import Ledger, Tally
 from ddadagrad.subspaces import schedules
 from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
 from ddadagrad.subspaces.grids import COARSEST_NODES, Discretisation, Grid, Stage, composed
+from ddadagrad.subspaces.linearised import Linearisable
 from ddadagrad.subspaces.link import Link
 from ddadagrad.subspaces.newton import NewtonStep
 from ddadagrad.subspaces.schwarz import Decomposition
@@ -34,6 +35,7 @@ class Hierarchy:
         self.depths = self._choose_depths()
         self.work = Ledger([Tally(source.grids[depth].layout.total) for depth in self.depths])
         self.stage = source.stage(0)
+        self._kept = {0: self.stage}
         self.top = self.level_for(0, self.stage)
         self.below = [self._coarse_level(index) for index in range(1, len(self.depths))]
         self.subdomains = source.subdomains if settings.decomposed else 1
@@ -68,10 +70,19 @@ class Hierarchy:
         stride = self.settings.coarsening.bit_length() - 1
         return [*range(0, last, stride), last][: self.settings.levels]
 
+    def stage_for(self, index: int) -> Stage:
+        """Pose the problem on the grid of a level. Stages are kept if Galerkin levels use them."""
+        stage = self._kept.get(index) or self.source.stage(self.depths[index])
+        if stage.nests:
+            self._kept[index] = stage
+        return stage
+
     def level_for(self, index: int, stage: Stage) -> Level:
         """Make a level on which the problem itself is solved."""
         layout = self.source.grids[self.depths[index]].layout
         level = Level(layout, stage.model, self.work.levels[index])
+        if stage.linearises and self.settings.linearised:
+            level.model = Linearisable(stage.model, stage.curvature, layout)
         level.curvature, level.lower, level.upper = stage.curvature, stage.lower, stage.upper
         self._add_noise(level, 2 * index)
         return level
@@ -85,7 +96,9 @@ class Hierarchy:
         grids = self.source.grids[self.depths[index - 1] : depth + 1]
         link = Link(composed(grids), grids[0].layout, grids[-1].layout, settings.restriction)
         if not self._rediscretise:
-            return GalerkinLevel(link, grids[-1].graph, tally, settings)
+            known = self.stage.nests and depth < self.source.stages
+            untruncated = self.stage_for(index).model.matrix if known else None
+            return GalerkinLevel(link, grids[-1].graph, tally, settings, untruncated)
         coarse = RediscretisedLevel(link, self.source.stage(depth), tally, settings)
         self._add_noise(coarse.level, 2 * index)
         return coarse

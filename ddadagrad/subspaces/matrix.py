@@ -23,7 +23,7 @@ _AHEAD = 1024
 
 @kernel
 def _multiply(
-    matrix: Entries, block: Block, parts: Block, x: Vector, offset: Vector, out: Vector
+    matrix: Entries, block: Block, parts: Block, x: Vector, sign: float, offset: Vector, out: Vector
 ) -> None:
     """A complex vector comes as a real one with two parts to a value."""
     (starts, columns, sources, values), size, split = matrix, len(block), len(parts)
@@ -31,14 +31,15 @@ def _multiply(
         for place in range(size * split):
             a, part = place // split, place % split
             prefetch(x, ((s + _AHEAD) * size * split + place) * LANES)
-            total = everywhere(0.0) if part else read(offset, s, size, a)
+            total = everywhere(0.0)
             for k in range(starts[s + 1] - starts[s]):
                 for b in range(size):
                     other = gather(x, columns, starts[s] + k, size * split, b * split + part)
                     at = ((sources[s] + k) * size + a) * size + b
                     prefetch(values, (at + 128) * LANES)
                     total += load(values, at) * other
-            write(out, s, size * split, place, total)
+            base = everywhere(0.0) if part else read(offset, s, size, a)
+            write(out, s, size * split, place, base + sign * total)
 
 
 @kernel
@@ -88,10 +89,10 @@ class BlockMatrix:
         if self.layout.block == 1:
             self._sources = shared_stencils(self.graph.starts, self.values, slack)
 
-    def multiply(self, x: Array, offset: Vector, out: Array) -> None:
-        """Write offset + Ax into out, on all copies of each node."""
+    def multiply(self, x: Array, offset: Vector, out: Array, sign: float = 1.0) -> None:
+        """Write offset + sign·Ax into out, on all copies of each node."""
         parts = (0,) * (x.itemsize // 8)
-        _multiply(self.entries, self.block, parts, x.view(float), offset, out.view(float))
+        _multiply(self.entries, self.block, parts, x.view(float), sign, offset, out.view(float))
         self.layout.share(out)
 
     def mobility(self, out: Vector, scale: Vector) -> None:
@@ -106,9 +107,32 @@ class BlockMatrix:
             part = BlockMatrix(self.graph, layout, self.values)
             part._sources = self._sources
             return part
-        graph, entries = self.graph.induced(nodes)
-        part, block = BlockMatrix(graph, layout), layout.block
-        part.values[places(graph.listing().entries, block)] = self.values[places(entries, block)]
+        return Excerpt(self, nodes, layout).renewed()
+
+
+@kernel
+def _copy_entries(sources: Index, targets: Index, area: int, given: Vector, out: Vector) -> None:
+    for k in range(len(sources)):
+        source = sources[k] // LANES * area * LANES + sources[k] % LANES
+        target = targets[k] // LANES * area * LANES + targets[k] % LANES
+        for shift in range(0, area * LANES, LANES):
+            out[np.uint64(target + shift)] = given[np.uint64(source + shift)]
+
+
+class Excerpt:
+    """The matrix among some of another one's nodes, which can follow its changes."""
+
+    def __init__(self, whole: BlockMatrix, nodes: Array, layout: Layout) -> None:
+        graph, entries = whole.graph.induced(nodes)
+        self._whole, self._part = whole, BlockMatrix(graph, layout)
+        self._entries, self._part.version = (entries, graph.listing().entries), -1
+
+    def renewed(self) -> BlockMatrix:
+        """Return the matrix, with the whole's present values."""
+        whole, part = self._whole, self._part
+        if part.version != whole.version:
+            _copy_entries(*self._entries, len(whole.block) ** 2, whole.values, part.values)
+            part.version = whole.version
         return part
 
 

@@ -1,5 +1,6 @@
 """The two models that lower levels are made of: a quadratic, and a model with a linear term."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,10 @@ class Quadratic:
         """Write A·direction into out."""
         out.fill(0.0)
         self.matrix.multiply(direction, out, out)
+
+    def linearised(self, x: Vector, g: Vector) -> nullcontext[None]:
+        """Stay as it is."""
+        return nullcontext()
 
     def update(self, x: Vector, caution: float = 0.0) -> None:
         """Leave A as it is: it does not depend on x."""

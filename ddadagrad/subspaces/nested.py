@@ -29,11 +29,7 @@ def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
         return
     source, depths = hierarchy.source, hierarchy.depths
     posed = sum(depth < source.stages for depth in depths)
-
-    def stage_of(index: int) -> Stage:
-        return source.stage(depths[index]) if index else hierarchy.stage
-
-    base = stage_of(posed - 1)
+    base = hierarchy.stage_for(posed - 1)
     x = None
     if posed < len(depths):
         hierarchy.work.levels[posed - 1].evaluations += 1
@@ -44,7 +40,9 @@ def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
         if base.curvature and not base.curvature.constant:
             x = _improve(hierarchy, posed - 1, linear, x)
     for index in range(posed - 1, 0, -1):
-        x = _improve(hierarchy, index, base if index == posed - 1 else stage_of(index), x)
+        stage = base if index == posed - 1 else hierarchy.stage_for(index)
+        x = _improve(hierarchy, index, stage, x)
+        del stage
         x = _interpolate(hierarchy, index, x)
     _enter(hierarchy.top, x)
 
@@ -65,7 +63,7 @@ def _linearised(stage: Stage, x: Vector, gradient: Vector) -> Stage:
     assert stage.curvature is not None
     stage.curvature.update(x)
     model = Quadratic(stage.curvature.matrix, np.empty(len(x)))
-    model.matrix.multiply(-x, gradient, model.offset)
+    model.matrix.multiply(x, gradient, model.offset, -1.0)
     return Stage(model, model, stage.lower, stage.upper)
 
 

@@ -35,6 +35,8 @@ class NewtonStep:
         self._diagonal = np.empty(len(place), dtype=int)
         on_diagonal = np.flatnonzero(self._rows == self._columns)
         self._diagonal[self._rows[on_diagonal]] = on_diagonal
+        # The values and free variables of the last factor, which often serves the next cycle too.
+        self._factored: tuple[Vector, Mask, Array | None] = np.empty(0), np.empty(0, bool), None
 
     def __call__(self, level: Level) -> None:
         """Take the step."""
@@ -89,6 +91,14 @@ class NewtonStep:
         return product
 
     def _solve(self, values: Vector, diagonal: Vector, free: Mask, right: Vector) -> Array:
+        if not all(map(np.array_equal, (values, free), self._factored[:2])):
+            self._factored = values, free, self._factor(values, diagonal, free)
+        if (factor := self._factored[2]) is None:
+            return np.zeros(np.count_nonzero(free))
+        solution: Array = linalg.lapack.dpbtrs(factor, right[free], lower=True)[0]
+        return solution
+
+    def _factor(self, values: Vector, diagonal: Vector, free: Mask) -> Array | None:
         place = np.cumsum(free) - 1
         kept = free[self._rows] & free[self._columns]
         rows, columns = place[self._rows[kept]], place[self._columns[kept]]
@@ -98,6 +108,5 @@ class NewtonStep:
             band[0] += shift * diagonal[free]
             factor, failed = linalg.lapack.dpbtrf(band, lower=True, overwrite_ab=True)
             if not failed:
-                solution: Array = linalg.lapack.dpbtrs(factor, right[free], lower=True)[0]
-                return solution
-        return np.zeros(np.count_nonzero(free))
+                return np.asarray(factor)
+        return None
