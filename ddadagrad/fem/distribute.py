@@ -174,7 +174,7 @@ class Distribution:
     def _owners(self, labels: Array | None) -> Array:
         assert labels is not None
         ranks: Array = rank_of_subdomain(np.arange(self.parts), self.parts, self.team.size)
-        return ranks.astype(np.int32)[labels]
+        return ranks.astype(np.int32).take(labels)
 
     def _piece(self, patch: Patch, rank: int, needed: Array | None = None) -> tuple[Patch, Array]:
         """Cut out a rank's own nodes, and ghosts that include the needed; say which they are."""

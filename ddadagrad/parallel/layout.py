@@ -120,16 +120,16 @@ class Layout:
         summed[numbers] = table[nodes]
         table[nodes] = self.team.reduce(summed)[numbers]
 
-    def _lent_nodes(self) -> Array:
+    def lent_nodes(self) -> Array:
         """List the owned nodes of which other ranks hold copies."""
         return np.unique(np.concatenate([np.empty(0, int), *self.lent.values()]))
 
     def shared_nodes(self) -> Array:
         """List the nodes that other ranks hold too: the lent ones, then the ghosts."""
-        return np.concatenate([self._lent_nodes(), np.arange(self.owned_nodes, self.nodes)])
+        return np.concatenate([self.lent_nodes(), np.arange(self.owned_nodes, self.nodes)])
 
     def _number_interface(self) -> tuple[Array, Array, int]:
-        lent = self._lent_nodes()
+        lent = self.lent_nodes()
         counts = self.team.allgather(len(lent))
         numbers = np.full(self.nodes, -1)
         numbers[lent] = sum(counts[: self.team.rank]) + np.arange(len(lent))

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from ddadagrad.arrays import Index, Mask, Vector, allocate, copied, scramble
+from ddadagrad.arrays import Index, Mask, Vector, allocate, copied
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.access import load, member, store
 from ddadagrad.simd.bundles import slice_count
 from ddadagrad.simd.lanes import LANES, any_lane, everywhere, where
+from ddadagrad.subspaces.border import BorderRows
 from ddadagrad.subspaces.graph import Graph
 from ddadagrad.subspaces.link import Link
-from ddadagrad.subspaces.matrix import BlockMatrix, places
+from ddadagrad.subspaces.matrix import BlockMatrix
 from ddadagrad.subspaces.triple_product import Partial, multiply_rows
 
 
@@ -61,27 +62,16 @@ class GalerkinProduct:
     def __init__(
         self, graph: Graph, layout: Layout, untruncated: BlockMatrix | None = None
     ) -> None:
-        self._untruncated = untruncated
-        self.matrix = BlockMatrix(
-            graph, layout, copied(untruncated.values) if untruncated else None
-        )
-        self._stamps = self.matrix.stamps = np.zeros(
-            LANES * slice_count(layout.nodes), dtype=np.int32
-        )
+        self._untruncated = untruncated.values if untruncated else None
+        values = copied(untruncated.values) if untruncated else None
+        self.matrix = BlockMatrix(graph, layout, values)
+        rows = LANES * slice_count(layout.nodes)
+        self._stamps = self.matrix.stamps = np.zeros(rows, dtype=np.int32)
         self._slots = allocate(layout.nodes * LANES, np.uint32, zeroed=True)
         self.rows_multiplied = 0
         self._source: BlockMatrix | None = None
         self._version = 0
-        # Other ranks add to the rows of shared nodes, so those are renewed every time.
-        border = layout.shared_nodes()
-        listing = graph.listing(border)
-        self._border, self._border_places = border, places(listing.entries, layout.block)
-        rows = border[listing.rows()]
-        keys = scramble(layout.keys[rows]) + layout.keys[listing.columns]
-        owners = np.full(len(rows), layout.team.rank)
-        ghost = rows >= layout.owned_nodes
-        owners[ghost] = layout.ghost_owners[rows[ghost] - layout.owned_nodes]
-        self._entry_layout = Layout(keys, layout.block**2, layout.team, owners)
+        self._border = BorderRows(self.matrix)
 
     def renew(self, source: BlockMatrix, link: Link, switched: Mask | None) -> None:
         """Follow B, given the fine nodes at which `link.free` has changed since the last call."""
@@ -89,32 +79,27 @@ class GalerkinProduct:
         self._source, self._version = source, source.version
         factors = source.entries, link.transfer.rows, link.free, source.block
         room = self._slots, _room_for(link, source)
+        self._border.separate()
         multiply_rows(stale, link.children.rows, factors, self.matrix.entries, *room)
         self.rows_multiplied += int(np.count_nonzero(stale))
         if link.gathers:
             link.fine.team.reduce(values)
-        if len(self._border):
-            border = values[self._border_places]
-            self._entry_layout.collect(border)
-            values[self._border_places] = border
-        if self._untruncated:
-            _snap(
-                stale,
-                self.matrix.graph.starts,
-                link.fine.block**2,
-                self._untruncated.values,
-                values,
-            )
+        self._border.join()
+        if self._untruncated is not None:
+            stale[self._border.nodes] = True
+            _snap(stale, self.matrix.graph.starts, link.fine.block**2, self._untruncated, values)
+        stale[self._border.nodes] = False
+        stale[self._border.changed()] = True
         self.matrix.version += 1
         self._stamps[stale] = self.matrix.version
 
     def _stale_rows(self, source: BlockMatrix, link: Link, switched: Mask | None) -> Mask:
         new = source is not self._source
         rewritten = new or (source.version != self._version and source.stamps is None)
-        if switched is None or link.gathers or (rewritten and not self._untruncated):
+        if switched is None or link.gathers or (rewritten and self._untruncated is None):
             return np.arange(len(self._stamps)) < link.coarse.nodes
         stale = self._stamps > 0 if new else np.zeros(len(self._stamps), dtype=bool)
-        stale[self._border] = True
+        stale[self._border.nodes] = new
         since = 0 if new else self._version
         changed = np.zeros_like(switched) if source.stamps is None else source.stamps > since
         _mark_columns(source.graph.starts, source.graph.columns, switched, changed)

@@ -25,21 +25,29 @@ _AHEAD = 1024
 def _multiply(
     matrix: Entries, block: Block, parts: Block, x: Vector, sign: float, offset: Vector, out: Vector
 ) -> None:
-    """A complex vector comes as a real one with two parts to a value."""
+    """A complex vector comes as a real one with two parts to a value.
+
+    A block has at most three rows. They go together, so that x is gathered once for all.
+    """
     (starts, columns, sources, values), size, split = matrix, len(block), len(parts)
     for s in range(len(starts) - 1):
-        for place in range(size * split):
-            a, part = place // split, place % split
-            prefetch(x, ((s + _AHEAD) * size * split + place) * LANES)
-            total = everywhere(0.0)
+        for part in range(split):
+            prefetch(x, ((s + _AHEAD) * size * split + part) * LANES)
+            first = second = third = everywhere(0.0)
             for k in range(starts[s + 1] - starts[s]):
                 for b in range(size):
                     other = gather(x, columns, starts[s] + k, size * split, b * split + part)
-                    at = ((sources[s] + k) * size + a) * size + b
+                    at = (sources[s] + k) * size * size + b
                     prefetch(values, (at + 128) * LANES)
-                    total += load(values, at) * other
-            base = everywhere(0.0) if part else read(offset, s, size, a)
-            write(out, s, size * split, place, base + sign * total)
+                    first += load(values, at) * other
+                    if size > 1:
+                        second += load(values, at + size) * other
+                    if size > 2:
+                        third += load(values, at + 2 * size) * other
+            for a in range(size):
+                total = first if a == 0 else second if a == 1 else third
+                base = everywhere(0.0) if part else read(offset, s, size, a)
+                write(out, s, size * split, a * split + part, base + sign * total)
 
 
 @kernel

@@ -15,7 +15,7 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 from ddadagrad.subspaces.link import Link
 from ddadagrad.subspaces.models import Quadratic
 
-_REDUCTION = 1e-2
+_REDUCTION = 0.03
 _CYCLES = 12
 # The first grid starts far from its solution, and its cycles cost next to nothing.
 _FIRST_REDUCTION = 1e-4

@@ -25,9 +25,12 @@ _VARIANTS = {
 }
 
 
-def _grown(graph: Graph, own: Array, overlap: int) -> tuple[Mask, Array]:
-    """Mark a subdomain's nodes, their overlap and one more ring, and list that ring."""
-    held, ring = np.zeros(graph.nodes, dtype=bool), own
+def _grown(graph: Graph, own: Array, rim: Array, overlap: int) -> tuple[Mask, Array]:
+    """Mark a subdomain's nodes, their overlap and one more ring, and list that ring.
+
+    `rim` includes all of its nodes that have a neighbour outside.
+    """
+    held, ring = np.zeros(graph.nodes, dtype=bool), rim
     held[own] = True
     for _ in range(min(overlap + 1, graph.nodes)):
         ring = graph.reach(ring, held) if len(ring) else ring
@@ -59,7 +62,8 @@ class Decomposition:
         for own in groups:
             number = int(labels[own[0]])
             if rank_of_subdomain(number, self.parts, team.size) == team.rank:
-                held, ring = _grown(graph, own, settings.overlap)
+                rim = layout.lent_nodes() if alone else own
+                held, ring = _grown(graph, own, rim, settings.overlap)
                 kind = WholePiece if alone and held.all() else Subdomain
                 self.subdomains.append(kind(number, top.model, layout, held, ring))
                 coverings[slice(None) if kind is WholePiece else self.subdomains[-1].nodes] += 1
