@@ -95,3 +95,8 @@ def kernel(function: Function) -> Function:
     if all(hasattr(index, name) for name in ("_source_stamp", "_index_name", "_cache_path")):
         compiled._cache._cache_file = _FilePerSignature(index)
     return cast(Function, compiled)
+
+
+@kernel
+def start_numba() -> None:
+    """A process's first kernel takes a third of a second to load, whatever it does."""

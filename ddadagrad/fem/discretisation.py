@@ -19,6 +19,7 @@ from ddadagrad.fem.mesh import Mesh
 from ddadagrad.fem.model import ElementModel, Hessian, assembled
 from ddadagrad.fem.prepare import prepared
 from ddadagrad.fem.problem import Problem
+from ddadagrad.jit import start_numba
 from ddadagrad.parallel.memory import memory_per_rank, require_memory
 from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.grids import Stage, count_subdomains
@@ -69,6 +70,7 @@ class MeshDiscretisation:
         self.subdomains = count_subdomains(settings, team.size, stored_parts)
         self.origin = Origin(np.empty((0, 3)), [])
         memory = memory_per_rank(team)
+        start_numba()  # on all ranks at once, not on the others once rank 0 is done
         chain = team.on_root(lambda: self._read(stored, memory, coarsen=settings.multilevel))
         rings = 1 + (settings.overlap if settings.decomposed else 0)
         distribution = Distribution(team, self.subdomains, rings)
