@@ -7,6 +7,7 @@ from ddadagrad.core.box import slopes
 from ddadagrad.core.guard import guard
 from ddadagrad.core.level import Iteration, Level, Subspace
 from ddadagrad.core.settings import Settings
+from ddadagrad.core.taylor import chebyshev_steps
 from ddadagrad.core.weights import weigh
 
 
@@ -35,6 +36,14 @@ def run_cycle(level: Level, settings: Settings, calm: bool) -> bool:
         if not level.trusted:
             shortened |= _guard(level, iteration, settings)
     return shortened
+
+
+def smooth(level: Level, settings: Settings) -> bool:
+    """Run a cycle of Taylor steps alone; say whether the guard had to step in."""
+    level.mark()
+    for taylor_step in 4 * chebyshev_steps(4, settings.kappa_s):
+        taylor_step(level)
+    return guard(level, by_slope=False)
 
 
 def _guard(level: Level, iteration: Iteration, settings: Settings) -> bool:

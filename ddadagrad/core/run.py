@@ -9,10 +9,10 @@ import numpy as np
 from ddadagrad.arrays import Vector
 from ddadagrad.core.box import Criticality, criticality
 from ddadagrad.core.level import Level
-from ddadagrad.core.recursion import run_cycle
+from ddadagrad.core.recursion import run_cycle, smooth
 from ddadagrad.core.secant import SecantMemory
 from ddadagrad.core.settings import Settings
-from ddadagrad.core.stopping import Judge
+from ddadagrad.core.stopping import Judge, follows_round_off
 
 Watcher = Callable[["Run", Criticality], str | None]
 
@@ -78,9 +78,11 @@ class Run:
         if self.memory:
             self.memory.open_pair(self.level)
         calm = not self.shortened and not self.level.caution
-        self.shortened = run_cycle(self.level, self.settings, calm)
+        level, settings = self.level, self.settings
+        polish = settings.step == "chebyshev" and follows_round_off(self.measures)
+        self.shortened = smooth(level, settings) if polish else run_cycle(level, settings, calm)
         if self.memory:
-            self.memory.step(self.level)
+            self.memory.close_pair(level, with_step=not polish)
         self.cycle += 1
         self.curvature_age += 1
 

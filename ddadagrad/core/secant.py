@@ -97,13 +97,14 @@ class SecantMemory:
             level.origin_x[:], level.origin_g[:] = level.x, level.gradient()
             self._open = True
 
-    def step(self, level: Level) -> None:
-        """Close the cycle's pair, and move to the model's minimiser if that proves downhill."""
+    def close_pair(self, level: Level, *, with_step: bool) -> None:
+        """Close the cycle's pair. The step goes to the model's minimiser if that is downhill."""
         row, origin = self.count % self._pairs, (level.origin_x, level.origin_g)
         self.count += 1
-        _close(origin, (level.x, level.gradient()), row, self._rows, self._units, False)
-        self._try_step(level, row)
-        _close(origin, (level.x, level.g), row, self._rows, self._units, True)
+        if with_step:
+            _close(origin, (level.x, level.gradient()), row, self._rows, self._units, False)
+            self._try_step(level, row)
+        _close(origin, (level.x, level.gradient()), row, self._rows, self._units, True)
 
     def _try_step(self, level: Level, row: int) -> None:
         pairs, box = min(self.count, self._pairs), (level.lower, level.upper)

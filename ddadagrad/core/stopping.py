@@ -30,6 +30,15 @@ MESSAGES = {
 }
 
 
+def follows_round_off(recent: Sequence[Criticality]) -> bool:
+    """Say whether the measure is near the gradient's round-off, and has lately risen there.
+
+    Coarse levels then turn round-off into long smooth steps, whose kinks keep the measure up.
+    """
+    near = [now.scaled for now in recent if now.scaled <= 100 * _EPSILON * now.size]
+    return near != sorted(near, reverse=True) and near[-1] == recent[-1].scaled
+
+
 @dataclass
 class Judge:
     """Follows one level's criticality from cycle to cycle.

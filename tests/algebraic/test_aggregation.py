@@ -37,11 +37,13 @@ def test_transfers_are_convex_and_keep_linear_functions(mesh):
     assert np.median(error) < 1e-6
 
 
-def test_a_slender_cantilever_needs_few_cycles_without_refinement(tmp_path):
+@pytest.mark.parametrize("length", [3, 8])
+def test_a_slender_cantilever_needs_few_cycles_without_refinement(tmp_path, length):
+    """It ends at the gradient's round-off, which its coarse levels amplify."""
     points, cells = unit_mesh("triangle", 60, 0.2)
     kept = cells["triangle"][(points[cells["triangle"], 1] < 0.11).all(axis=1)]
-    strips = [kept + k * len(points) for k in range(3)]
-    joined = np.vstack([points + [k, 0] for k in range(3)])
+    strips = [kept + k * len(points) for k in range(length)]
+    joined = np.vstack([points + [k, 0] for k in range(length)])
     unique, merged = np.unique(joined.round(12), axis=0, return_inverse=True)
     body = """
     [energy]
@@ -58,5 +60,5 @@ def test_a_slender_cantilever_needs_few_cycles_without_refinement(tmp_path):
     )
     assert result.converged
     assert result.cycles <= 25
-    euler_bernoulli = 1.5 * 3**4 * (1 - 0.3**2) / (1e5 * 0.1**2)
+    euler_bernoulli = 1.5 * length**4 * (1 - 0.3**2) / (1e5 * 0.1**2)
     assert -result.x[:, 1].min() == pytest.approx(euler_bernoulli, rel=0.15)

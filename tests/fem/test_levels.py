@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import OBSTACLE, job_of, unit_mesh, write_problem
+from helpers import GALLERY_ENERGIES, OBSTACLE, job_of, unit_mesh, write_problem
 from scipy import sparse
 
 import ddadagrad
-from ddadagrad.subspaces.matrix import places
+from ddadagrad.fem.model import ElementModel
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.subspaces.matrix import Excerpt, places
 
 KINDS = ["triangle", "quad", "tetra", "hexahedron"]
 SOLID = """
@@ -29,21 +31,48 @@ def as_scipy(matrix):
 
 
 @pytest.mark.parametrize(
-    ("kind", "body", "refine"),
-    [("triangle", OBSTACLE, 4), ("quad", OBSTACLE, 4), ("tetra", SOLID, 2)],
-    ids=KINDS[:3],
+    ("kind", "shake", "body", "refine"),
+    [
+        ("triangle", 0.2, OBSTACLE, 5),
+        ("quad", 0.2, OBSTACLE, 4),
+        ("quad", 0.0, OBSTACLE, 4),
+        ("tetra", 0.2, SOLID, 2),
+        ("tetra", 0.2, SOLID.replace('"1 + x"', "2"), 2),
+    ],
+    ids=["triangles", "bent quads", "squares", "varying solid", "uniform solid"],
 )
-def test_galerkin_products_are_scipy_s_as_the_active_set_moves(tmp_path, kind, body, refine):
-    hierarchy = job_of(write_problem(tmp_path, unit_mesh(kind, 4, 0.2), body, refine)).hierarchy
-    top, coarse, rng = hierarchy.top, hierarchy.below[0], np.random.default_rng(0)
-    transfer = coarse.link.transfer.as_sparse(coarse.level.layout.nodes)
-    transfer = sparse.kron(transfer, sparse.eye_array(top.layout.block))
-    for share in (0.0, 0.02, 0.5, 0.0):
+def test_galerkin_products_are_scipy_s_as_the_active_set_moves(tmp_path, kind, shake, body, refine):
+    hierarchy = job_of(write_problem(tmp_path, unit_mesh(kind, 4, shake), body, refine)).hierarchy
+    top, rng = hierarchy.top, np.random.default_rng(0)
+    for share in (0.0, 0.002, 0.5, 0.0):
         top.x[:] = np.minimum(top.lower + (rng.random(len(top.x)) >= share), top.upper)
-        list(coarse.restrict(top))
-        truncated = sparse.diags_array(1.0 * (top.lower < top.x)) @ transfer
-        wanted = truncated.T @ as_scipy(top.curvature.matrix) @ truncated
-        assert abs(as_scipy(coarse.product.matrix) - wanted).max() < 1e-12
+        parent, wanted = top, as_scipy(top.curvature.matrix)
+        for coarse in hierarchy.below:
+            (child,) = coarse.restrict(parent)
+            transfer = coarse.link.transfer.as_sparse(child.layout.nodes)
+            transfer = sparse.kron(transfer, sparse.eye_array(top.layout.block))
+            free = (parent.lower < parent.x) & (parent.x < parent.upper)
+            truncated = sparse.diags_array(1.0 * free) @ transfer
+            parent, wanted = child, truncated.T @ wanted @ truncated
+            assert abs(as_scipy(coarse.product.matrix) - wanted).max() < 1e-12
+
+
+def test_a_quadratic_s_products_multiply_only_rows_that_truncation_reaches():
+    hierarchy = job_of("membrane", 240).hierarchy
+    top, coarse = hierarchy.top, hierarchy.below[0]
+    top.x[:] = np.clip(0.0, top.lower, top.upper)
+    list(coarse.restrict(top))
+    assert coarse.product.rows_multiplied == 2 * 121  # along the held edge
+
+
+@pytest.mark.parametrize("kind", ["triangle", "tetra"])
+def test_a_matrix_of_blocks_multiplies_as_scipy_s_does(tmp_path, kind):
+    matrix = job_of(
+        write_problem(tmp_path, unit_mesh(kind, 4, 0.2), SOLID)
+    ).hierarchy.top.model.matrix
+    x, offset, out = np.random.default_rng(0).normal(size=(3, matrix.layout.size))
+    matrix.multiply(x, offset, out, -1.0)
+    np.testing.assert_allclose(out, offset - as_scipy(matrix) @ x, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -77,3 +106,26 @@ def test_b_is_kept_while_it_foresees_the_gradient():
     result = ddadagrad.solve("minsurf", cells=240)
     assert result.converged
     assert result.levels[0].hessians <= 2
+
+
+@pytest.mark.parametrize("subdomains", [1, 3])
+def test_a_calm_cycle_takes_at_most_two_gradients_of_the_energy(monkeypatch, subdomains):
+    true_gradient, calls, seen = ElementModel.gradient, [], []
+    monkeypatch.setattr(
+        ElementModel, "gradient", lambda *given: calls.append(true_gradient(*given))
+    )
+    result = ddadagrad.solve(
+        "minsurf", cells=120, subdomains=subdomains, callback=lambda _: seen.append(len(calls))
+    )
+    assert result.energy == pytest.approx(GALLERY_ENERGIES["minsurf", 120], abs=2e-11)
+    assert set(np.diff(seen)[-3:]) <= {1, 2}
+
+
+def test_an_excerpt_follows_its_matrix():
+    top = job_of("minsurf", 16).hierarchy.top
+    rng, whole = np.random.default_rng(0), top.curvature.matrix
+    nodes = rng.permutation(top.layout.nodes)[:100].astype(np.uint32)
+    excerpt = Excerpt(whole, nodes, Layout.whole(100))
+    for _ in range(2):
+        top.curvature.update(rng.random(top.layout.size))
+        assert abs(as_scipy(excerpt.renewed()) - as_scipy(whole)[nodes][:, nodes]).max() == 0

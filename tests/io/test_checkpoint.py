@@ -46,6 +46,11 @@ def test_a_resumed_solve_matches_bit_for_bit(tmp_path, options, stop):
     assert_resumes_exactly(partial(minsurf, **options), tmp_path, stop)
 
 
+def test_so_does_a_quadratic_whose_products_are_kept_by_rows(tmp_path):
+    solve = partial(ddadagrad.solve, "ball", cells=120, start=0.0)
+    assert_resumes_exactly(solve, tmp_path)
+
+
 def test_so_does_a_resumed_minimize(tmp_path):
     assert_resumes_exactly(
         partial(ddadagrad.minimize, optimize.rosen_der, np.zeros(9)), tmp_path / "a"

@@ -157,6 +157,16 @@ def test_checkpoints_move_between_numbers_of_ranks(comm, shared_path):
     np.testing.assert_allclose(resumed.x, whole.x, atol=1e-10)
 
 
+@pytest.mark.parametrize("name", ["ball", "minsurf"])
+def test_the_same_ranks_resume_bit_for_bit(shared_path, name):
+    options = {"cells": 240, "start": 0.0, "max_cycles": 8}
+    whole = ddadagrad.solve(name, **options)
+    ddadagrad.solve(name, checkpoint=shared_path, **options | {"max_cycles": 4})
+    resumed = ddadagrad.solve(name, checkpoint=shared_path, resume=True, **options)
+    assert resumed.cycles > 4
+    np.testing.assert_array_equal(resumed.x, whole.x)
+
+
 def test_levels_below_the_partitioned_one_are_shared_only_when_small(comm):
     grids = job_of("ball", 240, comm=comm, subdomains=90).source.grids
     assert [grid.layout.team.size > 1 for grid in grids] == [True, True, True, False, False]
