@@ -14,7 +14,7 @@ from studies import table
 
 SHARED_NODES, CELLS_PER_PART, OVERLAP = 3000, 400, 2
 # Neighbour exchanges of one value a node in a cycle, and the messages that they travel in.
-FINEST_VALUES, FINEST_SWAPS, FINEST_REDUCTIONS = 9, 9, 12
+FINEST_VALUES, FINEST_SWAPS, FINEST_REDUCTIONS = 9, 9, 10
 COARSE_VALUES, COARSE_SWAPS, COARSE_REDUCTIONS = 24, 12, 2
 JOIN_VALUES, JOIN_REDUCTIONS = 11, 3
 
