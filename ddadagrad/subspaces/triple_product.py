@@ -129,8 +129,7 @@ def multiply_rows(
             if whole:
                 fine = nodes[bundle] // LANES
                 lefts = lefts * load(free, fine) if size == 1 else lefts
-                if not any_lane(lefts):
-                    continue
+                # Even if all are zero: the order of a row's sums must not depend on other rows.
                 count = _add_rows(factors, fine, lefts, partial, count)
                 for k in range(fine_starts[fine], fine_starts[fine + 1]):
                     plain &= not fine_columns[k] & NOT_A_SLICE
