@@ -82,7 +82,7 @@ def main() -> None:
     """Print Markdown tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=480, help="on one rank; the study is weak")
-    parser.add_argument("--node-seconds", type=float, default=1.2e-7, help="a node, a cycle")
+    parser.add_argument("--node-seconds", type=float, default=5e-8, help="a node, a cycle")
     parser.add_argument("--latency", type=float, default=1e-5, help="a message, Python included")
     parser.add_argument("--bandwidth", type=float, default=2e9, help="bytes a second, a rank")
     parser.add_argument("--check", type=int, nargs="*", default=[], metavar="RANKS")
