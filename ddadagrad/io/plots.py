@@ -27,20 +27,19 @@ class _Gathered(NamedTuple):
 
 
 def write_plot(history: Mapping[str, Array], title: str, path: Path, whole: Whole) -> None:
-    """Draw the three panels. A body that deforms is drawn deformed, at true scale."""
+    """Draw the solution, deformed at true scale if it is a body, the parts and any history."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(15, 4.8))
+    panels = 3 if history else 2
+    figure = Figure(figsize=(5 * panels, 4.8))
     figure.suptitle(title, parse_math=False)
     cells = {kind: whole.joined(f"cells_{kind}") for kind in whole.kinds}
     values = {name: whole.joined(name) for name in whole.results}
     data = _Gathered(whole.own.dimension, whole.joined("points"), cells, values)
-    left, middle, right = figure.subplots(1, 3, gridspec_kw=_MARGINS)
+    left, middle, *right = figure.subplots(1, panels, gridspec_kw=_MARGINS)
     (_by_index if data.dimension == 1 else _on_mesh)(left, middle, data)
     if history:
-        _convergence(right, history)
-    else:
-        right.remove()
+        _convergence(right[0], history)
     _save(figure, path)
 
 
