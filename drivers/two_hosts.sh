@@ -14,7 +14,10 @@ for host in 1 2; do
 done
 # The wire runs a moment after both ends are up, and MPI overlooks it until then.
 for host in 1 2; do
-    until [[ $(ip -n "dda-$host" link show wire) == *"state UP"* ]]; do sleep 0.1; done
+    until [[ $(ip -n "dda-$host" link show wire) == *"state UP"* ]]; do
+        ((SECONDS < 30)) || { echo "the wire of dda-$host did not come up" >&2; exit 1; }
+        sleep 0.1
+    done
 done
 # It stands in for ssh: the first argument that is no option is the host's address.
 cat >enter <<'END'
