@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from ddadagrad.api.training import train as train
     from ddadagrad.core.result import Progress as Progress
     from ddadagrad.core.result import Result as Result
-    from ddadagrad.fem.energies import Energy as Energy
-    from ddadagrad.interop.petsc_door import TaoSolver as TaoSolver
-    from ddadagrad.interop.petsc_door import solve_petsc as solve_petsc
-    from ddadagrad.interop.scipy_door import scipy_method as scipy_method
+    from ddadagrad.forms.energy import Energy as Energy
+    from ddadagrad.interop.petsc_interface import TaoSolver as TaoSolver
+    from ddadagrad.interop.petsc_interface import solve_petsc as solve_petsc
+    from ddadagrad.interop.scipy_interface import scipy_method as scipy_method
     from ddadagrad.learning.optimizer import ADAGB2 as ADAGB2
     from ddadagrad.learning.stack import ResidualStack as ResidualStack
 
@@ -28,19 +28,19 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line can limit threads before NumPy starts them.
 _HOMES = {
-    "Energy": "fem.energies",
+    "Energy": "forms.energy",
     "InputError": "errors",
     "MeshSolver": "api.mesh",
     "Progress": "core.result",
     "Result": "core.result",
     "Solution": "api.solution",
     "Solver": "api.callables",
-    "TaoSolver": "interop.petsc_door",
+    "TaoSolver": "interop.petsc_interface",
     "check_gradient": "algebraic.checker",
     "minimize": "api.callables",
-    "scipy_method": "interop.scipy_door",
+    "scipy_method": "interop.scipy_interface",
     "solve": "api.mesh",
-    "solve_petsc": "interop.petsc_door",
+    "solve_petsc": "interop.petsc_interface",
     "solve_quadratic": "api.callables",
 }
 __all__ = list(_HOMES)

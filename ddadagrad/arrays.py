@@ -6,10 +6,13 @@ import mmap
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Array = NDArray[Any]
 Vector = NDArray[np.float64]
+Box = tuple[Vector, Vector]
+# SciPy has no types of its own.
+SciPyMatrix = Any
 Mask = NDArray[np.bool_]
 Keys = NDArray[np.uint64]
 # Unsigned, so that compiled loops skip the test for a negative index.
@@ -19,12 +22,12 @@ _HUGE_PAGE = 2**21
 _STAGGERS = itertools.cycle(range(0, 4096, 320))
 
 
-def as_index(values: Any) -> Index:
+def as_index(values: ArrayLike) -> Index:
     """Convert to the contiguous index type that kernels are compiled for."""
     return np.ascontiguousarray(values, dtype=np.uint32)
 
 
-def allocate(count: int, dtype: Any = float, *, zeroed: bool = False) -> Array:
+def allocate(count: int, dtype: DTypeLike = float, *, zeroed: bool = False) -> Array:
     """Return an array that starts on a cache line. Pages that are never written cost nothing.
 
     A large one lies on huge pages, whose first touch is several times cheaper for each byte.

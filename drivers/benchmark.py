@@ -12,7 +12,7 @@ import time
 from functools import partial
 from pathlib import Path
 
-from studies import table
+from measure.studies import table
 
 import numpy as np
 from mpi4py import MPI
@@ -67,7 +67,7 @@ def timed(name: str, case: dict, limit: float) -> tuple[float, object]:
 def compare(case: dict, names: list[str], repeats: int) -> list[str]:
     """Interleave the solvers. One that is cut off, or far behind the best peer, runs once."""
     source = levels.discretise(case, MPI.COMM_WORLD)
-    check = partial(levels.criticality, source.stage(0), source.grids[0].layout)
+    check = partial(levels.criticality, source.pose(0), source.grids[0].layout)
     small = case | ({"cells": 30} if "cells" in case else {"refine": 1})
     for name in names:
         timed(name, small, 0.5)  # loads the kernels

@@ -9,7 +9,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from studies import figure, remembered, table
+from measure.studies import figure, remembered, table
 
 import ddadagrad
 

@@ -12,7 +12,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from studies import figure, remembered, table
+from measure.studies import figure, remembered, table
 
 HERE = Path(__file__).resolve().parent
 PARTS = ("kernels", "halo", "reductions", "coarse_solve")

@@ -17,7 +17,7 @@ def meshes():
     """The folder of real meshes and their problem files."""
     folder = os.environ.get("DDADAGRAD_MESHES")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("set DDADAGRAD_MESHES to the folder of reference meshes")
+        pytest.skip("set DDADAGRAD_MESHES to the folder of third-party reference meshes")
     return Path(folder).resolve()
 
 

@@ -12,13 +12,14 @@ import skfem
 from scipy import sparse
 from scipy.spatial import Delaunay
 
-from ddadagrad.api.jobs import find_problem, set_up
+from ddadagrad.api.setup import find_problem, set_up
 from ddadagrad.core.level import Level
-from ddadagrad.core.work import Tally
+from ddadagrad.core.options import Options
+from ddadagrad.core.work import WorkCount
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.graph import Graph
-from ddadagrad.subspaces.matrix import BlockMatrix
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.subspaces.models import Quadratic
 
 ROOT = Path(__file__).parent.parent
@@ -82,9 +83,9 @@ def reported(*arguments, **keywords):
     return json.loads(done.stdout)
 
 
-def job_of(name, cells=None, refine=None, comm=None, **options):
+def setup_of(name, cells=None, refine=None, comm=None, **options):
     team = Team(comm)
-    return set_up(find_problem(name, cells, refine, team), team, None, options)
+    return set_up(find_problem(name, cells, refine, team), team, None, Options.of(options))
 
 
 def unit_mesh(kind, cells, shake=0.0):
@@ -146,8 +147,8 @@ def quadratic(matrix, offset):
 
 
 def level_of(model, x, lower=-np.inf, upper=np.inf, weights=0.1):
-    level = Level(Layout.whole(len(x)), model, Tally(len(x)))
+    level = Level(Layout.whole(len(x)), model, WorkCount(len(x)))
     level.x[:], level.lower[:], level.upper[:] = x, lower, upper
-    level.weights[:], level.mobility[:] = weights, 1.0
+    level.weights[:], level.scaling[:] = weights, 1.0
     level.curvature = model if isinstance(model, Quadratic) else None
     return level

@@ -5,18 +5,47 @@ from helpers import ROOT
 
 from ddadagrad.core.settings import OPTION_NAMES
 
-LAYERS = """cli interop api gallery io fem learning algebraic subspaces core parallel simd
-jit arrays errors"""
+PACKAGE = ROOT / "ddadagrad"
+# Those on one line are peers, and do not import each other.
+LAYERS = """cli
+interop
+api
+gallery
+io
+fem learning algebraic
+forms
+mesh
+solver
+subspaces
+core
+sparse
+parallel simd
+jit
+arrays errors"""
+DEPTHS = {name: k for k, line in enumerate(LAYERS.splitlines()) for name in line.split()}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for name in node.names:
+                if used := re.match(r"ddadagrad\.([a-z]\w*)", prefix + name.name):
+                    yield used[1]
 
 
 def test_imports_point_down():
-    order = LAYERS.split()
-    for path in (ROOT / "ddadagrad").rglob("*.py"):
-        home = path.relative_to(ROOT / "ddadagrad").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            used = isinstance(node, ast.ImportFrom) and re.match(r"ddadagrad\.(\w+)", node.module)
-            if used and home in order:
-                assert order.index(used[1]) >= order.index(home), path
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*")):
+        home = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for used in imported(path):
+            assert used == home or DEPTHS[used] > DEPTHS[home], (path, used)
+
+
+def test_the_tests_and_the_manual_follow_the_folders():
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} == folders
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    assert [name for name in folders if f"`{name}/`" not in text] == []
 
 
 def test_the_manual_names_every_option_and_its_links_resolve():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import GALLERY_ENERGIES, ROOT, job_of, launch
+from helpers import GALLERY_ENERGIES, ROOT, launch, setup_of
 
 import ddadagrad
 
@@ -91,7 +91,9 @@ def test_the_hybrids_cycles_do_not_depend_on_the_subdomains():
 def test_the_papers_restriction_loses_constants_at_a_free_boundary():
     for restriction, least in (("scaled", 9 / 16), ("average", 1)):
         link = (
-            job_of("membrane", 30, preset="paper", restriction=restriction).hierarchy.below[0].link
+            setup_of("membrane", 30, preset="paper", restriction=restriction)
+            .hierarchy.below[0]
+            .link
         )
         constant = link.averaged(np.ones(31**2))
         assert (constant.min(), constant.max()) == pytest.approx((least, 1))

@@ -10,7 +10,7 @@ import pytest
 from helpers import GALLERY_ENERGIES, ROOT, command_line, launch
 
 pytestmark = pytest.mark.skipif(
-    not os.environ.get("DDADAGRAD_TEST_SLURM"), reason="needs a cluster"
+    not os.environ.get("DDADAGRAD_TEST_SLURM"), reason="needs SLURM: as root, run .ci/run"
 )
 
 

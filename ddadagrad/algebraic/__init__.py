@@ -1,1 +1,1 @@
-"""Hierarchies for problems that come with a graph but no coarser mesh."""
+"""Pose a problem that comes as callables and matrices, with no mesh."""

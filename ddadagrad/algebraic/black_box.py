@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,16 +13,18 @@ from ddadagrad.algebraic.callables import UserGradient, keeps_imaginary_parts
 from ddadagrad.algebraic.coarsening import classical_transfers, whole_grids
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian, values_on
 from ddadagrad.algebraic.inputs import checked_matrix, symmetric_pattern
-from ddadagrad.arrays import Vector
-from ddadagrad.core.settings import Settings, quasi_newton, resolve
+from ddadagrad.arrays import SciPyMatrix, Vector
+from ddadagrad.core.model import AssembledCurvature, DivisibleModel
+from ddadagrad.core.options import Options, quasi_newton, resolve
+from ddadagrad.core.settings import Settings
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
-from ddadagrad.subspaces.graph import Graph
-from ddadagrad.subspaces.grids import COARSEST_NODES, Stage, count_subdomains
-from ddadagrad.subspaces.matrix import BlockMatrix
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.matrix import BlockMatrix
+from ddadagrad.sparse.partition import partition
+from ddadagrad.subspaces.grids import COARSEST_NODES, DiscreteProblem, count_subdomains
 from ddadagrad.subspaces.models import Quadratic
-from ddadagrad.subspaces.partition import partition
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,13 @@ class BlackBox:
         x0: Vector,
         box: tuple[Vector, Vector],
         structure: Structure,
-        options: Mapping[str, Any],
+        options: Options,
         team: Team,
     ) -> None:
         """Set up. A vector for a model is the gradient at zero of a quadratic with this Hessian."""
         self.team, self.box, self.structure, self.size = team, box, structure, len(x0)
-        self.model: Any = model
-        self.noise = self._noise(x0) if isinstance(model, UserGradient) else 0.0
+        self.user = model if isinstance(model, UserGradient) else None
+        self.noise = self._noise(self.user, x0) if self.user else 0.0
         pattern = self._pattern(x0)
         transfers = self._transfers()
         self.settings = settings = self._settings(options, pattern, x0)
@@ -60,44 +62,46 @@ class BlackBox:
             if (settings.subdomains or 1) > 1:
                 raise InputError("subdomains need the pattern of the Hessian: give sparsity")
             pattern, self.subdomains = sparse.eye_array(self.size, format="csr"), 1
-            self.curvature = None
+            assert self.user is not None
+            self.model: DivisibleModel = self.user
+            self.curvature: AssembledCurvature | None = None
         else:
             self.subdomains = count_subdomains(settings, team.size)
-            self.curvature = self._curvature(
-                BlockMatrix(Graph.of(pattern), Layout.whole(self.size))
-            )
-        self.labels: Any = team.broadcast(team.on_root(lambda: partition(pattern, self.subdomains)))
+            matrix = BlockMatrix(Graph.of(pattern), Layout.whole(self.size))
+            self.model, self.curvature = self._models(model, matrix)
+        self.labels = team.from_root(lambda: partition(pattern, self.subdomains))
         if isinstance(model, UserGradient):
             owners = rank_of_subdomain(self.labels, self.subdomains, team.size)
             model.own_rows = np.flatnonzero(owners == team.rank)
         if self.curvature and settings.multilevel and not transfers:
             transfers = self._own_transfers(x0)
         self.grids = whole_grids(pattern, transfers)
-        self.stages = 1 + len(structure.coarse_gradients or ())
+        self.posed_grids = 1 + len(structure.coarse_gradients or ())
 
-    def _noise(self, x0: Vector) -> float:
+    def _noise(self, user: UserGradient, x0: Vector) -> float:
         """Return the size of the gradient's random error, from two calls at one point."""
         first, second = np.empty((2, self.size))
-        self.model.gradient(x0, first)
-        self.model.gradient(x0, second)
-        self.model.epsilon = self.team.broadcast(self.model.epsilon)
+        user.gradient(x0, first)
+        user.gradient(x0, second)
+        user.epsilon = self.team.broadcast(user.epsilon)
         if not np.isfinite(first).all():
             return 0.0
         spread = float(np.linalg.norm(first - second)) / math.sqrt(2)
         # Sums in a varying order, as on threads, are not noise worth the name.
-        rounding = 1e3 * self.model.epsilon * np.linalg.norm(first)
+        rounding = 1e3 * user.epsilon * np.linalg.norm(first)
         return spread if spread > rounding else 0.0
 
-    def _hessian_at(self, x: Vector) -> Any:
+    def _hessian_at(self, x: Vector) -> SciPyMatrix:
         hessian = self.structure.hessian
 
-        def checked() -> Any:
-            given = hessian(x.reshape(self.model.shape).copy()) if callable(hessian) else hessian
+        def checked() -> SciPyMatrix:
+            point = x.reshape(self.user.shape if self.user else -1)
+            given = hessian(point.copy()) if callable(hessian) else hessian
             return checked_matrix(given, "the Hessian", self.size, finite=not callable(hessian))
 
-        return self.team.broadcast(self.team.on_root(checked))
+        return self.team.from_root(checked)
 
-    def _pattern(self, x0: Vector) -> Any:
+    def _pattern(self, x0: Vector) -> SciPyMatrix:
         structure, known = self.structure, []
         if structure.sparsity is not None:
             known.append(checked_matrix(structure.sparsity, "sparsity", self.size))
@@ -111,8 +115,8 @@ class BlackBox:
             return None
         return pattern
 
-    def _transfers(self) -> list[Any]:
-        transfers: list[Any] = []
+    def _transfers(self) -> list[SciPyMatrix]:
+        transfers: list[SciPyMatrix] = []
         for number, given in enumerate(self.structure.transfers or ()):
             rows = transfers[-1].shape[1] if transfers else self.size
             transfers.append(checked_matrix(given, f"transfers[{number}]", rows, square=False))
@@ -122,9 +126,9 @@ class BlackBox:
             raise InputError("coarse_gradients needs one function for each of the transfers")
         return transfers
 
-    def _settings(self, options: Mapping[str, Any], pattern: Any, x0: Vector) -> Settings:
-        asked, model, structure = resolve(options), self.model, self.structure
-        product = not isinstance(model, UserGradient) or model.product
+    def _settings(self, options: Options, pattern: SciPyMatrix, x0: Vector) -> Settings:
+        user, structure = self.user, self.structure
+        product = user is None or user.product
         defaults: dict[str, Any] = {"curvature": "product" if product else "difference"}
         # Differences of a noisy gradient over short steps are all noise.
         curved = pattern is not None and (
@@ -132,12 +136,12 @@ class BlackBox:
         )
         if structure.coarse_gradients:
             defaults |= {"step": "cauchy", "kappa_s": 1, "coarse_model": "tau", "nested": False}
-        elif asked.preset == "tuned" and not curved:
+        elif options.preset == "tuned" and not curved:
             defaults |= quasi_newton(self.size)
         elif pattern is None:
             defaults |= {"method": "adagb2"}
         if defaults.get("method"):
-            options = {**options, "method": None}
+            options = options.without("method")
         settings = resolve(options, defaults=defaults, noise=self.noise)
         if settings.step == "chebyshev" and (not curved or structure.coarse_gradients):
             raise InputError(
@@ -146,30 +150,30 @@ class BlackBox:
         if settings.step == "cauchy" and settings.curvature == "product" and not product:
             raise InputError("curvature = 'product' needs hessian_product")
         if settings.step == "cauchy" and settings.curvature == "complex-step":
-            valid = not isinstance(model, UserGradient) or keeps_imaginary_parts(
-                model, x0, *self.box
-            )
+            valid = user is None or keeps_imaginary_parts(user, x0, *self.box)
             if not self.team.broadcast(valid):
                 warnings.warn("the gradient drops imaginary parts; using differences", stacklevel=2)
                 return replace(settings, curvature="difference")
         return settings
 
-    def _curvature(self, matrix: BlockMatrix) -> Any:
+    def _models(
+        self, model: UserGradient | Vector, matrix: BlockMatrix
+    ) -> tuple[DivisibleModel, AssembledCurvature]:
         hessian = self.structure.hessian
-        if hessian is None:
-            return ColouredHessian(matrix, self.model, self.box)
-        if callable(hessian):
-            return GivenHessian(matrix, self._hessian_at)
+        if isinstance(model, UserGradient) and hessian is None:
+            return model, ColouredHessian(matrix, model, self.box)
+        if isinstance(model, UserGradient) and callable(hessian):
+            return model, GivenHessian(matrix, self._hessian_at)
         given = checked_matrix(hessian, "the Hessian", self.size)
         pattern = matrix.graph.numbered()
         matrix.values[pattern.data] = values_on(pattern, (given + given.T) / 2)
         matrix.freeze()
-        if isinstance(self.model, UserGradient):
-            return Quadratic(matrix, np.zeros(self.size))
-        self.model = Quadratic(matrix, self.model)
-        return self.model
+        if isinstance(model, UserGradient):
+            return model, Quadratic(matrix, np.zeros(self.size))
+        quadratic = Quadratic(matrix, model)
+        return quadratic, quadratic
 
-    def _own_transfers(self, x0: Vector) -> list[Any]:
+    def _own_transfers(self, x0: Vector) -> list[SciPyMatrix]:
         if self.size <= COARSEST_NODES:
             return [sparse.eye_array(self.size, format="csr")]
         assert self.curvature is not None
@@ -182,10 +186,10 @@ class BlackBox:
         couplings.eliminate_zeros()
         return classical_transfers(couplings, COARSEST_NODES)
 
-    def stage(self, depth: int) -> Stage:
+    def pose(self, depth: int) -> DiscreteProblem:
         """Return the problem, or one of the caller's coarse models, which have no bounds."""
         if depth == 0:
-            return Stage(self.model, self.curvature, *self.box, self.noise)
+            return DiscreteProblem(self.model, self.curvature, *self.box, self.noise)
         size = self.grids[depth].layout.size
         model = UserGradient((self.structure.coarse_gradients or ())[depth - 1], (size,), self.team)
-        return Stage(model, None, np.full(size, -math.inf), np.full(size, math.inf))
+        return DiscreteProblem(model, None, np.full(size, -math.inf), np.full(size, math.inf))

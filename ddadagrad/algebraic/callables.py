@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.model import DivisibleModel, LocalModel
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
@@ -30,19 +31,20 @@ def fitted(answer: Any, size: int, title: str) -> Array:
     return values.ravel()
 
 
-class UserGradient:
+class UserGradient(DivisibleModel):
     """Calls the functions on copies of x, in the caller's shape, and gives all ranks one answer.
 
     With `rows`, each rank evaluates its own rows. Otherwise rank 0 evaluates them all, so that a
     noisy gradient cannot lead the ranks apart.
     """
 
-    def __init__(self, function: Any, shape: tuple[int, ...], team: Team) -> None:
+    def __init__(
+        self, function: Callable[[Array], Any], shape: tuple[int, ...], team: Team
+    ) -> None:
         self.function, self.shape, self.team = function, shape, team
         self.rows: Callable[[Array, Array], Any] | None = None
         self.product: Callable[[Array, Array], Any] | None = None
         self.own_rows: Array | None = None
-        self.epsilon = float(np.finfo(float).eps)
         self.last = np.zeros(math.prod(shape))
 
     def evaluate(self, x: Array, rows: Array | None = None) -> Array:
@@ -84,7 +86,7 @@ class UserGradient:
 
     def hessian_product(self, x: Vector, direction: Vector, out: Vector) -> None:
         """Write the Hessian's product with a direction into out."""
-        out[:] = self.team.broadcast(self.team.on_root(lambda: self.multiply(x, direction)))
+        out[:] = self.team.from_root(lambda: self.multiply(x, direction))
 
     def part(self, nodes: Array | None, layout: Layout) -> "GradientPart":
         """Return the model on some variables."""
@@ -92,16 +94,14 @@ class UserGradient:
 
 
 @dataclass
-class GradientPart:
+class GradientPart(LocalModel):
     """A subdomain's rows of the gradient. Variables beyond its ring cannot change them."""
 
     whole: UserGradient
     nodes: Array
 
-    @property
-    def unknowns_evaluated(self) -> int | None:
-        """How many rows a call costs, if that is more than the subdomain has."""
-        return None if self.whole.rows else len(self.whole.last)
+    def __post_init__(self) -> None:
+        self.unknowns_evaluated = None if self.whole.rows else len(self.whole.last)
 
     def _embedded(self, x: Array) -> Array:
         point = self.whole.last.astype(x.dtype)

@@ -1,17 +1,16 @@
 """Coarse levels for a matrix with no geometry, from pyamg's classical coarsening."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
+from ddadagrad.arrays import SciPyMatrix
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.subspaces.graph import Graph
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.grids import Grid
-from ddadagrad.subspaces.transfer import Transfer
 
 
-def classical_transfers(matrix: Any, coarsest: int) -> list[Any]:
+def classical_transfers(matrix: SciPyMatrix, coarsest: int) -> list[SciPyMatrix]:
     """Return prolongations, finest first, whose rows are convex combinations or empty.
 
     They are made for the Laplacian with the sizes of the matrix's couplings, which suits any
@@ -28,7 +27,7 @@ def classical_transfers(matrix: Any, coarsest: int) -> list[Any]:
     laplacian.indices, laplacian.indptr = (
         a.astype(np.int32) for a in (laplacian.indices, laplacian.indptr)
     )
-    transfers: list[Any] = []
+    transfers: list[SciPyMatrix] = []
     while laplacian.shape[0] > coarsest:
         levels = pyamg.ruge_stuben_solver(laplacian, max_levels=2, max_coarse=1).levels
         # Stop where the graph no longer shrinks, or fills in as an expander's does.
@@ -45,7 +44,7 @@ def classical_transfers(matrix: Any, coarsest: int) -> list[Any]:
     return transfers
 
 
-def whole_grids(pattern: Any, transfers: list[Any]) -> list[Grid]:
+def whole_grids(pattern: SciPyMatrix, transfers: list[SciPyMatrix]) -> list[Grid]:
     """Return the grids that a pattern and its prolongations make, each held whole."""
     grids = []
     for transfer in [*transfers, None]:

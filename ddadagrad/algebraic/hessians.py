@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ddadagrad.algebraic.callables import UserGradient, probe_point
-from ddadagrad.arrays import Array, Index, Vector, as_index
-from ddadagrad.core.work import Tally
+from ddadagrad.arrays import Array, Index, SciPyMatrix, Vector, as_index
+from ddadagrad.core.model import AssembledCurvature
+from ddadagrad.core.work import WorkCount
 from ddadagrad.jit import kernel
-from ddadagrad.subspaces.matrix import BlockMatrix
+from ddadagrad.sparse.matrix import BlockMatrix
 
 
 @kernel
@@ -30,7 +30,7 @@ def _colour(starts: Index, columns: Index) -> Array:
     return colours
 
 
-def values_on(pattern: Any, matrix: Any) -> Vector:
+def values_on(pattern: SciPyMatrix, matrix: SciPyMatrix) -> Vector:
     """Return a SciPy matrix's values at the entries of another."""
     same = np.array_equal(matrix.indptr, pattern.indptr)
     if same and np.array_equal(matrix.indices, pattern.indices):
@@ -38,15 +38,20 @@ def values_on(pattern: Any, matrix: Any) -> Vector:
     return np.asarray(matrix[pattern.tocoo().coords], dtype=float)
 
 
-class GivenHessian:
+class GivenHessian(AssembledCurvature):
     """A function of x that returns a SciPy matrix. Entries off the pattern are left out."""
 
     constant = False
 
-    def __init__(self, matrix: BlockMatrix, function: Callable[[Vector], Any]) -> None:
-        self.matrix, self._function = matrix, function
+    def __init__(self, matrix: BlockMatrix, function: Callable[[Vector], SciPyMatrix]) -> None:
+        self._matrix, self._function = matrix, function
         self._pattern = matrix.graph.numbered()
         self._at: Vector | None = None
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        """The values of the last update."""
+        return self._matrix
 
     def forget(self) -> None:
         """Note that the problem has changed."""
@@ -55,7 +60,7 @@ class GivenHessian:
     def _values(self, x: Vector) -> Vector:
         return values_on(self._pattern, self._function(x))
 
-    def update(self, x: Vector, caution: float = 0.0) -> None:
+    def update(self, x: Vector, stiffening: float = 0.0) -> None:
         """Bring B up to date at x."""
         moved = self._at is None or not np.array_equal(x, self._at)
         if self.matrix.layout.team.sum(moved)[0]:
@@ -73,7 +78,7 @@ class ColouredHessian(GivenHessian):
     ) -> None:
         super().__init__(matrix, self._values)
         self.model, self.box = model, box
-        self.tally = Tally(matrix.layout.size)
+        self.tally = WorkCount(matrix.layout.size)
         starts, columns = self._pattern.indptr, self._pattern.indices
         self._colours = _colour(as_index(starts), as_index(columns))
         numbered = sparse.csr_array((np.arange(len(columns)), columns, starts))

@@ -1,13 +1,19 @@
 """Check and convert the arrays, bounds and matrices that a caller hands over."""
 
 import math
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
 
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.errors import InputError
+
+
+@runtime_checkable
+class _SciPyBounds(Protocol):
+    lb: Any
+    ub: Any
 
 
 def real_array(given: Any, title: str) -> Array:
@@ -48,7 +54,7 @@ def _side(given: Any, size: int, title: str, absent: float) -> Vector:
 
 def checked_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
     """Take None, SciPy's Bounds, or (lower, upper); each a number, an array or None."""
-    pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    pair = (bounds.lb, bounds.ub) if isinstance(bounds, _SciPyBounds) else bounds
     try:
         given_lower, given_upper = (None, None) if pair is None else pair
     except (TypeError, ValueError):

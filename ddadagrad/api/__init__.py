@@ -1,1 +1,1 @@
-"""The Python doors: meshes, callables and quadratics."""
+"""The Python interfaces: meshes, callables, quadratics and training."""

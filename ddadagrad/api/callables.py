@@ -2,24 +2,25 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, cast
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
 from ddadagrad.algebraic.black_box import BlackBox, Structure
 from ddadagrad.algebraic.callables import UserGradient
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian
-from ddadagrad.algebraic.inputs import checked_bounds, checked_matrix, checked_vector
-from ddadagrad.arrays import Array, Vector
+from ddadagrad.algebraic.inputs import checked_bounds, checked_matrix, checked_vector, real_array
+from ddadagrad.arrays import Array, Box, Vector
+from ddadagrad.core.options import Options
 from ddadagrad.core.result import Result
 from ddadagrad.errors import InputError
 from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.driver import Start, drive
+from ddadagrad.solver.driver import Start, drive
+from ddadagrad.solver.monitor import Callback
 from ddadagrad.subspaces.hierarchy import Hierarchy
-from ddadagrad.subspaces.watch import Callback
 
 Gradient = Callable[[Array], Any]
 _SAME: Any = object()
@@ -48,34 +49,41 @@ class Solver:
         comm: Any = None,
         **options: Any,
     ) -> None:
-        began = time.perf_counter()
-        self._comm = world() if comm is None else comm
-        with abort_on_error(self._comm):
-            team = Team(self._comm)
+        comm = world() if comm is None else comm
+        with abort_on_error(comm):
+            team = Team(comm)
             with team.together():
-                x = checked_vector(x0, "x0")
-                box = checked_bounds(bounds, len(x))
-            self._shape = np.shape(x0) or (1,)
-            x, box = _rank_zeros(team, x, box)
-            self._first = self._x = np.clip(x, *box)
-            model = self._model(gradient, team)
-            if isinstance(model, UserGradient):
-                model.rows, model.product = gradient_rows, hessian_product
+                shape = real_array(x0, "x0").shape or (1,)
+            model = UserGradient(_function(gradient), shape, team)
+            model.rows, model.product = gradient_rows, hessian_product
             structure = Structure(sparsity, hessian, transfers, coarse_gradients)
-            self._source = source = BlackBox(model, self._x, box, structure, options, team)
-            self._hierarchy = Hierarchy(source, source.settings)
-            self._store = checkpoints_for(self._hierarchy, self._name)
+            self._set_up(model, x0, bounds, structure, Options.of(options), team)
+
+    def _set_up(
+        self,
+        model: UserGradient | Vector,
+        x0: Any,
+        bounds: Any,
+        structure: Structure,
+        options: Options,
+        team: Team,
+    ) -> None:
+        began, self._comm = time.perf_counter(), team.given
+        with team.together():
+            x = checked_vector(x0, "x0")
+            box = checked_bounds(bounds, len(x))
+        self._shape = np.shape(x0) or (1,)
+        x, box = _rank_zeros(team, x, box)
+        self._first = self._x = np.clip(x, *box)
+        self._source = source = BlackBox(model, self._x, box, structure, options, team)
+        self._hierarchy = Hierarchy(source, source.settings)
+        self._store = checkpoints_for(self._hierarchy, self._name)
         tally = self._hierarchy.top.tally
-        tally.evaluations = 2 * isinstance(model, UserGradient)  # the test for noise
+        tally.evaluations = 2 if source.user else 0  # the test for noise
         if isinstance(source.curvature, ColouredHessian):
             tally.evaluations += source.curvature.tally.evaluations
             source.curvature.tally = tally
         self._setup_seconds, self._warm = time.perf_counter() - began, False
-
-    def _model(self, gradient: Any, team: Team) -> UserGradient | Vector:
-        if not callable(gradient):
-            raise InputError(f"the gradient must be a function, not {type(gradient).__name__}")
-        return UserGradient(gradient, self._shape, team)
 
     def solve(
         self,
@@ -91,10 +99,10 @@ class Solver:
             with source.team.together():
                 x = self._x if x0 is None else checked_vector(x0, "x0", source.size)
                 box = source.box if bounds is _SAME else checked_bounds(bounds, source.size)
-            if gradient is not None:
-                if source.model.rows:
+            if gradient is not None and source.user:
+                if source.user.rows:
                     raise InputError("a new gradient would not match gradient_rows")
-                source.model.function = cast(Any, self._model(gradient, source.team)).function
+                source.user.function = _function(gradient)
             x, (source.box[0][:], source.box[1][:]) = _rank_zeros(source.team, x, box)
             if self._warm and isinstance(source.curvature, GivenHessian):
                 source.curvature.forget()
@@ -107,7 +115,13 @@ class Solver:
         return str(self._hierarchy)
 
 
-def _rank_zeros(team: Team, x: Vector, box: Any) -> tuple[Vector, Any]:
+def _function(gradient: Gradient) -> Gradient:
+    if not callable(gradient):
+        raise InputError(f"the gradient must be a function, not {type(gradient).__name__}")
+    return gradient
+
+
+def _rank_zeros(team: Team, x: Vector, box: Box) -> tuple[Vector, Box]:
     """Ranks that drew different random starts must still solve one problem."""
     if len(set(team.allgather(len(x)))) > 1:
         raise InputError("every rank must pass the whole of x0, of one size")
@@ -143,25 +157,34 @@ def minimize(
 
 
 class QuadraticSolver(Solver):
-    """A solver whose "gradient" is the vector -b, so that subdomains multiply only their rows."""
+    """A solver of ½xᵀAx - bᵀx, whose subdomains multiply only their own rows."""
 
     _name = "quadratic"
 
-    def _model(self, gradient: Any, team: Team) -> Vector:
-        return np.asarray(gradient)
-
-    @classmethod
-    def of(cls, matrix: Any, rhs: Any, bounds: Any, x0: Any, **more: Any) -> "QuadraticSolver":
-        """Set up ½xᵀAx - bᵀx."""
-        more["comm"] = world() if more.get("comm") is None else more["comm"]
-        with Team(more["comm"]).together():
-            matrix = checked_matrix(matrix, "the matrix", None)
-            size = matrix.shape[0]
-            if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
-                raise InputError("the matrix is not symmetric; if it is a triangle, add the other")
-            offset: Any = -checked_vector(rhs if np.ndim(rhs) else np.full(size, rhs), "rhs", size)
-            x0 = np.zeros(size) if x0 is None else checked_vector(x0, "x0", size)
-        return cls(offset, x0, bounds, hessian=matrix, **more)
+    def __init__(
+        self,
+        matrix: Any,
+        rhs: Any,
+        bounds: Any,
+        x0: Any,
+        comm: Any,
+        options: Options,
+        structure: Structure | None = None,
+    ) -> None:
+        with abort_on_error(comm):
+            team = Team(comm)
+            with team.together():
+                matrix = checked_matrix(matrix, "the matrix", None)
+                size = matrix.shape[0]
+                if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
+                    raise InputError(
+                        "the matrix is not symmetric; if it is a triangle, add the other"
+                    )
+                rhs = rhs if np.ndim(rhs) else np.full(size, rhs)
+                self.offset = -checked_vector(rhs, "rhs", size)
+                x0 = np.zeros(size) if x0 is None else checked_vector(x0, "x0", size)
+            structure = replace(structure or Structure(), hessian=matrix)
+            self._set_up(self.offset, x0, bounds, structure, options, team)
 
 
 def solve_quadratic(
@@ -174,4 +197,9 @@ def solve_quadratic(
     **more: Any,
 ) -> Result:
     """Minimise ½xᵀAx - bᵀx within bounds, for a symmetric matrix A, sparse or dense."""
-    return QuadraticSolver.of(matrix, rhs, bounds, x0, **more).solve(callback=callback)
+    comm = world() if (given := more.pop("comm", None)) is None else given
+    structure = Structure(**{f.name: more.pop(f.name) for f in fields(Structure) if f.name in more})
+    for name in ("hessian_product", "gradient_rows"):  # the matrix gives both
+        more.pop(name, None)
+    solver = QuadraticSolver(matrix, rhs, bounds, x0, comm, Options.of(more), structure)
+    return solver.solve(callback=callback)

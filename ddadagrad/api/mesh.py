@@ -1,4 +1,4 @@
-"""`solve` and `MeshSolver`: the Python doors for gallery problems and problem files."""
+"""`solve` and `MeshSolver`: the Python interfaces for gallery problems and problem files."""
 
 import math
 import warnings
@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.algebraic.inputs import real_array
-from ddadagrad.api.jobs import MeshJob, find_problem, set_up, with_mesh
+from ddadagrad.api.setup import MeshSetup, find_problem, set_up, with_mesh
 from ddadagrad.api.solution import FileName, Solution
 from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.options import Options
 from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
-from ddadagrad.fem.energies import Energy
-from ddadagrad.fem.fields import require, sampled
 from ddadagrad.fem.problem import Problem
+from ddadagrad.forms.energy import Energy
+from ddadagrad.mesh.fields import require, sampled
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
+from ddadagrad.solver.monitor import Callback
 from ddadagrad.subspaces.hierarchy import Hierarchy
-from ddadagrad.subspaces.watch import Callback
 
 
 def _changed(problem: Problem, energy: Energy | None, load: Any) -> Problem:
@@ -29,9 +30,9 @@ def _changed(problem: Problem, energy: Energy | None, load: Any) -> Problem:
     return replace(problem, energy=energy or problem.energy, load=load)
 
 
-def _nodal(job: MeshJob, given: Any, title: str, may_be: float = 0.0) -> Vector:
+def _nodal(setup: MeshSetup, given: Any, title: str, may_be: float = 0.0) -> Vector:
     """Take a number or function, one of those a component, or an array over the rank's nodes."""
-    mesh, layout = job.source.meshes[0], job.hierarchy.top.layout
+    mesh, layout = setup.source.meshes[0], setup.hierarchy.top.layout
     points, vector = mesh.points[: layout.owned_nodes], np.empty(layout.size)
     with layout.team.together():
         listed = isinstance(given, tuple | list) and len(given) != layout.block
@@ -80,11 +81,11 @@ def solve(
         found = find_problem(problem, cells, refine, team, has_energy=energy is not None)
         if energy is not None or load is not None:
             found = _changed(with_mesh(found, "a new energy or load"), energy, load)
-        job = set_up(found, team, partition, options)
-        _announce(job.notices)
-        if start is not None and isinstance(job, MeshJob):
-            start = _nodal(job, start, "start")
-        return job.run(start, callback)
+        setup = set_up(found, team, partition, Options.of(options))
+        _announce(setup.notices)
+        if start is not None and isinstance(setup, MeshSetup):
+            start = _nodal(setup, start, "start")
+        return setup.run(start, callback)
 
 
 class MeshSolver:
@@ -110,15 +111,17 @@ class MeshSolver:
             team = Team(self._comm)
             found = find_problem(problem, cells, refine, team, has_energy=energy is not None)
             posed = _changed(with_mesh(found, "MeshSolver"), energy, load)
-            self._job = MeshJob(posed, team, partition, options)
-        _announce(self._job.notices)
+            self._setup = MeshSetup(posed, team, partition, Options.of(options))
+        _announce(self._setup.notices)
         self._last: Vector | None = None
 
     @property
     def points(self) -> Array:
         """The nodes that this rank owns, in the order of a solution's `x`."""
         return (
-            self._job.source.meshes[0].points[: self._job.hierarchy.top.layout.owned_nodes].copy()
+            self._setup.source.meshes[0]
+            .points[: self._setup.hierarchy.top.layout.owned_nodes]
+            .copy()
         )
 
     def solve(
@@ -132,43 +135,43 @@ class MeshSolver:
         callback: Callback | None = None,
     ) -> Solution:
         """Solve from `start`, or else from the last solution. What is changed stays changed."""
-        job = self._job
+        setup = self._setup
         with abort_on_error(self._comm):
-            x0 = self._last if start is None else _nodal(job, start, "start")
+            x0 = self._last if start is None else _nodal(setup, start, "start")
             box = self._box(lower, upper)
             if energy is not None or load is not None:
-                self._pose(_changed(job.source.problem, energy, load))
-            job.hierarchy.top.lower[:], job.hierarchy.top.upper[:] = box
-            solution = job.run(x0, callback)
-        self._last = job.hierarchy.top.x.copy()
+                self._pose(_changed(setup.source.problem, energy, load))
+            setup.hierarchy.top.lower[:], setup.hierarchy.top.upper[:] = box
+            solution = setup.run(x0, callback)
+        self._last = setup.hierarchy.top.x.copy()
         return solution
 
     def _box(self, lower: Any, upper: Any) -> tuple[Vector, Vector]:
-        source, top = self._job.source, self._job.hierarchy.top
+        source, top = self._setup.source, self._setup.hierarchy.top
         if lower is None and upper is None:
             return top.lower, top.upper
         unbounded = replace(source.problem, lower=(), upper=())
         conditions = Conditions(unbounded, source.meshes[0], source.block)
         held = conditions.box()[0]
         top.layout.share(held)
-        low = top.lower if lower is None else _nodal(self._job, lower, "lower", -math.inf)
-        high = top.upper if upper is None else _nodal(self._job, upper, "upper", math.inf)
+        low = top.lower if lower is None else _nodal(self._setup, lower, "lower", -math.inf)
+        high = top.upper if upper is None else _nodal(self._setup, upper, "upper", math.inf)
         low, high = (np.where(held > -math.inf, held, bound) for bound in (low, high))
         with source.team.together():
             conditions.check_order(low, high)
         return low, high
 
     def _pose(self, problem: Problem) -> None:
-        source = self._job.source
+        source = self._setup.source
         if problem.energy.vector != source.problem.energy.vector:
             raise InputError("a new energy must have the same number of components")
         before = source.problem, source.finest
         try:
             source.problem = problem
-            self._job.hierarchy = Hierarchy(source, source.settings)
+            self._setup.hierarchy = Hierarchy(source, source.settings)
         except InputError:
             source.problem, source.finest = before
             raise
 
     def __str__(self) -> str:
-        return str(self._job.hierarchy)
+        return str(self._setup.hierarchy)

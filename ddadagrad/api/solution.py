@@ -8,10 +8,10 @@ from pathlib import Path
 
 from ddadagrad.arrays import Array
 from ddadagrad.core.result import Result
-from ddadagrad.fem.gather import Slab, Whole
 from ddadagrad.io.atomic import check_target
 from ddadagrad.io.plots import PLOT_SUFFIXES, write_plot
 from ddadagrad.io.result_file import RESULT_SUFFIXES, write_result
+from ddadagrad.mesh.slabs import Slab, SlabReader
 from ddadagrad.parallel.team import Team
 
 FileName = str | os.PathLike[str]
@@ -31,7 +31,7 @@ class Solution(Result):
         """Return the points and nodal results of the whole mesh on rank 0, and None elsewhere."""
         found: dict[str, Array] = {}
 
-        def read(whole: Whole) -> None:
+        def read(whole: SlabReader) -> None:
             found["points"] = whole.joined("points")[:, : whole.own.dimension]
             found.update({name: whole.joined(name) for name in whole.results})
 
@@ -48,7 +48,7 @@ class Solution(Result):
         self._write(Path(path), PLOT_SUFFIXES, partial(write_plot, self.history, title))
 
     def _write(
-        self, path: Path, suffixes: tuple[str, ...], writer: Callable[[Path, Whole], None]
+        self, path: Path, suffixes: tuple[str, ...], writer: Callable[[Path, SlabReader], None]
     ) -> None:
         self._team.on_root(lambda: check_target(path, suffixes))
         self._slab().read_on_root(self._team, partial(writer, path))

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from ddadagrad.core.options import Options, resolve
 from ddadagrad.core.result import Result
-from ddadagrad.core.settings import Settings, checked, checked_number, resolve
+from ddadagrad.core.settings import Settings, checked, checked_number
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.gallery import aniso, indpines
 from ddadagrad.gallery.task import Task
@@ -21,7 +22,7 @@ from ddadagrad.learning.models import Loss
 from ddadagrad.learning.network import Network
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.driver import Start, drive
+from ddadagrad.solver.driver import Start, drive
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 _ALWAYS = {"step": "rate", "coarse_model": "plain", "overlap": 0, "coarsening": 2, "tol": 0.0}
@@ -36,10 +37,9 @@ _PRESETS["tuned"] |= {"kappa_1st": 0.0, "kappa_2nd": 1e12}
 _TUNED_DD = {"taylor_steps": 0, "memory": 3}
 
 
-def _settings(options: dict[str, Any]) -> Settings:
-    asked = resolve({name: options.get(name) for name in ("preset", "method")})
-    defaults = _ALWAYS | _PRESETS[asked.preset]
-    defaults |= _TUNED_DD if (asked.preset, asked.method) == ("tuned", "dd") else {}
+def _settings(options: Options) -> Settings:
+    defaults = _ALWAYS | _PRESETS[options.preset]
+    defaults |= _TUNED_DD if (options.preset, options.method) == ("tuned", "dd") else {}
     settings = resolve(options, defaults=defaults)
     for name in ("step", "overlap", "coarse_model"):
         if getattr(settings, name) != _ALWAYS[name]:
@@ -73,7 +73,7 @@ def train(
     with abort_on_error(comm), torch.random.fork_rng(devices=[]), torch.enable_grad():
         team = Team(comm)
         rate = checked_number("learning_rate", learning_rate, float, 1e-300, 1e300)
-        settings = _settings({"method": method, "gamma": rate, **options})
+        settings = _settings(Options.of({"method": method, "gamma": rate, **options}))
         budget = checked_number("epochs", epochs, float, 0)
         tensors = [torch.as_tensor(each) for each in ([data] if torch.is_tensor(data) else data)]
         if len({len(each) for each in tensors}) != 1 or not len(tensors[0]):
@@ -95,20 +95,22 @@ def train(
             )
 
         decays = [checked_number("decay_at", each, float, 0) for each in decay_at]
-        watch = Epochs(hierarchy, share, decays, measure, decide)
+        epochs_run = Epochs(source, hierarchy, share, decays, measure, decide)
         store = checkpoints_for(hierarchy, f"network {type(model).__name__}")
         x0 = team.broadcast(source.models[0].flat())
         result = drive(
-            hierarchy, Start(x0, reference=x0), watch, time.perf_counter() - began, store
+            hierarchy, Start(x0, reference=x0), epochs_run, time.perf_counter() - began, store
         )
         costs = share * result.cost, share * result.parallel_cost
-        watch.record(result.cycles, costs, result.solve_seconds, result.criticality)
+        epochs_run.record(result.cycles, costs, result.solve_seconds, result.criticality)
     return replace(
         result,
-        status=watch.status or result.status,
+        status=epochs_run.status or result.status,
         cost=costs[0],
         parallel_cost=costs[1],
-        history={name: np.array([row[name] for row in watch.rows]) for name in watch.rows[0]},
+        history={
+            name: np.array([row[name] for row in epochs_run.rows]) for name in epochs_run.rows[0]
+        },
     )
 
 

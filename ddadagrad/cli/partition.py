@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ddadagrad.api.jobs import find_problem, with_mesh
+from ddadagrad.api.setup import find_problem, with_mesh
 from ddadagrad.core.settings import checked
 from ddadagrad.errors import InputError
 from ddadagrad.fem.discretisation import check_size
-from ddadagrad.fem.distribute import public_numbers
-from ddadagrad.fem.prepare import prepared
-from ddadagrad.fem.refine import refined
 from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.partition_file import write_partition
 from ddadagrad.io.records import as_json
+from ddadagrad.mesh.distribute import public_numbers
+from ddadagrad.mesh.prepare import prepared
+from ddadagrad.mesh.refine import refined
 from ddadagrad.parallel.memory import host_memory
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.partition import partition
+from ddadagrad.sparse.partition import partition
 
 
 def run(arguments: Namespace, comm: Any) -> int:

@@ -7,11 +7,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ddadagrad.api.jobs import find_problem, set_up
+from ddadagrad.api.setup import find_problem, set_up
 from ddadagrad.api.solution import Solution
 from ddadagrad.cli.arguments import solver_options
 from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of
 from ddadagrad.cli.progress import showing
+from ddadagrad.core.options import Options
 from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.plots import PLOT_SUFFIXES
 from ddadagrad.io.records import as_json, write_history
@@ -30,24 +31,27 @@ def run(arguments: Namespace, comm: Any) -> int:
     flags = {name: getattr(arguments, name) for name in (*_TARGETS, "partition")}
     files = {**problem.files, **{name: Path(v) for name, v in flags.items() if v is not None}}
     team.on_root(lambda: check_targets(files, _TARGETS))
-    job = set_up(problem, team, files.get("partition"), solver_options(arguments))
-    settings, speaks = job.hierarchy.settings, team.rank == 0
+    setup = set_up(problem, team, files.get("partition"), Options.of(solver_options(arguments)))
+    settings, speaks = setup.hierarchy.settings, team.rank == 0
     if speaks:
-        notes = [f"note: {notice}" for notice in job.notices]
-        print(*notes, _heading(problem.name, job.hierarchy), sep="\n", file=sys.stderr, flush=True)
+        notes = [f"note: {notice}" for notice in setup.notices]
+        print(
+            *notes, _heading(problem.name, setup.hierarchy), sep="\n", file=sys.stderr, flush=True
+        )
     with showing(settings) if speaks else nullcontext() as callback:
-        solution = job.run(None, callback)
+        solution = setup.run(None, callback)
     record: dict[str, Any] = {
         "problem": problem.name,
         "method": settings.method,
         "preset": settings.preset,
     }
     record |= record_of(solution) | {"energy": solution.energy}
-    del job  # its levels are the bulk of the memory, and writing needs some
+    del setup  # its levels are the bulk of the memory, and writing needs some
     written = [] if is_paused(solution) else _write(solution, files, team)
-    more = {"levels": list(map(asdict, solution.levels)), "peak_memory_bytes": peak_memory(team)}
+    memory = peak_memory(team)
+    more = {"levels": list(map(asdict, solution.levels)), "peak_memory_bytes": memory}
     if speaks:
-        summary = _summary(solution, more["peak_memory_bytes"], written)
+        summary = _summary(solution, memory, written)
         print(summary, file=sys.stderr if arguments.json else sys.stdout, flush=True)
         if arguments.json:
             print(as_json(record | more), flush=True)
@@ -72,7 +76,7 @@ def _heading(name: str, hierarchy: Hierarchy) -> str:
     )
 
 
-def _summary(solution: Solution, memory: Any, written: list[Path]) -> str:
+def _summary(solution: Solution, memory: int, written: list[Path]) -> str:
     outcome = "Converged" if solution.converged else f"NOT CONVERGED ({solution.status})"
     rows = {
         "criticality": f"{solution.criticality:.3e} (relative {solution.relative_criticality:.1e})",

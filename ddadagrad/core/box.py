@@ -35,15 +35,15 @@ class Criticality(NamedTuple):
 
 @kernel
 def _criticality_sums(
-    x: Vector, g: Vector, lower: Vector, upper: Vector, mobility: Vector, owned: int
+    x: Vector, g: Vector, lower: Vector, upper: Vector, scaling: Vector, owned: int
 ) -> tuple[float, ...]:
     plain = scaled = size = force = length = extent = 0.0
     for i in range(owned):
         # Clipping -g, not x - g, keeps a gradient that is far below x's round-off.
         below, above = lower[i] - x[i], upper[i] - x[i]
         d = min(max(-g[i], below), above)
-        step = min(max(-mobility[i] * g[i], below), above)
-        inverse, square = 1.0 / mobility[i], x[i] * x[i]
+        step = min(max(-scaling[i] * g[i], below), above)
+        inverse, square = 1.0 / scaling[i], x[i] * x[i]
         stiffness = inverse if below < above else 0.0
         plain += d * d + 0.0 * g[i]  # a gradient that is not finite must show
         scaled += step * step * stiffness
@@ -56,7 +56,7 @@ def _criticality_sums(
 
 def criticality(level: Level, x: Vector, g: Vector) -> Criticality:
     """Measure how far x, with gradient g, is from critical."""
-    sums = _criticality_sums(x, g, level.lower, level.upper, level.mobility, level.layout.owned)
+    sums = _criticality_sums(x, g, level.lower, level.upper, level.scaling, level.layout.owned)
     return Criticality(*map(math.sqrt, level.layout.team.sum(*sums)))
 
 

@@ -2,31 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from ddadagrad.arrays import Array, Vector, allocate, vectors
-from ddadagrad.core.work import Tally
+from ddadagrad.core.model import Curvature, Model
+from ddadagrad.core.work import WorkCount
 from ddadagrad.parallel.layout import Layout
-
-
-class Model(Protocol):
-    """What a level minimises. Only its gradient is ever asked for."""
-
-    def gradient(self, x: Array, out: Array) -> None:
-        """Write the gradient at x into out, equal on all copies of a node."""
-
-
-class Curvature(Protocol):
-    """A matrix B that stands for a model's Hessian."""
-
-    constant: bool
-
-    @property
-    def matrix(self) -> Any:
-        """B as of the last update, as a `BlockMatrix`."""
-
-    def update(self, x: Vector, caution: float = 0.0) -> None:
-        """Bring B up to date at x. A caution of up to 1 asks for a B that overshoots less."""
+from ddadagrad.sparse.matrix import BlockMatrix
 
 
 class Subspace(Protocol):
@@ -55,13 +37,13 @@ class Iteration:
 class Level:
     """The state of the recursion on one level.
 
-    `weights` is the paper's w. Variables are scaled by `mobility`, the inverse of the diagonal
+    `weights` is the paper's w. Variables are scaled by `scaling`, the inverse of the diagonal
     of curvature, and the weights count energy in multiples of `unit`. Both are 1 in the paper.
     """
 
-    def __init__(self, layout: Layout, model: Model, tally: Tally) -> None:
+    def __init__(self, layout: Layout, model: Model, tally: WorkCount) -> None:
         self.layout = layout
-        self.model: Any = model
+        self.model = model
         self.tally = tally
         self.schedule: Sequence[Iteration] = ()
         self.curvature: Curvature | None = None
@@ -69,15 +51,22 @@ class Level:
         # Set where every step lowers the model by construction, which makes the guard idle.
         self.trusted = False
         self.unit = 1.0
-        self.caution = 0.0
+        self.stiffening = 0.0
         # Pages that are never written cost no memory, so unused vectors are free.
-        self.x, self.g, self.weights, self.mobility, *rest = vectors(10, layout.size)
+        self.x, self.g, self.weights, self.scaling, *rest = vectors(10, layout.size)
         self.marked_x, self.marked_g, self.lower, self.upper, self.origin_x, self.origin_g = rest
         # The iterate and the gradient each take turns in two arrays, so a mark costs no copy.
         self._xs, self._gs = (self.x, self.marked_x), (self.g, self.marked_g)
         self.evaluated = False
         self.weighed = False
         self._scratch: dict[type, list[Array]] = {float: [], complex: []}
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        """B's entries, for the steps and subspaces that settings allow only where it has them."""
+        assert self.curvature is not None
+        assert self.curvature.matrix is not None
+        return self.curvature.matrix
 
     def scratch(self, count: int, kind: type = float) -> list[Array]:
         """Lend work vectors, the same ones at every call."""
@@ -102,12 +91,12 @@ class Level:
         return self.g
 
     def renew_curvature(self, *, scaled: bool) -> None:
-        """Bring B up to date at the iterate and, if variables are scaled by it, the mobility."""
+        """Bring B up to date at the iterate and, if variables are scaled by it, the scaling."""
         if self.curvature:
             self.tally.hessians += not self.curvature.constant
-            self.curvature.update(self.x, self.caution)
+            self.curvature.update(self.x, self.stiffening)
             if scaled:
-                self.curvature.matrix.mobility(self.mobility, *self.scratch(1))
+                self.curvature.write_scaling(self.scaling, *self.scratch(1))
 
     def mark(self) -> None:
         """Keep the iterate and its gradient, so that the moves that follow can be undone."""

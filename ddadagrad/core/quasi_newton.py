@@ -22,6 +22,7 @@ class QuasiNewton:
     """
 
     constant = True  # in the sense that it needs no renewing from outside
+    matrix = None
 
     def __init__(self, level: Level, pairs: int, kappa_s: float, noise: float = 0.0) -> None:
         self.level, self.pairs, self.kappa_s, self.noise = level, pairs, kappa_s, noise
@@ -41,16 +42,11 @@ class QuasiNewton:
     def _norm(self, vector: Vector) -> float:
         return math.sqrt(self._dot(vector, vector))
 
-    @property
-    def matrix(self) -> "QuasiNewton":
-        """What supplies the mobility."""
-        return self
-
-    def mobility(self, out: Vector, scale: Vector) -> None:
+    def write_scaling(self, out: Vector, spare: Vector) -> None:
         """Scale all variables alike."""
         out.fill(1 / self.theta)
 
-    def update(self, x: Vector, caution: float = 0.0) -> None:
+    def update(self, x: Vector, stiffening: float = 0.0) -> None:
         """Start afresh, with the curvature along the gradient, so that units do not matter."""
         level, own = self.level, self._own
         g = level.gradient()
@@ -151,7 +147,7 @@ class QuasiNewton:
             self._learn(x, g)
             # The softest curvature seen says best how far a small gradient may be from the end.
             softest = np.min(-np.diag(self._middle)[: len(self._moves)], initial=1.0)
-            level.mobility.fill(1 / (self.theta * max(softest, 1e-30)))
+            level.scaling.fill(1 / (self.theta * max(softest, 1e-30)))
             weigh(level)
             below, above = level.lower[own] - x, level.upper[own] - x
             radius = self.kappa_s * abs(np.clip(-g / self.theta, below, above)) / level.weights[own]

@@ -11,19 +11,19 @@ from ddadagrad.core.taylor import chebyshev_steps
 from ddadagrad.core.weights import weigh
 
 
-class Terms(NamedTuple):
+class Thresholds(NamedTuple):
     """What a parent asks of a lower level's first iteration: the paper's θ₁ and θ₂."""
 
     least_gain: float
     largest_radius: float
 
 
-def run_cycle(level: Level, settings: Settings, calm: bool) -> bool:
+def run_cycle(level: Level, settings: Settings, may_linearise: bool) -> bool:
     """Run the top level's schedule once; say whether the guard had to step in.
 
     While no step overshoots, it runs on the quadratic model if that is cheaper, as one step.
     """
-    if calm and settings.linearised and hasattr(level.model, "linearised"):
+    if may_linearise and settings.linearised and level.model.linearises:
         level.mark()
         with level.model.linearised(level.x, level.g):
             for iteration in level.schedule:
@@ -60,23 +60,23 @@ def _iterate(level: Level, iteration: Iteration, settings: Settings) -> None:
 
 
 def _descend(level: Level, subspace: Subspace, settings: Settings) -> bool:
-    promise = weigh(level)
-    terms = Terms(
-        least_gain=settings.kappa_1st * promise.gain / subspace.parts,
-        largest_radius=settings.kappa_2nd * promise.linear_step,
+    predicted = weigh(level)
+    thresholds = Thresholds(
+        least_gain=settings.kappa_1st * predicted.gain / subspace.parts,
+        largest_radius=settings.kappa_2nd * predicted.linear_step,
     )
     moved = 0
     for lower in subspace.restrict(level):
         began = time.perf_counter()
-        moved += _call(lower, terms, settings)
+        moved += _call(lower, thresholds, settings)
         lower.tally.seconds += time.perf_counter() - began
     return subspace.prolong(level, moved)
 
 
-def _call(level: Level, terms: Terms, settings: Settings) -> bool:
-    """Run a lower level's schedule on its parent's terms; return False for a void call."""
+def _call(level: Level, thresholds: Thresholds, settings: Settings) -> bool:
+    """Run a lower level's schedule under its parent's thresholds; return False for a void call."""
     level.tally.calls += 1
-    if not _meets(level, terms):
+    if not _meets(level, thresholds):
         level.tally.void_calls += 1
         return False
     if settings.kappa_gs:
@@ -99,12 +99,12 @@ def _call(level: Level, terms: Terms, settings: Settings) -> bool:
     return True
 
 
-def _meets(level: Level, terms: Terms) -> bool:
+def _meets(level: Level, thresholds: Thresholds) -> bool:
     """Step 1 on entry: hold the radius to θ₂, then apply the `nogain` test."""
-    promise = weigh(level)
-    if not (promise.gain > 0 and terms.largest_radius > 0):
+    predicted = weigh(level)
+    if not (predicted.gain > 0 and thresholds.largest_radius > 0):
         return False
-    excess = max(1.0, promise.radius / terms.largest_radius)
+    excess = max(1.0, predicted.radius / thresholds.largest_radius)
     if excess > 1:
         level.weights *= excess
-    return promise.gain / excess >= terms.least_gain
+    return predicted.gain / excess >= thresholds.least_gain

@@ -1,4 +1,4 @@
-"""The top-level loop: cycles of the recursion until a verdict."""
+"""The top-level loop: cycles of the recursion until a status."""
 
 import math
 from collections.abc import Callable
@@ -12,9 +12,9 @@ from ddadagrad.core.level import Level
 from ddadagrad.core.recursion import run_cycle, smooth
 from ddadagrad.core.secant import SecantMemory
 from ddadagrad.core.settings import Settings
-from ddadagrad.core.stopping import Judge, follows_round_off
+from ddadagrad.core.stopping import StoppingTest, follows_round_off
 
-Watcher = Callable[["Run", Criticality], str | None]
+Observer = Callable[["Run", Criticality], str | None]
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Run:
 
     level: Level
     settings: Settings
-    judge: Judge
+    stopping: StoppingTest
     memory: SecantMemory | None
     cycle: int = 0
     curvature_age: int = 0
@@ -43,7 +43,7 @@ class Run:
     ) -> "Run":
         """Start at the level's iterate. `rtol` refers to `cold_start`, or else to that iterate."""
         level.weights.fill(math.sqrt(settings.varsigma))
-        level.mobility.fill(1.0)
+        level.scaling.fill(1.0)
         level.gradient()
         curved_at = _refresh_curvature(level, settings)
         reference = measure(level)
@@ -55,45 +55,53 @@ class Run:
             reference = cold if math.isfinite(cold.plain) and cold.scaled > 0 else reference
         if tol is None and rtol is None:
             reference = reference.at_least(1e-6)
-        judge = Judge.of(level, settings, tol, rtol, reference)
+        stopping = StoppingTest.of(level, settings, tol, rtol, reference)
         return cls(
-            level, settings, judge, secant_memory(level, settings, reference), curved_at=curved_at
+            level,
+            settings,
+            stopping,
+            secant_memory(level, settings, reference),
+            curved_at=curved_at,
         )
 
-    def finish(self, max_cycles: int, watcher: Watcher | None = None) -> str:
-        """Cycle until there is a status, and return it. A watcher may give one too."""
+    def finish(self, max_cycles: int, observer: Observer | None = None) -> str:
+        """Cycle until there is a status, and return it. A observer may give one too."""
         while True:
             now = measure(self.level)
             self.measures = [*self.measures[-9:], now]
-            request = watcher(self, now) if watcher else None
-            status = self.judge.verdict(self.measures) or request
+            request = observer(self, now) if observer else None
+            status = self.stopping.status(self.measures) or request
             if status or self.cycle >= max_cycles:
                 return status or "max_cycles"
             self._advance()
 
     def _advance(self) -> None:
-        if self._adjust_caution() or self._curvature_is_stale():
+        if self._adjust_stiffening() or self._curvature_is_stale():
             self.curved_at = _refresh_curvature(self.level, self.settings)
             self.curvature_age = 0
         if self.memory:
             self.memory.open_pair(self.level)
-        calm = not self.shortened and not self.level.caution
+        may_linearise = not self.shortened and not self.level.stiffening
         level, settings = self.level, self.settings
         polish = settings.step == "chebyshev" and follows_round_off(self.measures)
-        self.shortened = smooth(level, settings) if polish else run_cycle(level, settings, calm)
+        self.shortened = (
+            smooth(level, settings) if polish else run_cycle(level, settings, may_linearise)
+        )
         if self.memory:
             self.memory.close_pair(level, with_step=not polish)
         self.cycle += 1
         self.curvature_age += 1
 
-    def _adjust_caution(self) -> bool:
-        """Turn cautious after an overshoot, then bold by degrees; say whether B must follow."""
-        level, before = self.level, self.level.caution
+    def _adjust_stiffening(self) -> bool:
+        """Stiffen after an overshoot, then relax by degrees; say whether B must follow."""
+        level, before = self.level, self.level.stiffening
         if level.curvature is None or level.curvature.constant or self.cycle == 0:
             return False
         unguarded = not self.settings.guard  # then an overshoot would go unseen
-        level.caution = 1.0 if self.shortened or unguarded else before / 3 if before > 0.05 else 0.0
-        return level.caution != before
+        level.stiffening = (
+            1.0 if self.shortened or unguarded else before / 3 if before > 0.05 else 0.0
+        )
+        return level.stiffening != before
 
     def _curvature_is_stale(self) -> bool:
         """B is dear: check it after the first cycle and on slow progress; renew it if it fails."""
@@ -107,12 +115,12 @@ class Run:
     def _curvature_fits(self) -> bool:
         """Say whether B foresees the last cycle's change of gradient to within a tenth."""
         level, owned = self.level, self.level.layout.owned
-        if not self.memory or not self.settings.scaled or level.curvature is None:
+        if not self.memory or not self.settings.scaled:
             return False
         move, miss = level.scratch(2)
         self.memory.write_latest(move, miss)
         change = miss[:owned] @ miss[:owned]
-        level.curvature.matrix.multiply(move, miss, miss, -1.0)
+        level.matrix.multiply(move, miss, miss, -1.0)
         missed, changed = level.layout.team.sum(miss[:owned] @ miss[:owned], change)
         return missed <= 0.01 * changed
 

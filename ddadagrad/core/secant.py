@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector, allocate
+from ddadagrad.arrays import Array, Box, Vector, allocate
 from ddadagrad.core.box import slopes
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
@@ -14,7 +14,6 @@ from ddadagrad.simd.lanes import LANES, everywhere, where
 _WORTHWHILE = 1e-3
 _LANE_NUMBERS = np.arange(float(LANES))
 
-Box = tuple[Vector, Vector]
 # An iterate and its gradient, or the changes of both.
 Pair = tuple[Array, Array]
 

@@ -1,13 +1,14 @@
-"""Every choice of a run, its check, and the two presets that fill in the rest."""
+"""Every choice of a run, with its check."""
 
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 from ddadagrad.errors import InputError, unknown_name
+
+Number = TypeVar("Number", int, float)
 
 
 def _choice(*choices: str) -> Any:
@@ -102,25 +103,8 @@ class Settings:
 _RULES = {option.name: option.metadata for option in fields(Settings)}
 OPTION_NAMES = tuple(_RULES)
 
-_PAPER = {
-    "kappa_s": 1.0,
-    "kappa_1st": 0.95,
-    "kappa_gs": 1e-3,
-    "step": "cauchy",
-    "memory": 0,
-    "nested": False,
-    "coarse_model": "tau",
-    "truncation": False,
-    "smoothing_steps": 3,
-    "local_steps": 10,
-    "taylor_steps": 1,
-}
-# The paper's footnote allows a smaller κ_1st with subdomains; 0.95 voids most coarse calls.
-_PAPER_HYBRID = {"kappa_1st": 0.01, "levels": 2, "coarsening": 8, "coarsest_steps": 10}
-_ELASTIC_SMOOTHING = {"smoothing_steps": 4, "local_steps": 4, "coarse_steps": 6}
 
-
-def checked(name: str, value: Any) -> Any:
+def checked(name: str, value: object) -> Any:
     """Return an option's value in its own type, or refuse it. Text may stand for a number."""
     if name not in _RULES:
         raise unknown_name("option", name, _RULES)
@@ -141,9 +125,11 @@ def checked(name: str, value: Any) -> Any:
     return checked_number(name, value, rule["kind"], rule["least"], rule["most"])
 
 
-def checked_number(name: str, value: Any, kind: type, least: float, most: float = math.inf) -> Any:
+def checked_number(
+    name: str, value: object, kind: type[Number], least: float, most: float = math.inf
+) -> Number:
     """Return an int or a float within its range, or refuse it."""
-    number = value
+    number: Any = value
     if isinstance(value, str):
         try:
             number = int(value) if value.strip().isdecimal() else float(value)
@@ -156,55 +142,3 @@ def checked_number(name: str, value: Any, kind: type, least: float, most: float 
         what = "a whole number" if kind is int else "a number"
         raise InputError(f"{name} must be {what} {lowest}{highest}, not {value!r}")
     return kind(number)
-
-
-def quasi_newton(unknowns: int) -> dict[str, Any]:
-    """Return the defaults for a problem of which only the gradient is known."""
-    pairs = 10 if unknowns > 10_000 else 30
-    return {"method": "adagb2", "step": "quasi-newton", "memory": pairs, "kappa_s": 1e12}
-
-
-def resolve(
-    options: Mapping[str, Any],
-    *,
-    block: int = 1,
-    planar: bool = False,
-    noise: float = 0.0,
-    defaults: Mapping[str, Any] | None = None,
-) -> Settings:
-    """Check the given options, and take all others from the problem's defaults or the preset.
-
-    None means not given. `noise` is the size of any error that the gradient has by itself.
-    """
-    for name in options.keys() - _RULES.keys():
-        raise unknown_name("option", name, _RULES)
-    given = {name: checked(name, value) for name, value in options.items() if value is not None}
-    given = {**(defaults or {}), **given}
-    chosen = Settings(**given)
-    preset: dict[str, Any] = {}
-    if chosen.preset == "paper":
-        preset |= _PAPER | (_PAPER_HYBRID if chosen.method == "ml-dd" else {})
-        preset["restriction"] = "scaled" if planar else "average"
-    else:
-        preset |= _ELASTIC_SMOOTHING if block > 1 else {}
-        preset |= {"max_cycles": 1000} if chosen.multilevel and chosen.scaled else {}
-        preset["truncation"] = chosen.coarse_model == "galerkin"
-    if given.get("truncation") and "coarse_model" not in given:
-        preset["coarse_model"] = "galerkin"
-    if chosen.step == "quasi-newton":
-        preset |= quasi_newton(0) | {"max_cycles": 20_000}
-    elif chosen.noise or noise:
-        # Differences of noisy gradients mislead, so the weights alone control the step.
-        preset |= {"guard": False, "memory": 0}
-    if (chosen.noise or noise) and not chosen.noise_decay:
-        preset["max_cycles"] = 1000
-    settings = Settings(**(preset | given))
-    if (settings.resume or settings.checkpoint_every) and not settings.checkpoint:
-        raise InputError("resume and checkpoint_every need checkpoint, the name of a folder")
-    if settings.coarsening & (settings.coarsening - 1):
-        raise InputError(f"coarsening must be a power of two, not {settings.coarsening}")
-    if settings.truncation and settings.coarse_model != "galerkin":
-        raise InputError("truncation needs coarse_model = 'galerkin'")
-    if settings.step == "quasi-newton" and (settings.method != "adagb2" or not settings.memory):
-        raise InputError("step = 'quasi-newton' needs method = 'adagb2' and a memory of at least 1")
-    return settings

@@ -40,7 +40,7 @@ def follows_round_off(recent: Sequence[Criticality]) -> bool:
 
 
 @dataclass
-class Judge:
+class StoppingTest:
     """Follows one level's criticality from cycle to cycle.
 
     `tol` bounds ‖d‖₂ and `rtol` its scaled form relative to `reference`; either is enough. With
@@ -64,9 +64,9 @@ class Judge:
         tol: float | None,
         rtol: float | None,
         reference: Criticality,
-    ) -> "Judge":
-        """Suit the judge to the model. A quasi-Newton B can be far off, so it is asked again."""
-        epsilon = getattr(level.model, "epsilon", _EPSILON) if tol is rtol is None else _EPSILON
+    ) -> "StoppingTest":
+        """Suit the test to the model. A quasi-Newton B can be far off, so it is asked again."""
+        epsilon = level.model.epsilon if tol is rtol is None else _EPSILON
         again = 4 if settings.step == "quasi-newton" else 1
         return cls(tol, rtol, reference, epsilon=epsilon, confirmations=again)
 
@@ -76,7 +76,7 @@ class Judge:
             return now.scaled / self.reference.scaled
         return 0.0 if now.scaled == 0 else math.inf
 
-    def verdict(self, recent: Sequence[Criticality]) -> str | None:
+    def status(self, recent: Sequence[Criticality]) -> str | None:
         """Return a status if the run is over, from the last few cycles' measures."""
         now = recent[-1]
         if not math.isfinite(now.plain):

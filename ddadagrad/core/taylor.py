@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +18,7 @@ def _projected_step(
     g: Vector,
     lower: Vector,
     upper: Vector,
-    mobility: Vector,
+    scaling: Vector,
     weights: Vector,
     rate: float,
     length: float,
@@ -32,9 +31,9 @@ def _projected_step(
     """
     target = x if out is None else out
     for i in range(len(x)):
-        descent = -mobility[i] * g[i] if abs(g[i]) < math.inf else 0.0
+        descent = -scaling[i] * g[i] if abs(g[i]) < math.inf else 0.0
         d = min(max(descent, lower[i] - x[i]), upper[i] - x[i])
-        weight = math.sqrt(weights[i] * weights[i] + rate * d * d / mobility[i])
+        weight = math.sqrt(weights[i] * weights[i] + rate * d * d / scaling[i])
         weights[i] = weight
         radius = kappa_s * abs(d) / weight
         step = min(max(length * descent, -radius), radius)
@@ -46,7 +45,7 @@ def _step_into(level: Level, length: float, kappa_s: float, out: Vector | None =
     x, out = level.move() if out is None else (level.x, out)
     box = level.lower, level.upper
     out = None if out is x else out
-    _projected_step(x, g, *box, level.mobility, level.weights, rate, length, kappa_s, out)
+    _projected_step(x, g, *box, level.scaling, level.weights, rate, length, kappa_s, out)
 
 
 @dataclass(frozen=True)
@@ -131,7 +130,7 @@ def _by_difference(level: Level, step: Vector) -> Vector:
 def _by_product(level: Level, step: Vector) -> Vector:
     product = level.scratch(2)[1]
     level.tally.evaluations += 1
-    cast(Any, level.model).hessian_product(level.x, step, product)
+    level.model.hessian_product(level.x, step, product)
     return product
 
 

@@ -8,7 +8,7 @@ from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
 
 
-class Promise(NamedTuple):
+class Prediction(NamedTuple):
     """What an iteration can achieve: |dᵀΔ|, ‖Δ‖ and ‖s^L‖, in scaled variables."""
 
     gain: float
@@ -22,15 +22,15 @@ def _weigh(
     g: Vector,
     lower: Vector,
     upper: Vector,
-    mobility: Vector,
+    scaling: Vector,
     weights: Vector,
     rate: float,
     owned: int,
 ) -> tuple[float, float, float]:
     gain = radius = linear_step = 0.0
     for i in range(len(x)):
-        d = min(max(-mobility[i] * g[i], lower[i] - x[i]), upper[i] - x[i])
-        square = d * d / mobility[i] if abs(g[i]) < math.inf else 0.0
+        d = min(max(-scaling[i] * g[i], lower[i] - x[i]), upper[i] - x[i])
+        square = d * d / scaling[i] if abs(g[i]) < math.inf else 0.0
         weight = math.sqrt(weights[i] * weights[i] + rate * square)
         weights[i] = weight
         counted = square if i < owned else 0.0
@@ -48,17 +48,17 @@ def accumulation_rate(level: Level) -> float:
     return rate
 
 
-def weigh(level: Level) -> Promise:
+def weigh(level: Level) -> Prediction:
     """Add the iterate's d to the weights, once, and return what the iteration promises."""
     sums = _weigh(
         level.x,
         level.gradient(),
         level.lower,
         level.upper,
-        level.mobility,
+        level.scaling,
         level.weights,
         accumulation_rate(level),
         level.layout.owned,
     )
     gain, radius, linear_step = level.layout.team.sum(*sums)
-    return Promise(gain, math.sqrt(radius), math.sqrt(linear_step))
+    return Prediction(gain, math.sqrt(radius), math.sqrt(linear_step))

@@ -9,7 +9,7 @@ from ddadagrad.parallel.team import Team
 
 
 @dataclass
-class Tally:
+class WorkCount:
     """Work on one level or one subdomain."""
 
     unknowns: int
@@ -34,11 +34,11 @@ class LevelWork:
 
 
 @dataclass
-class Ledger:
+class WorkLog:
     """All tallies of a hierarchy. Levels are counted alike on each rank, subdomains on one."""
 
-    levels: list[Tally] = field(default_factory=list)
-    subdomains: list[Tally] = field(default_factory=list)
+    levels: list[WorkCount] = field(default_factory=list)
+    subdomains: list[WorkCount] = field(default_factory=list)
     # For each decomposition iteration, the most evaluations that a subdomain here made.
     longest_calls: list[int] = field(default_factory=list)
     snapshots: list[tuple[float, float, int]] = field(default_factory=list)
@@ -88,5 +88,5 @@ class Ledger:
         return tuple(rows)
 
 
-def _volume(tallies: list[Tally]) -> float:
+def _volume(tallies: list[WorkCount]) -> float:
     return sum(tally.unknowns * tally.evaluations for tally in tallies)

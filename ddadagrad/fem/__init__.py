@@ -1,1 +1,1 @@
-"""Finite elements: meshes, energies, and the hierarchy built from them."""
+"""Pose a finite-element problem on meshes: energies, conditions and nodal results."""

@@ -6,13 +6,14 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Vector, allocate, as_index
 from ddadagrad.errors import InputError
-from ddadagrad.fem.cells import KINDS
-from ddadagrad.fem.energies import Energy, work_of_load
-from ddadagrad.fem.fields import require, sampled
-from ddadagrad.fem.integral import Integral
-from ddadagrad.fem.mesh import Cells, Mesh
-from ddadagrad.fem.prepare import EXTERIOR, distinct
+from ddadagrad.fem.energies import work_of_load
 from ddadagrad.fem.problem import Condition, Problem
+from ddadagrad.forms.energy import Energy
+from ddadagrad.forms.integral import Integral
+from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.fields import require, sampled
+from ddadagrad.mesh.mesh import Cells, Mesh
+from ddadagrad.mesh.prepare import EXTERIOR, distinct
 
 
 class Conditions:

@@ -1,28 +1,26 @@
 """A finite-element problem on its levels of mesh, spread over the ranks."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.core.settings import resolve
+from ddadagrad.core.options import Options, resolve
 from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
-from ddadagrad.fem.distribute import Distribution, Patch, labelled_levels, with_coarse_levels
-from ddadagrad.fem.integral import Integral
-from ddadagrad.fem.interpolate import interpolated
-from ddadagrad.fem.mesh import Mesh
 from ddadagrad.fem.model import ElementModel, Hessian, assembled
-from ddadagrad.fem.prepare import prepared
 from ddadagrad.fem.problem import Problem
+from ddadagrad.forms.integral import Integral
 from ddadagrad.jit import start_numba
+from ddadagrad.mesh.distribute import Distribution, MeshLevel, labelled_levels, with_coarse_levels
+from ddadagrad.mesh.interpolate import interpolated
+from ddadagrad.mesh.mesh import Mesh
+from ddadagrad.mesh.prepare import prepared
 from ddadagrad.parallel.memory import memory_per_rank, require_memory
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.grids import Stage, count_subdomains
+from ddadagrad.subspaces.grids import DiscreteProblem, count_subdomains
 
 # For a fine mesh of each kind: nodes a cell, neighbours a node, and bytes a node for the mesh.
 _DENSITIES = {
@@ -61,45 +59,49 @@ class MeshDiscretisation:
     """Reads, partitions and refines the mesh, and poses the problem on any of its levels."""
 
     def __init__(
-        self, problem: Problem, options: Mapping[str, Any], team: Team, stored: Array | None
+        self, problem: Problem, options: Options, team: Team, stored: Array | None
     ) -> None:
         """Set up. `stored` is a partition, needed on rank 0 only."""
         self.problem, self.team = problem, team
-        settings = resolve(options)
-        stored_parts = team.broadcast(None if stored is None else int(stored.max()) + 1)
-        self.subdomains = count_subdomains(settings, team.size, stored_parts)
         self.origin = Origin(np.empty((0, 3)), [])
+        stored_parts = team.broadcast(None if stored is None else int(stored.max()) + 1)
         memory = memory_per_rank(team)
         start_numba()  # on all ranks at once, not on the others once rank 0 is done
-        chain = team.on_root(lambda: self._read(stored, memory, coarsen=settings.multilevel))
+        base = team.on_root(self._read)
+        dimension = team.broadcast(base.dimension if base else 0)
+        self.block = dimension if problem.energy.vector else 1
+        self.settings = settings = resolve(options, block=self.block, planar=dimension == 2)
+        self.subdomains = count_subdomains(settings, team.size, stored_parts)
+        with team.together():
+            chain = self._levels(base, stored, memory) if base else None
+        del base
         rings = 1 + (settings.overlap if settings.decomposed else 0)
         distribution = Distribution(team, self.subdomains, rings)
-        patches = distribution.spread(chain, problem.refine)
+        levels = distribution.spread(chain, problem.refine)
         del chain
-        self.meshes = [patch.shape for patch in patches if isinstance(patch.shape, Mesh)]
-        self.stages = len(self.meshes)
-        dimension = self.meshes[0].dimension
-        self.block = dimension if problem.energy.vector else 1
-        self.settings = resolve(options, block=self.block, planar=dimension == 2)
-        self.grids = [distribution.grid(patch, self.block) for patch in patches]
+        self.meshes = [level.shape for level in levels if isinstance(level.shape, Mesh)]
+        self.posed_grids = len(self.meshes)
+        self.grids = [distribution.grid(level, self.block) for level in levels]
         for depth, (fine, coarse) in enumerate(pairwise(self.meshes)):
             grid, below = self.grids[depth : depth + 2]
             assert grid.transfer
             better = partial(interpolated, coarse, below.layout, fine, grid.transfer)
             self.grids[depth] = replace(grid, interpolate=better)
-        labels = patches[0].labels
-        self.labels = np.zeros(len(patches[0].keys), np.int32) if labels is None else labels
+        labels = levels[0].labels
+        self.labels = np.zeros(len(levels[0].keys), np.int32) if labels is None else labels
 
-    def _read(self, stored: Array | None, memory: float, *, coarsen: bool) -> list[Patch]:
-        problem, raw = self.problem, self.problem.mesh()
-        base = prepared(raw, problem.group_names())
+    def _read(self) -> Mesh:
+        raw = self.problem.mesh()
         self.origin = Origin(raw.points, raw.notices)
-        block = base.dimension if problem.energy.vector else 1
-        check_size(base, problem.refine, block, self.subdomains, self.team.size, memory)
-        chain = labelled_levels(base, problem.refine, self.subdomains, stored, len(raw.points))
-        return with_coarse_levels(chain) if coarsen else chain
+        return prepared(raw, self.problem.group_names())
 
-    def stage(self, depth: int) -> Stage:
+    def _levels(self, base: Mesh, stored: Array | None, memory: float) -> list[MeshLevel]:
+        refine, parts = self.problem.refine, self.subdomains
+        check_size(base, refine, self.block, parts, self.team.size, memory)
+        chain = labelled_levels(base, refine, parts, stored, len(self.origin.points))
+        return with_coarse_levels(chain) if self.settings.multilevel else chain
+
+    def pose(self, depth: int) -> DiscreteProblem:
         """Pose the problem on one level of the mesh."""
         mesh, layout, energy = self.meshes[depth], self.grids[depth].layout, self.problem.energy
         conditions = Conditions(self.problem, mesh, self.block)
@@ -119,5 +121,5 @@ class MeshDiscretisation:
         if all(integral.form.quadratic for integral in integrals):
             quadratic = assembled(model, mesh)
             exact = mesh.affine and not any(integral.form.has_fields for integral in integrals)
-            return Stage(quadratic, quadratic, lower, upper, nests=exact)
-        return Stage(model, Hessian(model, mesh), lower, upper, linearises=True)
+            return DiscreteProblem(quadratic, quadratic, lower, upper, nests=exact)
+        return DiscreteProblem(model, Hessian(model, mesh), lower, upper, linearises=True)

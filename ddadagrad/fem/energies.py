@@ -1,27 +1,12 @@
-"""Energies, each a density of the unknown's value and gradient."""
+"""The built-in energies."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ddadagrad.fem.fields import Field
-from ddadagrad.fem.terms import determinant, excess_over_log
-
-
-@dataclass(frozen=True)
-class Energy:
-    """The integral of density(value, gradient, **parameters).
-
-    If `vector`, the unknown has one component for each axis. `ranges` are open intervals.
-    """
-
-    density: Callable[..., Any]
-    parameters: Mapping[str, Field] = field(default_factory=dict)
-    vector: bool = False
-    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+from ddadagrad.forms.energy import Energy
+from ddadagrad.forms.terms import determinant, excess_over_log
 
 
 def _poisson(z: Any, gradient: Any, coefficient: Any) -> Any:

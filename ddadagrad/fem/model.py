@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ddadagrad.arrays import Array, Vector, allocate, copied
-from ddadagrad.fem.integral import Integral
-from ddadagrad.fem.mesh import Mesh
+from ddadagrad.core.model import AssembledCurvature, DivisibleModel, LocalModel
+from ddadagrad.forms.integral import Integral
+from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.lanes import LANES
-from ddadagrad.subspaces.graph import renumbering
-from ddadagrad.subspaces.matrix import BlockMatrix
+from ddadagrad.sparse.graph import renumbering
+from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.subspaces.models import Quadratic
 
 # Cells of one shape differ by the round-off in their corners, relative to their size.
@@ -19,7 +20,7 @@ _GEOMETRIC_ROUND_OFF = 1e-11
 
 
 @dataclass
-class ElementModel:
+class ElementModel(DivisibleModel, LocalModel):
     """Integrals over cells plus offsetᵀx. A rank has every cell around the nodes that it owns."""
 
     integrals: list[Integral]
@@ -59,7 +60,7 @@ class ElementModel:
 
 
 @dataclass
-class Hessian:
+class Hessian(AssembledCurvature):
     """The assembled Hessian of an element model."""
 
     model: ElementModel
@@ -71,7 +72,7 @@ class Hessian:
         """The values of the last update."""
         return BlockMatrix(self.mesh.topology.graph, self.model.layout)
 
-    def update(self, x: Vector, caution: float = 0.0) -> None:
+    def update(self, x: Vector, stiffening: float = 0.0) -> None:
         """Assemble at x."""
         _, entries, width, firsts = self.mesh.topology
         if self.matrix.version:
@@ -79,7 +80,7 @@ class Hessian:
         self.matrix.version += 1
         for integral in self.model.integrals:
             places = entries, width, firsts[integral.form.kind]
-            integral.add("hessian", x, self.matrix.values, *places, caution)
+            integral.add("hessian", x, self.matrix.values, *places, stiffening)
 
 
 def assembled(model: ElementModel, mesh: Mesh) -> Quadratic:

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
+from ddadagrad.core.options import Options
 from ddadagrad.errors import InputError
-from ddadagrad.fem.energies import Energy
-from ddadagrad.fem.fields import Field
-from ddadagrad.fem.prepare import EXTERIOR, RawMesh
+from ddadagrad.forms.energy import Energy
+from ddadagrad.mesh.fields import Field
+from ddadagrad.mesh.prepare import EXTERIOR, RawMesh
 
 # One field, or one for each component.
 Values = Field | tuple[Field, ...]
@@ -51,7 +51,7 @@ class Problem:
     lower: tuple[Condition, ...] = ()
     upper: tuple[Condition, ...] = ()
     # Solver options, which the caller's override.
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=Options)
     # The files that a problem file names, by their role.
     files: Mapping[str, Path] = field(default_factory=dict)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ddadagrad.core.options import Options
 from ddadagrad.core.settings import checked_number
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Problem
@@ -11,7 +12,7 @@ _SQUARES = {"membrane": squares.membrane, "minsurf": squares.minsurf, "ball": sq
 NAMES = (*_SQUARES, "neohook")
 _DEFAULT_CELLS = 120
 _WRENCH_REFINEMENTS = 2
-_PAPERS_STOPPING_RULE = {"tol": 1e-7, "rtol": 1e-9}
+_PAPERS_STOPPING_RULE = Options({"tol": 1e-7, "rtol": 1e-9})
 
 
 def named_problem(name: str, cells: int | None, refine: int | None) -> Problem:

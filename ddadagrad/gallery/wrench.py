@@ -9,8 +9,8 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.fem.energies import BUILT_IN
-from ddadagrad.fem.prepare import RawMesh
 from ddadagrad.fem.problem import Condition, Problem
+from ddadagrad.mesh.prepare import RawMesh
 
 # The left half's upper outline, from the axis at the back of the jaw to the middle of the handle.
 _QUARTER = np.array(

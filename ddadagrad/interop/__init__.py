@@ -1,1 +1,1 @@
-"""Doors for programs written against SciPy and PETSc."""
+"""Interfaces for programs written against SciPy and PETSc."""

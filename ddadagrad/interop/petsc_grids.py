@@ -10,9 +10,9 @@ from ddadagrad.algebraic.coarsening import classical_transfers
 from ddadagrad.arrays import Array
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.graph import Graph
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
-from ddadagrad.subspaces.transfer import Transfer
 
 
 def _as_scipy(mat: Any) -> Any:

@@ -1,7 +1,7 @@
 """A problem on distributed PETSc vectors, as a discretisation. Nothing large is gathered."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,21 +10,22 @@ from scipy import sparse
 from ddadagrad.algebraic.hessians import GivenHessian
 from ddadagrad.algebraic.inputs import checked_bounds, refuse_first
 from ddadagrad.arrays import Array, Vector
-from ddadagrad.core.settings import quasi_newton, resolve
+from ddadagrad.core.model import DivisibleModel
+from ddadagrad.core.options import Options, quasi_newton, resolve
 from ddadagrad.errors import InputError
 from ddadagrad.interop.petsc_grids import distributed_grids, fetched
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.graph import Graph
-from ddadagrad.subspaces.grids import Grid, Stage
-from ddadagrad.subspaces.matrix import BlockMatrix
-from ddadagrad.subspaces.models import Quadratic, Shifted
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.matrix import BlockMatrix
+from ddadagrad.subspaces.grids import DiscreteProblem, Grid
+from ddadagrad.subspaces.models import Quadratic
 
 
-class PetscProblem:
+class PetscProblem(DivisibleModel):
     """Its own model too. Each rank's part of the vector, with overlap, is one subdomain."""
 
-    stages = 1
+    posed_grids = 1
 
     def __init__(
         self,
@@ -33,7 +34,7 @@ class PetscProblem:
         bounds: tuple[Any, Any],
         hessian: Any,
         update_hessian: Callable[[Any, Any], None] | None,
-        options: Mapping[str, Any],
+        options: Options,
     ) -> None:
         self.team = team = Team(x.comm.tompi4py())
         self._gradient, self._hessian, self._update = gradient, hessian, update_hessian
@@ -42,8 +43,8 @@ class PetscProblem:
         self._x.array[:] = start = np.clip(x.array_r, *own)
         defaults: dict[str, Any] = {"curvature": "difference"}
         if hessian is None:
-            options = {**options, "method": "adagb2"}
-            defaults |= quasi_newton(x.getSize()) if resolve(options).preset == "tuned" else {}
+            options, defaults["method"] = options.without("method"), "adagb2"
+            defaults |= quasi_newton(x.getSize()) if options.preset == "tuned" else {}
         self.settings = settings = resolve(options, defaults=defaults)
         if settings.subdomains not in (None, team.size):
             raise InputError("with PETSc vectors, there is one subdomain a rank")
@@ -55,7 +56,7 @@ class PetscProblem:
         self.labels = np.concatenate([np.full(layout.owned, team.rank), layout.ghost_owners])
         self.start, self._lower, self._upper = (np.resize(v, layout.size) for v in (start, *own))
         layout.share(self.start, self._lower, self._upper)
-        self._curvature = None
+        self._curvature: GivenHessian | None = None
         if hessian is not None:
             self._curvature = GivenHessian(
                 BlockMatrix(self.grids[0].graph, layout), self._hessian_at
@@ -100,12 +101,12 @@ class PetscProblem:
         out[: self.layout.owned] = self._g.array_r
         self.layout.share(out)
 
-    def part(self, nodes: Array | None, layout: Layout) -> Shifted:
+    def part(self, nodes: Array | None, layout: Layout) -> Quadratic:
         """The caller's gradient is collective, so a subdomain works on its quadratic model."""
         assert self._curvature is not None
         matrix = self._curvature.matrix.part(nodes, layout)
-        return Shifted(Quadratic(matrix, np.zeros(layout.size)), layout.size)
+        return Quadratic(matrix, np.zeros(layout.size), surrogate=True)
 
-    def stage(self, depth: int) -> Stage:
+    def pose(self, depth: int) -> DiscreteProblem:
         """Return the problem."""
-        return Stage(self, self._curvature, self._lower, self._upper)
+        return DiscreteProblem(self, self._curvature, self._lower, self._upper)

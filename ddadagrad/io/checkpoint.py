@@ -20,8 +20,8 @@ from ddadagrad.errors import InputError
 from ddadagrad.io.atomic import check_target
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.rendezvous import looked_up
+from ddadagrad.solver.state import State
 from ddadagrad.subspaces.hierarchy import Hierarchy
-from ddadagrad.subspaces.state import State
 
 _VERSION = 1
 _PREFIX = "checkpoint-"

@@ -10,7 +10,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError, unknown_name
-from ddadagrad.fem.fields import Field
+from ddadagrad.mesh.fields import Field
 
 _LONGEST = 5000
 _AXES = ("x", "y", "z")

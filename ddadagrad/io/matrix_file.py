@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ddadagrad.core.options import Options
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.io.text import decoded, read_bytes
 from ddadagrad.parallel.memory import host_memory, require_memory
@@ -20,7 +21,7 @@ class QuadraticProblem:
 
     name: str
     numbers: Mapping[str, float]
-    options: Mapping[str, Any]
+    options: Options
     files: Mapping[str, Path]
 
     def read(self) -> tuple[Any, Any, tuple[Any, Any]]:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.fem.gather import Whole
-from ddadagrad.fem.prepare import facets_of
 from ddadagrad.io.atomic import replacing
 from ddadagrad.io.raster import painted
+from ddadagrad.mesh.prepare import facets_of
+from ddadagrad.mesh.slabs import SlabReader
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 _MOST_DOTS = 1500
@@ -26,7 +26,7 @@ class _Gathered(NamedTuple):
     values: dict[str, Array]
 
 
-def write_plot(history: Mapping[str, Array], title: str, path: Path, whole: Whole) -> None:
+def write_plot(history: Mapping[str, Array], title: str, path: Path, whole: SlabReader) -> None:
     """Draw the solution, deformed at true scale if it is a body, the parts and any history."""
     from matplotlib.figure import Figure
 

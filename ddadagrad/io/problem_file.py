@@ -10,15 +10,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ddadagrad.core.settings import OPTION_NAMES, checked, checked_number
+from ddadagrad.core.options import Options
+from ddadagrad.core.settings import OPTION_NAMES, checked_number
 from ddadagrad.errors import InputError, unknown_name
-from ddadagrad.fem.energies import BUILT_IN, Energy
-from ddadagrad.fem.fields import Field
+from ddadagrad.fem.energies import BUILT_IN
 from ddadagrad.fem.problem import Condition, Problem, Values
+from ddadagrad.forms.energy import Energy
 from ddadagrad.io import formula
 from ddadagrad.io.matrix_file import QuadraticProblem
-from ddadagrad.io.mesh_file import read_mesh
+from ddadagrad.io.meshes.reader import read_mesh
 from ddadagrad.io.text import decoded, read_bytes
+from ddadagrad.mesh.fields import Field
 from ddadagrad.parallel.team import Team
 
 Table = Mapping[str, Any]
@@ -31,9 +33,9 @@ _AXES = {"x": 0, "y": 1, "z": 2, "0": 0, "1": 1, "2": 2}
 
 def read_problem(path: Path, team: Team, *, has_energy: bool) -> Problem | QuadraticProblem:
     """Read on rank 0, and check on all. If the caller has an energy, the file needs none."""
-    text = team.broadcast(team.on_root(lambda: decoded(read_bytes(path, "problem file"))))
+    text = team.from_root(lambda: decoded(read_bytes(path, "problem file")))
     try:
-        return _problem(tomllib.loads((text or "").replace("\u00a0", " ")), path, has_energy)
+        return _problem(tomllib.loads(text.replace("\u00a0", " ")), path, has_energy)
     except (InputError, tomllib.TOMLDecodeError, RecursionError) as error:
         hint = ". Write paths with / or in single quotes" if "'\\'" in str(error) else ""
         raise InputError(f"{path}: {error}{hint}") from None
@@ -49,7 +51,7 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     files["problem"] = path
     if "checkpoint" in solver:
         solver["checkpoint"] = _path(solver["checkpoint"], "checkpoint", path)
-    options = {name: checked(name, value) for name, value in solver.items()}
+    options = Options.of(solver)
     if "quadratic" in document:
         _table(document, "a file with [quadratic]", ("quadratic", "solver", "version"))
         return _quadratic(document["quadratic"], path, options, files)
@@ -75,7 +77,9 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     )
 
 
-def _quadratic(given: Any, path: Path, options: Table, files: dict[str, Path]) -> QuadraticProblem:
+def _quadratic(
+    given: Any, path: Path, options: Options, files: dict[str, Path]
+) -> QuadraticProblem:
     numbers = {"rhs": 0.0, "lower": -math.inf, "upper": math.inf}
     for role, value in _table(given, "[quadratic]", ("matrix", *numbers), ("matrix",)).items():
         if role == "matrix" or re.search(r"[^\s*/^+-]\.[a-z]{2,}\s*$", str(value), re.IGNORECASE):

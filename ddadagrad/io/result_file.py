@@ -12,10 +12,10 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
-from ddadagrad.fem.cells import KINDS
-from ddadagrad.fem.gather import Slab, Whole
 from ddadagrad.io.atomic import replacing
 from ddadagrad.io.text import read_bytes
+from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.slabs import Slab, SlabReader
 
 _NPZ_VERSION = 1
 # Each kind's number in VTK, and its number and name in XDMF.
@@ -35,7 +35,7 @@ class _Column(NamedTuple):
     pieces: Iterable[Array]
 
 
-def _column(whole: Whole, name: str, width: int | None = None) -> _Column:
+def _column(whole: SlabReader, name: str, width: int | None = None) -> _Column:
     """Describe an array, with its rows cut or padded to a width."""
     own = whole.own.arrays[name]
     if width is None or own.ndim == 1:
@@ -45,7 +45,7 @@ def _column(whole: Whole, name: str, width: int | None = None) -> _Column:
     return _Column(own.dtype, (whole.length(name), width), pieces)
 
 
-def _write_npz(path: Path, whole: Whole) -> None:
+def _write_npz(path: Path, whole: SlabReader) -> None:
     columns = {name: _column(whole, name) for name in whole.own.arrays}
     columns["points"] = _column(whole, "points", whole.own.dimension)
     columns["format_version"] = _Column(np.dtype(np.int64), (), [np.array(_NPZ_VERSION, np.int64)])
@@ -73,14 +73,14 @@ def _data_array(file: BinaryIO, name: str, column: _Column) -> None:
     file.write(base64.b64encode(waiting) + b"</DataArray>\n")
 
 
-def _runs(whole: Whole) -> Iterator[tuple[str, int]]:
+def _runs(whole: SlabReader) -> Iterator[tuple[str, int]]:
     """Yield kinds of cell with counts, in modest runs."""
     for kind in whole.kinds:
         count = whole.length(f"cells_{kind}")
         yield from ((kind, min(_PIECE, count - done)) for done in range(0, count, _PIECE))
 
 
-def _offsets(whole: Whole) -> Iterator[Array]:
+def _offsets(whole: SlabReader) -> Iterator[Array]:
     end = 0
     for kind, count in _runs(whole):
         offsets = end + len(KINDS[kind].corners) * np.arange(1, count + 1, dtype=np.int64)
@@ -88,7 +88,7 @@ def _offsets(whole: Whole) -> Iterator[Array]:
         yield offsets
 
 
-def _write_vtu(path: Path, whole: Whole) -> None:
+def _write_vtu(path: Path, whole: SlabReader) -> None:
     blocks, whole_numbers = [_column(whole, f"cells_{k}") for k in whole.kinds], np.dtype(np.int64)
     cells, corners = sum(b.shape[0] for b in blocks), sum(b.shape[0] * b.shape[1] for b in blocks)
     types = (np.full(count, _CODES[kind][0], np.uint8) for kind, count in _runs(whole))
@@ -118,7 +118,7 @@ def _write_vtu(path: Path, whole: Whole) -> None:
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
-def _topology(whole: Whole) -> tuple[str, _Column]:
+def _topology(whole: SlabReader) -> tuple[str, _Column]:
     blocks = {kind: _column(whole, f"cells_{kind}") for kind in whole.kinds}
     cells = f'NumberOfElements="{sum(block.shape[0] for block in blocks.values())}"'
     if len(blocks) == 1:
@@ -131,7 +131,7 @@ def _topology(whole: Whole) -> tuple[str, _Column]:
     return f'TopologyType="Mixed" {cells}', _Column(np.dtype(np.int64), (size,), pieces)
 
 
-def _write_xdmf(path: Path, whole: Whole) -> None:
+def _write_xdmf(path: Path, whole: SlabReader) -> None:
     import h5py
 
     heavy = path.with_suffix(".h5")
@@ -169,7 +169,7 @@ _WRITERS = {".vtu": _write_vtu, ".xdmf": _write_xdmf, ".npz": _write_npz}
 RESULT_SUFFIXES = tuple(_WRITERS)
 
 
-def write_result(path: Path, whole: Whole) -> None:
+def write_result(path: Path, whole: SlabReader) -> None:
     """Write the mesh and its nodal values, in the format that the extension names."""
     with replacing(path) as draft:
         _WRITERS[path.suffix.lower()](draft, whole)

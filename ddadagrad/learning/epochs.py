@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import cast
 
 import torch
 
 from ddadagrad.core.result import Progress
 from ddadagrad.errors import InputError
 from ddadagrad.learning.network import Network
+from ddadagrad.solver.monitor import Stateful
+from ddadagrad.solver.state import State
 from ddadagrad.subspaces.hierarchy import Hierarchy
-from ddadagrad.subspaces.state import State
-from ddadagrad.subspaces.watch import Stateful
 
 Rows = list[dict[str, float]]
 Measure = Callable[[torch.nn.Module], Mapping[str, float]]
@@ -22,6 +21,7 @@ class Epochs(Stateful):
 
     def __init__(
         self,
+        network: Network,
         hierarchy: Hierarchy,
         share: float,
         decay_at: Sequence[float],
@@ -30,7 +30,7 @@ class Epochs(Stateful):
     ) -> None:
         self.hierarchy, self.share, self.measure, self.decide = hierarchy, share, measure, decide
         self.decay_at, self._first_rate = decay_at, hierarchy.settings.gamma
-        self._models = cast(Network, hierarchy.source).models
+        self._models = network.models
         self.rows: Rows = []
         self.status: str | None = None
 
@@ -40,7 +40,7 @@ class Epochs(Stateful):
 
     def record(self, cycle: int, costs: tuple[float, float], seconds: float, size: float) -> None:
         """Add a row for the iterate, unless it has one."""
-        model = self.hierarchy.top.model
+        model = self._models[0]
         model.load(self.hierarchy.top.x)
         if not self.rows or self.rows[-1]["cycle"] != cycle:
             row = {"cycle": cycle, "cost": costs[0], "parallel_cost": costs[1], "seconds": seconds}

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.model import DivisibleModel, LocalModel
 from ddadagrad.errors import InputError
 from ddadagrad.learning.stack import trainable
 from ddadagrad.parallel.layout import Layout
@@ -51,7 +52,7 @@ def _differentiate(value: Any, parameters: Sequence[torch.Tensor], out: Array) -
         out[:] = torch.cat([piece.to_dense().reshape(-1) for piece in pieces]).double().numpy()
 
 
-class NetworkModel:
+class NetworkModel(DivisibleModel):
     """Each gradient is of a new mini-batch."""
 
     epsilon = float(np.finfo(np.float32).eps)
@@ -85,7 +86,7 @@ class NetworkModel:
         return Layers(self, [self.parameters[place] for place in places])
 
 
-class Layers:
+class Layers(LocalModel):
     """Some layers, on the parent's last mini-batch.
 
     During a call, a submodule that has none of these layers, and no input that depends on them,
@@ -103,9 +104,9 @@ class Layers:
         self._outputs: list[Any] = []
         self._turn, self._nested = 0, False
 
-    def freeze_at(self, x: Vector) -> None:
+    def begin_call(self, parent_x: Vector) -> None:
         """Begin a call at the parent's iterate."""
-        self.whole.load(x)
+        self.whole.load(parent_x)
         self._batch, self._outputs = self.whole.batches.latest(), []
 
     def _remembering(self, forward: Any, *inputs: Any, **more: Any) -> Any:

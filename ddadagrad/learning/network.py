@@ -1,4 +1,4 @@
-"""A network as a discretisation: shallower copies are its stages, groups of layers its parts."""
+"""A network as a discretisation: shallower copies are its levels, groups of layers its parts."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,9 +16,9 @@ from ddadagrad.learning.optimizer import representable
 from ddadagrad.learning.stack import shallower, trainable
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.graph import Graph
-from ddadagrad.subspaces.grids import Grid, Stage, count_subdomains
-from ddadagrad.subspaces.transfer import Transfer
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.transfer import Transfer
+from ddadagrad.subspaces.grids import DiscreteProblem, Grid, count_subdomains
 
 
 def layer_labels(module: torch.nn.Module, parts: int) -> Array:
@@ -86,12 +86,12 @@ class Network:
             if below is None:
                 break
             module = below[0]
-        self.stages = len(self.grids)
-        if settings.multilevel and self.stages == 1:
+        self.posed_grids = len(self.grids)
+        if settings.multilevel and self.posed_grids == 1:
             raise InputError("coarse levels need a ResidualStack of at least 3 blocks in the model")
 
-    def stage(self, depth: int) -> Stage:
+    def pose(self, depth: int) -> DiscreteProblem:
         """Return the network of one depth. Coarse ones take their bounds from their parents."""
         size = self.grids[depth].layout.size
         box = (np.full(size, -math.inf), np.full(size, math.inf)) if depth else self.box
-        return Stage(self.models[depth], None, *box)
+        return DiscreteProblem(self.models[depth], None, *box)

@@ -1,19 +1,18 @@
 """How a vector is spread over ranks, and how the copies of a node are kept equal."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ddadagrad.arrays import Array, Keys
 from ddadagrad.parallel.team import Team
 
-Combination = Sequence[tuple[Array, Any]]
+Combination = Sequence[tuple[Array, np.ufunc]]
 # By neighbour: the places in a vector, and a buffer with a row for each vector.
 _Side = tuple[dict[int, Array], dict[int, Array]]
 
 
-def _side(places: dict[int, Array], vectors: int, dtype: Any) -> _Side:
+def _side(places: dict[int, Array], vectors: int, dtype: np.dtype) -> _Side:
     return places, {rank: np.empty((vectors, len(at)), dtype) for rank, at in places.items()}
 
 
@@ -37,7 +36,7 @@ class Layout:
         self.total = int(self.team.sum(self.owned)[0])
         self.borrowed: dict[int, Array] = {}
         self.lent: dict[int, Array] = {}
-        self._routes: dict[tuple[Any, int, int], tuple[_Side, _Side]] = {}
+        self._routes: dict[tuple[np.dtype, int, int], tuple[_Side, _Side]] = {}
         self._interface: tuple[Array, Array, int] | None = None
         if self.team.size > 1:
             self._connect()
@@ -61,7 +60,7 @@ class Layout:
         by_rank = np.split(found, np.cumsum([len(keys) for keys in wanted])[:-1])
         self.lent = {rank: nodes for rank, nodes in enumerate(by_rank) if len(nodes)}
 
-    def _route(self, dtype: Any, vectors: int, width: int) -> tuple[_Side, _Side]:
+    def _route(self, dtype: np.dtype, vectors: int, width: int) -> tuple[_Side, _Side]:
         """Return the lent and the borrowed side of a message, with buffers that are kept."""
         key = dtype, vectors, width
         if key not in self._routes:
@@ -93,7 +92,7 @@ class Layout:
 
     def share(self, *vectors: Array) -> None:
         """Overwrite each ghost with its owner's value."""
-        self._pass_on([(vector, None) for vector in vectors], to_owners=False)
+        self._pass_on([(vector, np.add) for vector in vectors], to_owners=False)
 
     def combine(self, combination: Combination) -> None:
         """Combine all copies of each node, for each pair of a vector and a ufunc."""

@@ -42,11 +42,15 @@ class Team:
 
             limit_running_threads()
             self._mpi = MPI
-            self._operations = {np.add: MPI.SUM, np.maximum: MPI.MAX, np.minimum: MPI.MIN}
+            self._operations: dict[np.ufunc, Any] = {
+                np.add: MPI.SUM,
+                np.maximum: MPI.MAX,
+                np.minimum: MPI.MIN,
+            }
             self._comm = _private_copy(comm)
             self._objects = pkl5.Intracomm(self._comm)  # lifts pickle's 2 GiB limit
 
-    def reduce(self, values: Array, operation: Any = np.add) -> Array:
+    def reduce(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """Combine an array over the ranks, in place."""
         if self.size > 1:
             self.traffic.reductions += 1
@@ -134,6 +138,10 @@ class Team:
             outcome = task() if self.rank == 0 else None
         return outcome
 
+    def from_root(self, task: Callable[[], T]) -> T:
+        """Run a task on rank 0 alone, and return its outcome on all ranks."""
+        return self.broadcast(self.on_root(lambda: [task()]) or [])[0]
+
 
 _copy_key: list[int] = []
 
@@ -147,6 +155,6 @@ def _private_copy(comm: Any) -> Any:
     return comm.Get_attr(_copy_key[0])
 
 
-def rank_of_subdomain(subdomain: Any, subdomains: int, ranks: int) -> Any:
+def rank_of_subdomain(subdomain: int | Array, subdomains: int, ranks: int) -> Array:
     """Give each rank a run of consecutive subdomains, which METIS tends to put side by side."""
     return np.asarray(subdomain, dtype=np.int64) * ranks // subdomains

@@ -15,7 +15,7 @@ from ddadagrad.simd.bundles import packed, slice_count
 from ddadagrad.simd.lanes import LANES
 
 
-class Listing(NamedTuple):
+class CompressedRows(NamedTuple):
     """Plain compressed rows, and the entry that each column came from."""
 
     starts: Index
@@ -75,9 +75,9 @@ def _list(starts: Index, bundles: Index, rows: Index, out: tuple[Index, Index, I
         new_starts[at + 1] = filled
 
 
-def listed(starts: Index, bundles: Index, rows: Array) -> Listing:
+def listed(starts: Index, bundles: Index, rows: Array) -> CompressedRows:
     """List some rows, none of them twice."""
     room = LANES * int(starts[-1])
     out = np.zeros(len(rows) + 1, np.uint32), allocate(room, np.uint32), allocate(room, np.uint32)
     _list(starts, bundles, as_index(rows), out)
-    return Listing(out[0], out[1][: out[0][-1]], out[2][: out[0][-1]])
+    return CompressedRows(out[0], out[1][: out[0][-1]], out[2][: out[0][-1]])

@@ -1,22 +1,21 @@
 """Coarse levels as subspaces, with a Galerkin model or a tau-corrected rediscretised one."""
 
 from collections.abc import Iterator
-from typing import Any, cast
 
 import numpy as np
 
 from ddadagrad.arrays import Mask, Vector, allocate
-from ddadagrad.core.level import Curvature, Level
+from ddadagrad.core.level import Level
 from ddadagrad.core.settings import Settings
-from ddadagrad.core.work import Tally
+from ddadagrad.core.work import WorkCount
 from ddadagrad.jit import kernel
 from ddadagrad.simd.bundles import slice_count
 from ddadagrad.simd.lanes import LANES
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.subspaces.galerkin import GalerkinProduct
-from ddadagrad.subspaces.graph import Graph
-from ddadagrad.subspaces.grids import Stage
-from ddadagrad.subspaces.link import Link
-from ddadagrad.subspaces.matrix import BlockMatrix
+from ddadagrad.subspaces.grids import DiscreteProblem
+from ddadagrad.subspaces.level_transfer import LevelTransfer
 from ddadagrad.subspaces.models import Quadratic, Shifted
 
 
@@ -35,9 +34,9 @@ class CoarseLevel:
 
     parts = 1
 
-    def __init__(self, link: Link, level: Level, settings: Settings) -> None:
+    def __init__(self, link: LevelTransfer, level: Level, settings: Settings) -> None:
         self.link, self.level, self.settings = link, level, settings
-        level.mobility.fill(1.0)
+        level.scaling.fill(1.0)
 
     def _scaled(self, parent: Level) -> Level:
         level = self.level
@@ -53,9 +52,9 @@ class GalerkinLevel(CoarseLevel):
 
     def __init__(
         self,
-        link: Link,
+        link: LevelTransfer,
         graph: Graph,
-        tally: Tally,
+        tally: WorkCount,
         settings: Settings,
         untruncated: BlockMatrix | None = None,
     ) -> None:
@@ -75,10 +74,10 @@ class GalerkinLevel(CoarseLevel):
             parent.renew_curvature(scaled=False)
         box = parent.lower, parent.upper
         _find_free(parent.x, *box, self.settings.truncation, link.free, self._switched)
-        switched: Any = self._switched
+        switched = self._switched
         if link.fine.block > 1:
-            switched = switched.reshape(-1, link.fine.block).any(axis=1)
-        self.product.renew(cast(Curvature, parent.curvature).matrix, link, switched)
+            switched = np.any(switched.reshape(-1, link.fine.block), axis=1)
+        self.product.renew(parent.matrix, link, switched)
         link.restrict(parent, level)
         level.x.fill(0.0)
         self.model.offset[:] = level.g
@@ -94,12 +93,14 @@ class GalerkinLevel(CoarseLevel):
 class RediscretisedLevel(CoarseLevel):
     """A coarse level whose model is the problem on that grid, tau-corrected or plain."""
 
-    def __init__(self, link: Link, stage: Stage, tally: Tally, settings: Settings) -> None:
-        self.model = Shifted(stage.model, link.coarse.size)
+    def __init__(
+        self, link: LevelTransfer, problem: DiscreteProblem, tally: WorkCount, settings: Settings
+    ) -> None:
+        self.model = Shifted(problem.model, link.coarse.size)
         super().__init__(link, Level(link.coarse, self.model, tally), settings)
-        self.level.curvature = stage.curvature
-        self._fixed = np.flatnonzero(stage.lower == stage.upper)
-        self._fixed_values = stage.lower[self._fixed]
+        self.level.curvature = problem.curvature
+        self._fixed = np.flatnonzero(problem.lower == problem.upper)
+        self._fixed_values = problem.lower[self._fixed]
         self._start = np.empty(link.coarse.size)
 
     def restrict(self, parent: Level) -> Iterator[Level]:

@@ -8,11 +8,11 @@ from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.access import load, member, store
 from ddadagrad.simd.bundles import slice_count
 from ddadagrad.simd.lanes import LANES, any_lane, everywhere, where
-from ddadagrad.subspaces.border import BorderRows
-from ddadagrad.subspaces.graph import Graph
-from ddadagrad.subspaces.link import Link
-from ddadagrad.subspaces.matrix import BlockMatrix
-from ddadagrad.subspaces.triple_product import Partial, multiply_rows
+from ddadagrad.sparse.border import BorderRows
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.matrix import BlockMatrix
+from ddadagrad.sparse.triple_product import Partial, multiply_rows
+from ddadagrad.subspaces.level_transfer import LevelTransfer
 
 
 @kernel
@@ -41,7 +41,7 @@ def _snap(stale: Mask, starts: Index, area: int, untruncated: Vector, values: Ve
                 )
 
 
-def _room_for(link: Link, source: BlockMatrix) -> Partial:
+def _room_for(link: LevelTransfer, source: BlockMatrix) -> Partial:
     children, neighbours = (
         int(np.diff(starts).max(initial=0))
         for starts in (link.children.starts, source.graph.starts)
@@ -73,7 +73,7 @@ class GalerkinProduct:
         self._version = 0
         self._border = BorderRows(self.matrix)
 
-    def renew(self, source: BlockMatrix, link: Link, switched: Mask | None) -> None:
+    def renew(self, source: BlockMatrix, link: LevelTransfer, switched: Mask | None) -> None:
         """Follow B, given the fine nodes at which `link.free` has changed since the last call."""
         stale, values = self._stale_rows(source, link, switched), self.matrix.values
         self._source, self._version = source, source.version
@@ -93,7 +93,7 @@ class GalerkinProduct:
         self.matrix.version += 1
         self._stamps[stale] = self.matrix.version
 
-    def _stale_rows(self, source: BlockMatrix, link: Link, switched: Mask | None) -> Mask:
+    def _stale_rows(self, source: BlockMatrix, link: LevelTransfer, switched: Mask | None) -> Mask:
         new = source is not self._source
         rewritten = new or (source.version != self._version and source.stamps is None)
         if switched is None or link.gathers or (rewritten and self._untruncated is None):

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from ddadagrad.arrays import Array, Vector
-from ddadagrad.core.level import Curvature
+from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.core.settings import Settings
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.graph import Graph
-from ddadagrad.subspaces.transfer import Transfer
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.matrix import BlockMatrix
+from ddadagrad.sparse.transfer import Transfer
 
 # The most nodes that the coarsest grid may have. Every rank holds it whole and factorises on it.
 COARSEST_NODES = 600
@@ -34,33 +35,39 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Stage:
+class DiscreteProblem:
     """The problem as posed on one grid."""
 
-    model: Any
-    curvature: Curvature | None
+    model: DivisibleModel
+    curvature: AssembledCurvature | None
     lower: Vector
     upper: Vector
     # The size, in the 2-norm, of any random error in the model's gradient.
     noise: float = 0.0
-    # Whether B is constant, and each coarser stage's B is its Galerkin projection.
+    # Whether B is constant, and each coarser grid's B is its Galerkin projection.
     nests: bool = False
     # Whether B is the true Hessian, and its product much cheaper than a gradient.
     linearises: bool = False
 
+    @property
+    def matrix(self) -> BlockMatrix:
+        """B's entries. Only a problem that has them gets Galerkin levels."""
+        assert self.curvature is not None
+        return self.curvature.matrix
+
 
 class Discretisation(Protocol):
-    """Grids, finest first. The problem can be posed on the first `stages` of them."""
+    """Grids, finest first. The problem can be posed on the first `posed_grids` of them."""
 
     grids: list[Grid]
-    stages: int
+    posed_grids: int
     # The ranks that share the subdomains, whether or not they also share the variables.
     team: Team
     subdomains: int
     # The subdomain of each node on the finest grid.
     labels: Array
 
-    def stage(self, depth: int) -> Stage:
+    def pose(self, depth: int) -> DiscreteProblem:
         """Pose the problem on one grid."""
 
 

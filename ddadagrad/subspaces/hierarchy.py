@@ -4,15 +4,22 @@ import math
 from itertools import pairwise
 
 from ddadagrad.core.level import Iteration, Level
+from ddadagrad.core.model import DivisibleModel, Model
 from ddadagrad.core.noise import NoiseSource
 from ddadagrad.core.quasi_newton import QuasiNewton
 from ddadagrad.core.settings import Settings
-from ddadagrad.core.work import Ledger, Tally
+from ddadagrad.core.work import WorkCount, WorkLog
 from ddadagrad.subspaces import schedules
 from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
-from ddadagrad.subspaces.grids import COARSEST_NODES, Discretisation, Grid, Stage, composed
+from ddadagrad.subspaces.grids import (
+    COARSEST_NODES,
+    DiscreteProblem,
+    Discretisation,
+    Grid,
+    composed,
+)
+from ddadagrad.subspaces.level_transfer import LevelTransfer
 from ddadagrad.subspaces.linearised import Linearisable
-from ddadagrad.subspaces.link import Link
 from ddadagrad.subspaces.newton import NewtonStep
 from ddadagrad.subspaces.schwarz import Decomposition
 
@@ -31,12 +38,13 @@ class Hierarchy:
         self.source, self.settings = source, settings
         self.noise = NoiseSource(settings.noise, settings.noise_decay, settings.seed)
         # A mesh that was not refined has no coarser mesh to rediscretise on.
-        self._rediscretise = settings.coarse_model != "galerkin" and source.stages > 1
+        self._rediscretise = settings.coarse_model != "galerkin" and source.posed_grids > 1
         self.depths = self._choose_depths()
-        self.work = Ledger([Tally(source.grids[depth].layout.total) for depth in self.depths])
-        self.stage = source.stage(0)
-        self._kept = {0: self.stage}
-        self.top = self.level_for(0, self.stage)
+        self.work = WorkLog([WorkCount(source.grids[depth].layout.total) for depth in self.depths])
+        self.problem = source.pose(0)
+        self._kept = {0: self.problem}
+        self._model = self._model_of(self.problem)
+        self.top = self.level_for(0, self.problem, self._model)
         self.below = [self._coarse_level(index) for index in range(1, len(self.depths))]
         self.subdomains = source.subdomains if settings.decomposed else 1
         self.decomposition = self._decompose() if self.subdomains > 1 else None
@@ -55,7 +63,7 @@ class Hierarchy:
         coarse = self.below[0] if self.below else None
         self.top.schedule = schedules.top(settings, coarse, self.decomposition)
         if settings.step == "quasi-newton":
-            noise = self.stage.noise + math.sqrt(settings.noise * self.top.layout.total)
+            noise = self.problem.noise + math.sqrt(settings.noise * self.top.layout.total)
             step = QuasiNewton(self.top, settings.memory, settings.kappa_s, noise)
             if settings.curvature == "product":
                 step.product = self.top.model.hessian_product
@@ -64,28 +72,31 @@ class Hierarchy:
     def _choose_depths(self) -> list[int]:
         if not self.settings.multilevel:
             return [0]
-        last = (self.source.stages if self._rediscretise else len(self.source.grids)) - 1
+        last = (self.source.posed_grids if self._rediscretise else len(self.source.grids)) - 1
         if self.settings.scaled:  # a grid that can be factorised needs none below it
             last = next((k for k in range(1, last) if _is_small(self.source.grids[k])), last)
         stride = self.settings.coarsening.bit_length() - 1
         return [*range(0, last, stride), last][: self.settings.levels]
 
-    def stage_for(self, index: int) -> Stage:
-        """Pose the problem on the grid of a level. Stages are kept if Galerkin levels use them."""
-        stage = self._kept.get(index) or self.source.stage(self.depths[index])
-        if stage.nests:
-            self._kept[index] = stage
-        return stage
+    def problem_for(self, index: int) -> DiscreteProblem:
+        """Pose the problem on the grid of a level. It is kept if Galerkin levels use it."""
+        problem = self._kept.get(index) or self.source.pose(self.depths[index])
+        if problem.nests:
+            self._kept[index] = problem
+        return problem
 
-    def level_for(self, index: int, stage: Stage) -> Level:
+    def level_for(self, index: int, problem: DiscreteProblem, model: Model | None = None) -> Level:
         """Make a level on which the problem itself is solved."""
         layout = self.source.grids[self.depths[index]].layout
-        level = Level(layout, stage.model, self.work.levels[index])
-        if stage.linearises and self.settings.linearised:
-            level.model = Linearisable(stage.model, stage.curvature, layout)
-        level.curvature, level.lower, level.upper = stage.curvature, stage.lower, stage.upper
+        level = Level(layout, model or self._model_of(problem), self.work.levels[index])
+        level.curvature, level.lower, level.upper = problem.curvature, problem.lower, problem.upper
         self._add_noise(level, 2 * index)
         return level
+
+    def _model_of(self, problem: DiscreteProblem) -> DivisibleModel:
+        if problem.curvature and problem.linearises and self.settings.linearised:
+            return Linearisable(problem.model, problem.curvature)
+        return problem.model
 
     def _add_noise(self, level: Level, name: int) -> None:
         if self.settings.noise:
@@ -94,12 +105,14 @@ class Hierarchy:
     def _coarse_level(self, index: int) -> GalerkinLevel | RediscretisedLevel:
         depth, settings, tally = self.depths[index], self.settings, self.work.levels[index]
         grids = self.source.grids[self.depths[index - 1] : depth + 1]
-        link = Link(composed(grids), grids[0].layout, grids[-1].layout, settings.restriction)
+        link = LevelTransfer(
+            composed(grids), grids[0].layout, grids[-1].layout, settings.restriction
+        )
         if not self._rediscretise:
-            known = self.stage.nests and depth < self.source.stages
-            untruncated = self.stage_for(index).model.matrix if known else None
+            known = self.problem.nests and depth < self.source.posed_grids
+            untruncated = self.problem_for(index).matrix if known else None
             return GalerkinLevel(link, grids[-1].graph, tally, settings, untruncated)
-        coarse = RediscretisedLevel(link, self.source.stage(depth), tally, settings)
+        coarse = RediscretisedLevel(link, self.source.pose(depth), tally, settings)
         self._add_noise(coarse.level, 2 * index)
         return coarse
 
@@ -113,7 +126,7 @@ class Hierarchy:
 
     def _decompose(self) -> Decomposition:
         source, settings = self.source, self.settings
-        parts = Decomposition(self.top, source, settings, self.work)
+        parts = Decomposition(self._model, source, settings, self.work)
         for subdomain in parts.subdomains:
             self._add_noise(subdomain.level, 2 * subdomain.number + 1)
         return parts

@@ -3,21 +3,23 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 from ddadagrad.arrays import Array, Vector, allocate
+from ddadagrad.core.model import AssembledCurvature, DivisibleModel, LocalModel
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.subspaces.matrix import Excerpt
+from ddadagrad.sparse.matrix import Submatrix
 from ddadagrad.subspaces.models import Quadratic
 
 
-class Linearisable:
+class Linearisable(DivisibleModel):
     """The true model or, for a while, `quadratic`."""
 
-    def __init__(self, model: Any, curvature: Any, layout: Layout) -> None:
+    linearises = True
+
+    def __init__(self, model: DivisibleModel, curvature: AssembledCurvature) -> None:
         self.model, self._curvature = model, curvature
         self.quadratic: Quadratic | None = None
-        self._offset = allocate(layout.size)
+        self._offset = allocate(curvature.matrix.layout.size)
 
     @contextmanager
     def linearised(self, x: Vector, g: Vector) -> Iterator[None]:
@@ -38,25 +40,25 @@ class Linearisable:
         return _Part(self, nodes, layout)
 
 
-class _Part:
+class _Part(LocalModel):
     """Each of its two forms is built only if it is used."""
 
     def __init__(self, whole: Linearisable, nodes: Array | None, layout: Layout) -> None:
         self._whole, self._nodes, self._layout = whole, nodes, layout
-        self._excerpt: Excerpt | None = None
+        self._submatrix: Submatrix | None = None
         self._copy: tuple[Quadratic, Quadratic] | None = None
 
     @cached_property
-    def _model(self) -> Any:
+    def _model(self) -> LocalModel:
         return self._whole.model.part(self._nodes, self._layout)
 
     def _part_of(self, whole: Quadratic) -> Quadratic:
         nodes, layout = self._nodes, self._layout
         if nodes is None:
             return whole.part(None, layout)
-        self._excerpt = self._excerpt or Excerpt(whole.matrix, nodes, layout)
+        self._submatrix = self._submatrix or Submatrix(whole.matrix, nodes, layout)
         offset = whole.offset.reshape(-1, layout.block).take(nodes, axis=0)
-        return Quadratic(self._excerpt.renewed(), offset.ravel())
+        return Quadratic(self._submatrix.renewed(), offset.ravel())
 
     def gradient(self, x: Array, out: Array) -> None:
         whole = self._whole.quadratic

@@ -1,24 +1,26 @@
 """The two models that lower levels are made of: a quadratic, and a model with a linear term."""
 
-from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.level import Level
+from ddadagrad.core.model import AssembledCurvature, DivisibleModel, LocalModel, Model
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.subspaces.matrix import BlockMatrix
+from ddadagrad.sparse.matrix import BlockMatrix
 
 
-@dataclass
-class Quadratic:
+class Quadratic(DivisibleModel, LocalModel, AssembledCurvature):
     """The model ½xᵀAx + offsetᵀx, which is its own curvature."""
 
-    matrix: BlockMatrix
-    offset: Vector
-    constant = True
+    constant = linearises = True
+
+    def __init__(self, matrix: BlockMatrix, offset: Vector, *, surrogate: bool = False) -> None:
+        self._matrix, self.offset, self.surrogate = matrix, offset, surrogate
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        """A."""
+        return self._matrix
 
     def gradient(self, x: Array, out: Array) -> None:
         """Write the gradient at x into out."""
@@ -29,11 +31,7 @@ class Quadratic:
         out.fill(0.0)
         self.matrix.multiply(direction, out, out)
 
-    def linearised(self, x: Vector, g: Vector) -> nullcontext[None]:
-        """Stay as it is."""
-        return nullcontext()
-
-    def update(self, x: Vector, caution: float = 0.0) -> None:
+    def update(self, x: Vector, stiffening: float = 0.0) -> None:
         """Leave A as it is: it does not depend on x."""
 
     def part(self, nodes: Array | None, layout: Layout) -> "Quadratic":
@@ -43,10 +41,10 @@ class Quadratic:
         return Quadratic(self.matrix.part(nodes, layout), offset)
 
 
-class Shifted:
+class Shifted(Model):
     """A model plus the linear term that gives it a wanted gradient at the start of a call."""
 
-    def __init__(self, model: Any, size: int) -> None:
+    def __init__(self, model: Model, size: int) -> None:
         self.model = model
         self.shift = np.zeros(size)
 

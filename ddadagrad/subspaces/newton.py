@@ -7,8 +7,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
-from ddadagrad.subspaces.graph import Graph, renumbering
-from ddadagrad.subspaces.matrix import places
+from ddadagrad.sparse.graph import Graph, renumbering
+from ddadagrad.sparse.matrix import places
 
 _SWAPS = 8
 # Truncation can make columns of P dependent, and a Hessian can be indefinite.
@@ -40,8 +40,7 @@ class NewtonStep:
 
     def __call__(self, level: Level) -> None:
         """Take the step."""
-        assert level.curvature is not None
-        values = level.curvature.matrix.values[self._entries]
+        values = level.matrix.values[self._entries]
         order = self._order
         g, below, above = level.gradient(), level.lower - level.x, level.upper - level.x
         step = np.zeros(len(g))

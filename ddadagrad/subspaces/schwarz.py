@@ -7,10 +7,11 @@ import numpy as np
 from ddadagrad.arrays import Array, Mask, allocate
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
+from ddadagrad.core.model import DivisibleModel
 from ddadagrad.core.settings import Settings
-from ddadagrad.core.work import Ledger
+from ddadagrad.core.work import WorkLog
 from ddadagrad.parallel.team import rank_of_subdomain
-from ddadagrad.subspaces.graph import Graph
+from ddadagrad.sparse.graph import Graph
 from ddadagrad.subspaces.grids import Discretisation
 from ddadagrad.subspaces.subdomain import Subdomain, WholePiece
 
@@ -48,9 +49,9 @@ class Decomposition:
     """This rank's subdomains, out of `parts` on all ranks."""
 
     def __init__(
-        self, top: Level, source: Discretisation, settings: Settings, work: Ledger
+        self, model: DivisibleModel, source: Discretisation, settings: Settings, work: WorkLog
     ) -> None:
-        layout, graph, labels = top.layout, source.grids[0].graph, source.labels
+        layout, graph, labels = source.grids[0].layout, source.grids[0].graph, source.labels
         self.parts, self.settings, self._work = source.subdomains, settings, work
         self._team = team = source.team
         self._replicated = layout.team.size < team.size
@@ -65,7 +66,7 @@ class Decomposition:
                 rim = layout.lent_nodes() if alone else own
                 held, ring = _grown(graph, own, rim, settings.overlap)
                 kind = WholePiece if alone and held.all() else Subdomain
-                self.subdomains.append(kind(number, top.model, layout, held, ring))
+                self.subdomains.append(kind(number, model, layout, held, ring))
                 coverings[slice(None) if kind is WholePiece else self.subdomains[-1].nodes] += 1
                 coverings[ring] -= 1
         (team.reduce if self._replicated else layout.add_up)(coverings)

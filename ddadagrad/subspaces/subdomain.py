@@ -1,13 +1,12 @@
 """A subdomain as a lower level: a copy of some of a rank's variables, or a loan of them all."""
 
-from typing import Any
-
 import numpy as np
 
 from ddadagrad.arrays import Array, Index, Mask, Vector, as_index
 from ddadagrad.core.box import stepped, take_step
 from ddadagrad.core.level import Level
-from ddadagrad.core.work import Tally
+from ddadagrad.core.model import DivisibleModel
+from ddadagrad.core.work import WorkCount
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.subspaces.models import Shifted
@@ -22,17 +21,17 @@ def _add_weighted_step(at: Index, shares: Vector, end: Vector, start: Vector, ou
 class Subdomain:
     """Holds the true x on its nodes, and on a frozen ring around them."""
 
-    def __init__(self, number: int, model: Any, layout: Layout, held: Mask, ring: Array) -> None:
+    def __init__(
+        self, number: int, model: DivisibleModel, layout: Layout, held: Mask, ring: Array
+    ) -> None:
         self.number = number
         whole = bool(held.all())
         self.nodes = np.flatnonzero(held)
         local = Layout(layout.keys if whole else layout.keys[self.nodes], layout.block)
-        part = model.part(None if whole else self.nodes, local)
+        self._part = part = model.part(None if whole else self.nodes, local)
         covered = (len(self.nodes) - len(ring)) * layout.block
-        self.level = Level(local, part, Tally(getattr(part, "unknowns_evaluated", None) or covered))
-        # A part that is only the model's Hessian must be given the true gradient at each start.
-        self._stands_in = isinstance(part, Shifted)
-        self._freeze = getattr(part, "freeze_at", None)
+        self.level = Level(local, part, WorkCount(part.unknowns_evaluated or covered))
+        self._shifted = Shifted(part, local.size)
         self._ring = np.searchsorted(self.nodes, ring)
         self._frozen = local.variables(self._ring)
         self._gradient_shares: Vector | None = None
@@ -56,7 +55,8 @@ class Subdomain:
             self._row_sums = np.repeat(coverings[self.nodes], level.layout.block)
         if restricting != "all":
             self._gradient_shares = self._weighting(restricting, labels, coverings, self.nodes)
-            level.model = Shifted(level.model, level.layout.size)
+        if restricting != "all" or self._part.surrogate:
+            level.model = self._shifted
 
     def start_from(self, parent: Level, *, scaled: bool) -> Level:
         """Restrict the parent's state."""
@@ -65,21 +65,20 @@ class Subdomain:
         if self._row_sums is not None:  # the steps of several subdomains add up on a node
             for bound, tighter in (level.lower, np.maximum), (level.upper, np.minimum):
                 tighter(bound, level.x + (bound - level.x) / self._row_sums, out=bound)
-            level.mobility /= self._row_sums if scaled else 1.0
+            level.scaling /= self._row_sums if scaled else 1.0
         if self._gradient_shares is not None:
-            np.multiply(level.g, self._gradient_shares - 1, out=level.model.shift)
+            np.multiply(level.g, self._gradient_shares - 1, out=self._shifted.shift)
             level.g *= self._gradient_shares
-        if self._freeze:
-            self._freeze(parent.x)
-        if self._stands_in:
-            level.model.match(level)
+        self._part.begin_call(parent.x)
+        if self._part.surrogate:
+            self._shifted.match(level)
         level.lower[self._frozen] = level.upper[self._frozen] = level.x[self._frozen]
         level.unit = parent.unit
         level.restart(evaluated=True)
         return level
 
     def _fetch(self, parent: Level) -> None:
-        for name in ("x", "g", "lower", "upper", "weights", "mobility"):
+        for name in ("x", "g", "lower", "upper", "weights", "scaling"):
             getattr(parent, name).take(self._at, out=getattr(self.level, name), mode="clip")
 
     def release(self) -> None:
@@ -102,7 +101,9 @@ class WholePiece(Subdomain):
     It copies nothing that it only reads. Away from other ranks, its iterate is the parent's next.
     """
 
-    def __init__(self, number: int, model: Any, layout: Layout, held: Mask, ring: Array) -> None:
+    def __init__(
+        self, number: int, model: DivisibleModel, layout: Layout, held: Mask, ring: Array
+    ) -> None:
         super().__init__(number, model, layout, held, ring)
         self._border = layout.shared_nodes()
 
@@ -113,7 +114,7 @@ class WholePiece(Subdomain):
 
     def _fetch(self, parent: Level) -> None:
         level = self.level
-        level.lower, level.upper, level.mobility = parent.lower, parent.upper, parent.mobility
+        level.lower, level.upper, level.scaling = parent.lower, parent.upper, parent.scaling
         self._ring_bounds = parent.lower[self._frozen], parent.upper[self._frozen]
         level.borrow(parent.x, parent.g)
         np.copyto(level.weights, parent.weights)

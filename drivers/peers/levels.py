@@ -6,25 +6,26 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ddadagrad.api.jobs import find_problem
+from ddadagrad.api.setup import find_problem
+from ddadagrad.core.options import Options
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.matrix import places
+from ddadagrad.sparse.matrix import places
 
 
 def discretise(case: dict, comm: object) -> MeshDiscretisation:
     """Read, partition and refine as we do, but with no overlap, which PETSc would not use."""
     team = Team(comm)
     problem = find_problem(case["problem"], case.get("cells"), case.get("refine"), team)
-    return MeshDiscretisation(problem, {"method": "adagb2"}, team, None)
+    return MeshDiscretisation(problem, Options({"method": "adagb2"}), team, None)
 
 
-def criticality(stage: object, layout: object, own: np.ndarray) -> float:
+def criticality(problem: object, layout: object, own: np.ndarray) -> float:
     """Return ‖d‖₂ at some owned values. Every solver's answer goes through here."""
     x, g = np.resize(own, layout.size), np.empty(layout.size)
     layout.share(x)
-    stage.model.gradient(x, g)
-    d = np.clip(-g, stage.lower - x, stage.upper - x)[: layout.owned]
+    problem.model.gradient(x, g)
+    d = np.clip(-g, problem.lower - x, problem.upper - x)[: layout.owned]
     return layout.team.sum(d @ d)[0] ** 0.5
 
 
@@ -46,13 +47,13 @@ class PetscLevel:
     """The problem on one level. Levels that we hold whole are solved whole on every rank."""
 
     def __init__(self, source: MeshDiscretisation, depth: int) -> None:
-        self.source, self.depth, self.stage = source, depth, source.stage(depth)
+        self.source, self.depth, self.problem = source, depth, source.pose(depth)
         self.layout = layout = source.grids[depth].layout
         self.comm = PETSc.COMM_WORLD if layout.team.size > 1 else PETSc.COMM_SELF
         self._x, self._g = np.empty((2, layout.size))
         self.lower, self.upper = (
             self.vector(bound.clip(PETSc.NINFINITY, PETSc.INFINITY))
-            for bound in (self.stage.lower, self.stage.upper)
+            for bound in (self.problem.lower, self.problem.upper)
         )
 
     def vector(self, values: np.ndarray) -> PETSc.Vec:
@@ -69,15 +70,15 @@ class PetscLevel:
 
     def gradient(self, _: object, x: PETSc.Vec, g: PETSc.Vec) -> None:
         """Evaluate with our kernel."""
-        self.stage.model.gradient(self.spread(x), self._g)
+        self.problem.model.gradient(self.spread(x), self._g)
         g.array[:] = self._g[: self.layout.owned]
 
     def objective_and_gradient(self, _: object, x: PETSc.Vec, g: PETSc.Vec) -> float:
         """Return the objective too: by two inner products for a quadratic, else by our kernel."""
         self.gradient(None, x, g)
-        if not self.stage.curvature.constant:
-            return self.stage.model.energy(self.spread(x))
-        offset = self.stage.model.offset[: self.layout.owned]
+        if not self.problem.curvature.constant:
+            return self.problem.model.energy(self.spread(x))
+        offset = self.problem.model.offset[: self.layout.owned]
         return (x.dot(g) + self.layout.team.sum(x.array_r @ offset)[0]) / 2
 
     @cached_property
@@ -99,17 +100,17 @@ class PetscLevel:
     def matrix(self) -> PETSc.Mat:
         """The Hessian's matrix; a quadratic's is filled once."""
         rows = self._pattern
-        values = self.stage.curvature.matrix.values[rows.data]
+        values = self.problem.curvature.matrix.values[rows.data]
         filled = sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
         return _aij(filled, self.layout.owned, self.comm)
 
     def hessian(self, _: object, x: PETSc.Vec, matrix: PETSc.Mat, __: PETSc.Mat) -> None:
         """Assemble with our kernel."""
-        if not self.stage.curvature.constant:
-            self.stage.curvature.update(self.spread(x))
+        if not self.problem.curvature.constant:
+            self.problem.curvature.update(self.spread(x))
             rows = self._pattern
             matrix.setValuesCSR(
-                rows.indptr, rows.indices, self.stage.curvature.matrix.values[rows.data]
+                rows.indptr, rows.indices, self.problem.curvature.matrix.values[rows.data]
             )
             matrix.assemble()
 

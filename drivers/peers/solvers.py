@@ -56,14 +56,14 @@ def snes(
 ) -> np.ndarray:
     """Reduced-space Newton, with grid sequencing: a coarser grid's residual falls 1,000 times."""
     source, values = discretise(case, comm), None
-    shells, coarsest = Shells(source), source.stages - 1
+    shells, coarsest = Shells(source), source.posed_grids - 1
     for depth in range(coarsest, -1, -1):
         level, grid = PetscLevel(source, depth), source.grids[depth]
         start = 0.0 if values is None else grid.transfer.apply(values, source.block)
         if values is None and source.block > 1:
             # From zero, Newton's line search fails on the wrench. It gets our coarsest solution.
             start = ddadagrad.solve(case["problem"], refine=0, comm=MPI.COMM_SELF).x.ravel()
-        x = level.vector(np.clip(start, level.stage.lower, level.stage.upper))
+        x = level.vector(np.clip(start, level.problem.lower, level.problem.upper))
         solver = PETSc.SNES().create(level.comm)
         options = _SNES | (_GAMG if not geometric else _MG | {"pc_mg_levels": coarsest - depth + 1})
         if depth == coarsest and level.comm.size == 1:
@@ -88,7 +88,7 @@ def snes(
 def tao(case: dict, comm: object, deadline: float, *, kind: str) -> np.ndarray:
     """Run `bntr` with GAMG, or `bqnls`, on the finest level."""
     level = PetscLevel(discretise(case, comm), 0)
-    x = level.vector(np.clip(0.0, level.stage.lower, level.stage.upper))
+    x = level.vector(np.clip(0.0, level.problem.lower, level.problem.upper))
     solver = PETSc.TAO().create(level.comm)
     solver.setObjectiveGradient(level.objective_and_gradient, x.duplicate())
     options = {"tao_type": kind, "tao_gatol": TOLERANCE, "tao_grtol": 0, "tao_max_it": 10**6}
@@ -110,7 +110,7 @@ def tao(case: dict, comm: object, deadline: float, *, kind: str) -> np.ndarray:
 def lbfgsb(case: dict, comm: object, deadline: float) -> np.ndarray:
     """Run SciPy's L-BFGS-B, on one rank, until our test holds."""
     level = PetscLevel(discretise(case, comm), 0)
-    lower, upper = level.stage.lower, level.stage.upper
+    lower, upper = level.problem.lower, level.problem.upper
     point, gradient = level.vector(lower), level.vector(lower)
 
     def both(x: np.ndarray) -> tuple[float, np.ndarray]:

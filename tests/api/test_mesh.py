@@ -1,6 +1,12 @@
 import numpy as np
 import pytest
-from helpers import FILE_REFERENCES, problem_beside, scattered_mesh, unit_mesh, write_problem
+from helpers import (
+    FILE_REFERENCES,
+    OBSTACLE,
+    scattered_mesh,
+    unit_mesh,
+    write_problem,
+)
 
 import ddadagrad
 from ddadagrad import InputError
@@ -15,11 +21,11 @@ def test_problem_files_match_the_reference(meshes, name):
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e11])
-def test_units_change_nothing(meshes, tmp_path, scale):
-    plain = ddadagrad.solve(meshes / "annulus.toml")
-    body = (meshes / "annulus.toml").read_text().partition("refine = 3")[2]
-    body = body.replace("load = -30", f"load = {-30 * scale}\ncoefficient = {scale}")
-    scaled = ddadagrad.solve(problem_beside(meshes / "annulus.msh", body, 3, tmp_path))
+def test_units_change_nothing(tmp_path, scale):
+    mesh = scattered_mesh(8)
+    plain = ddadagrad.solve(write_problem(tmp_path, mesh, refine=3))
+    body = OBSTACLE.replace("load = -8", f"load = {-8 * scale}\ncoefficient = {scale}")
+    scaled = ddadagrad.solve(write_problem(tmp_path, mesh, body, 3))
     assert scaled.converged
     assert scaled.cycles == plain.cycles
     np.testing.assert_allclose(scaled.x, plain.x, atol=1e-10)

@@ -5,7 +5,7 @@ import numba
 import numpy as np
 import pytest
 import skfem
-from helpers import job_of, unit_mesh, write_problem
+from helpers import setup_of, unit_mesh, write_problem
 from skfem.helpers import ddot, det, dot, grad, identity, inv, sym_grad, trace, transpose
 from skfem.io.meshio import from_meshio
 
@@ -46,8 +46,10 @@ CASES = [("triangle", energy) for energy in RESIDUALS] + [
 @pytest.mark.parametrize(("kind", "energy"), CASES)
 def test_gradient_hessian_and_energy(tmp_path, kind, energy):
     points, cells = unit_mesh(kind, 3, shake=0.2)
-    job = job_of(write_problem(tmp_path, (points, cells), f"[energy]\n{energy}"), method="adagb2")
-    top, order = job.hierarchy.top, job.source.meshes[0].keys.astype(int)
+    setup = setup_of(
+        write_problem(tmp_path, (points, cells), f"[energy]\n{energy}"), method="adagb2"
+    )
+    top, order = setup.hierarchy.top, setup.source.meshes[0].keys.astype(int)
     x, direction = np.random.default_rng(0).uniform(-0.03, 0.03, (2, top.layout.size))
 
     def gradient(at):
@@ -69,7 +71,7 @@ def test_gradient_hessian_and_energy(tmp_path, kind, energy):
     top.curvature.matrix.multiply(direction, np.zeros(len(x)), product)
     difference = (gradient(x + h * direction) - gradient(x - h * direction)) / (2 * h)
     np.testing.assert_allclose(product, difference, atol=1e-9)
-    ends = [job.source.finest.energy(x + side * h * direction) for side in (1, -1)]
+    ends = [setup.source.finest.energy(x + side * h * direction) for side in (1, -1)]
     assert (ends[0] - ends[1]) / (2 * h) == pytest.approx(gradient(x) @ direction, abs=1e-9)
 
 
@@ -86,8 +88,8 @@ def test_a_pulled_bar_stretches_as_hookes_law_says(tmp_path, kind):
     np.testing.assert_allclose(result.x, result.points * strains, atol=1e-7)
 
 
-def test_caution_turns_the_hessian_into_kacanovs_matrix():
-    top = job_of("minsurf", 6).hierarchy.top
+def test_stiffening_turns_the_hessian_into_kacanovs_matrix():
+    top = setup_of("minsurf", 6).hierarchy.top
     x = np.random.default_rng(0).uniform(-3, 3, top.layout.size)
     gradient, product = np.empty((2, len(x)))
     top.model.gradient(x, gradient)

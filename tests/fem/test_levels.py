@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import GALLERY_ENERGIES, OBSTACLE, job_of, unit_mesh, write_problem
+from helpers import GALLERY_ENERGIES, OBSTACLE, setup_of, unit_mesh, write_problem
 from scipy import sparse
 
 import ddadagrad
 from ddadagrad.fem.model import ElementModel
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.subspaces.matrix import Excerpt, places
+from ddadagrad.sparse.matrix import Submatrix, places
 
 KINDS = ["triangle", "quad", "tetra", "hexahedron"]
 SOLID = """
@@ -42,7 +42,7 @@ def as_scipy(matrix):
     ids=["triangles", "bent quads", "squares", "varying solid", "uniform solid"],
 )
 def test_galerkin_products_are_scipy_s_as_the_active_set_moves(tmp_path, kind, shake, body, refine):
-    hierarchy = job_of(write_problem(tmp_path, unit_mesh(kind, 4, shake), body, refine)).hierarchy
+    hierarchy = setup_of(write_problem(tmp_path, unit_mesh(kind, 4, shake), body, refine)).hierarchy
     top, rng = hierarchy.top, np.random.default_rng(0)
     for share in (0.0, 0.002, 0.5, 0.0):
         top.x[:] = np.minimum(top.lower + (rng.random(len(top.x)) >= share), top.upper)
@@ -58,7 +58,7 @@ def test_galerkin_products_are_scipy_s_as_the_active_set_moves(tmp_path, kind, s
 
 
 def test_a_quadratic_s_products_multiply_only_rows_that_truncation_reaches():
-    hierarchy = job_of("membrane", 240).hierarchy
+    hierarchy = setup_of("membrane", 240).hierarchy
     top, coarse = hierarchy.top, hierarchy.below[0]
     top.x[:] = np.clip(0.0, top.lower, top.upper)
     list(coarse.restrict(top))
@@ -67,7 +67,7 @@ def test_a_quadratic_s_products_multiply_only_rows_that_truncation_reaches():
 
 @pytest.mark.parametrize("kind", ["triangle", "tetra"])
 def test_a_matrix_of_blocks_multiplies_as_scipy_s_does(tmp_path, kind):
-    matrix = job_of(
+    matrix = setup_of(
         write_problem(tmp_path, unit_mesh(kind, 4, 0.2), SOLID)
     ).hierarchy.top.model.matrix
     x, offset, out = np.random.default_rng(0).normal(size=(3, matrix.layout.size))
@@ -77,7 +77,7 @@ def test_a_matrix_of_blocks_multiplies_as_scipy_s_does(tmp_path, kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_start_is_exact_for_a_quadratic_away_from_the_boundary(tmp_path, kind):
-    source = job_of(write_problem(tmp_path, unit_mesh(kind, 4), refine=2)).source
+    source = setup_of(write_problem(tmp_path, unit_mesh(kind, 4), refine=2)).source
     fine, coarse = (mesh.points for mesh in source.meshes[:2])
 
     def bowl(points):
@@ -94,7 +94,7 @@ def test_a_start_is_exact_for_a_quadratic_away_from_the_boundary(tmp_path, kind)
 def test_slices_share_their_values_only_where_those_are_alike(tmp_path, coefficient, alike):
     body = OBSTACLE.replace("load = -8", f"coefficient = {coefficient}")
     path = write_problem(tmp_path, unit_mesh("triangle", 4, 0.2), body, 6)
-    model = job_of(path).hierarchy.top.model
+    model = setup_of(path).hierarchy.top.model
     sources = model.matrix.entries[2]
     assert (len(np.unique(sources)) < 0.2 * len(sources)) == alike
     x, g = np.random.default_rng(0).normal(size=(2, len(model.offset)))
@@ -109,7 +109,7 @@ def test_b_is_kept_while_it_foresees_the_gradient():
 
 
 @pytest.mark.parametrize("subdomains", [1, 3])
-def test_a_calm_cycle_takes_at_most_two_gradients_of_the_energy(monkeypatch, subdomains):
+def test_a_linearised_cycle_takes_at_most_two_gradients_of_the_energy(monkeypatch, subdomains):
     true_gradient, calls, seen = ElementModel.gradient, [], []
     monkeypatch.setattr(
         ElementModel, "gradient", lambda *given: calls.append(true_gradient(*given))
@@ -121,11 +121,11 @@ def test_a_calm_cycle_takes_at_most_two_gradients_of_the_energy(monkeypatch, sub
     assert set(np.diff(seen)[-3:]) <= {1, 2}
 
 
-def test_an_excerpt_follows_its_matrix():
-    top = job_of("minsurf", 16).hierarchy.top
+def test_a_submatrix_follows_its_matrix():
+    top = setup_of("minsurf", 16).hierarchy.top
     rng, whole = np.random.default_rng(0), top.curvature.matrix
     nodes = rng.permutation(top.layout.nodes)[:100].astype(np.uint32)
-    excerpt = Excerpt(whole, nodes, Layout.whole(100))
+    submatrix = Submatrix(whole, nodes, Layout.whole(100))
     for _ in range(2):
         top.curvature.update(rng.random(top.layout.size))
-        assert abs(as_scipy(excerpt.renewed()) - as_scipy(whole)[nodes][:, nodes]).max() == 0
+        assert abs(as_scipy(submatrix.renewed()) - as_scipy(whole)[nodes][:, nodes]).max() == 0

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import GALLERY_ENERGIES, job_of
+from helpers import GALLERY_ENERGIES, setup_of
 
 import ddadagrad
 
@@ -63,8 +63,8 @@ def test_minsurf_converges_from_any_start(spread, subdomains):
 @pytest.mark.parametrize("preset", ["tuned", "paper"])
 @pytest.mark.parametrize("method", ["adagb2", "ml", "dd", "ml-dd"])
 def test_every_method_stays_in_the_box_and_never_asks_for_the_energy(method, preset):
-    job = job_of("minsurf", 30, method=method, preset=preset, subdomains=3)
-    top, model = job.hierarchy.top, job.source.finest
+    setup = setup_of("minsurf", 30, method=method, preset=preset, subdomains=3)
+    top, model = setup.hierarchy.top, setup.source.finest
     gradient, energy, energies = model.gradient, model.energy, []
 
     def watched(x, out):
@@ -74,7 +74,7 @@ def test_every_method_stays_in_the_box_and_never_asks_for_the_energy(method, pre
 
     model.gradient = watched
     model.energy = lambda x: energies.append(x.copy()) or energy(x)
-    result = job.run(None, None)
+    result = setup.run(None, None)
     assert result.converged
     assert result.energy == pytest.approx(GALLERY_ENERGIES["minsurf", 30], abs=1e-10)
     np.testing.assert_array_equal(energies, [result.x])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import skfem
-from helpers import job_of
+from helpers import setup_of
 from skfem.helpers import ddot, det, grad, identity, inv, transpose
 
 import ddadagrad
@@ -41,8 +41,8 @@ def test_the_solution_is_in_contact_and_critical_by_scikit_fem(tmp_path):
 @pytest.mark.parametrize("guard", [True, False])
 def test_a_step_that_inverts_an_element_is_shortened(guard):
     options = {"curvature": "none", "gamma": 50, "guard": guard, "max_cycles": 3}
-    job = job_of("neohook", refine=0, preset="paper", method="adagb2", **options)
-    result = job.run(None, None)
+    setup = setup_of("neohook", refine=0, preset="paper", method="adagb2", **options)
+    result = setup.run(None, None)
     assert result.status == "max_cycles"
     assert np.isfinite(result.energy)
     assert result.levels[0].evaluations > 4

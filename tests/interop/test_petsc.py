@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from helpers import ROOT, launch
 
-pytestmark = pytest.mark.skipif(not importlib.util.find_spec("petsc4py"), reason="needs petsc4py")
+pytestmark = pytest.mark.skipif(
+    not importlib.util.find_spec("petsc4py"), reason="needs PETSc: run ci/build-petsc"
+)
 OURS = "-tao_type", "python", "-tao_python_type", "ddadagrad.TaoSolver"
 
 
@@ -73,7 +75,7 @@ for hessian in (matrix, None):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_distributed_vectors_with_and_without_a_matrix(ranks):
-    done = launch("-c", PROGRAM, ROOT / "drivers", ranks=ranks)
+    done = launch("-c", PROGRAM, ROOT / "drivers/measure", ranks=ranks)
     assert done.returncode == 0, done.stderr
     cycles, objectives = np.loadtxt(done.stdout.splitlines()).T
     assert cycles[0] <= 12 < cycles[1]

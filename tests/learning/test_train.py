@@ -68,7 +68,7 @@ def test_a_subdomain_runs_its_frozen_layers_once_and_gets_the_true_gradient():
     nodes = np.arange(whole.ends[5], whole.ends[7])
     part, local = whole.part(nodes, None), np.empty(len(nodes))
     whole.gradient(x, full)
-    part.freeze_at(x)
+    part.begin_call(x)
     products = []
     for _ in range(3):
         x[nodes] += 0.01
@@ -196,7 +196,7 @@ def test_the_example_learns():
 
 
 def test_the_driver_runs_at_its_quick_size(tmp_path):
-    done = launch(ROOT / "drivers/learning.py", "--quick", "--folder", tmp_path)
+    done = launch(ROOT / "drivers/measure/learning.py", "--quick", "--folder", tmp_path)
     assert done.returncode == 0, done.stderr
     assert len(list(tmp_path.glob("*.md"))) == 3
 

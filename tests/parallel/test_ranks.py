@@ -7,8 +7,8 @@ from helpers import (
     FILE_REFERENCES,
     GALLERY_ENERGIES,
     OBSTACLE,
-    job_of,
     scattered_mesh,
+    setup_of,
     unit_mesh,
     write_problem,
 )
@@ -76,7 +76,7 @@ def test_nor_in_three_dimensions(comm, shared_path):
 
 
 def test_no_rank_holds_the_fine_mesh(comm):
-    source = job_of("ball", 480, comm=comm).source
+    source = setup_of("ball", 480, comm=comm).source
     for grid in source.grids[:3]:
         assert grid.layout.nodes < 1.25 * grid.layout.total / comm.size
     assert source.grids[-1].layout.nodes == 256
@@ -168,6 +168,6 @@ def test_the_same_ranks_resume_bit_for_bit(shared_path, name):
 
 
 def test_levels_below_the_partitioned_one_are_shared_only_when_small(comm):
-    grids = job_of("ball", 240, comm=comm, subdomains=90).source.grids
+    grids = setup_of("ball", 240, comm=comm, subdomains=90).source.grids
     assert [grid.layout.team.size > 1 for grid in grids] == [True, True, True, False, False]
     assert_same_as_alone(comm, "minsurf", cells=240, subdomains=90)

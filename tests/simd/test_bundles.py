@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from ddadagrad.arrays import allocate, as_index
-from ddadagrad.fem.mesh import Mesh
+from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.simd.access import SCATTERED
 from ddadagrad.simd.bundles import bundled, whole_slices_first
-from ddadagrad.subspaces.transfer import Transfer
+from ddadagrad.sparse.transfer import Transfer
 
 SEEDS = st.integers(0, 10**6)
 

@@ -6,21 +6,21 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import minimize
 
-from ddadagrad.core.settings import resolve
-from ddadagrad.core.work import Tally
+from ddadagrad.core.options import Options, resolve
+from ddadagrad.core.work import WorkCount
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.coarse import GalerkinLevel
-from ddadagrad.subspaces.graph import Graph
-from ddadagrad.subspaces.link import Link
+from ddadagrad.subspaces.level_transfer import LevelTransfer
 from ddadagrad.subspaces.newton import NewtonStep
-from ddadagrad.subspaces.transfer import Transfer
 
 
 def galerkin_level(matrix, transfer):
     fine, coarse = map(Layout.whole, transfer.shape)
     graph = Graph.of(transfer.T @ abs(matrix) @ transfer + sparse.eye_array(coarse.nodes))
-    link = Link(Transfer.of(transfer), fine, coarse, "average")
-    return GalerkinLevel(link, graph, Tally(coarse.nodes), resolve({}))
+    link = LevelTransfer(Transfer.of(transfer), fine, coarse, "average")
+    return GalerkinLevel(link, graph, WorkCount(coarse.nodes), resolve(Options()))
 
 
 def dense(matrix):

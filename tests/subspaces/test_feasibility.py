@@ -12,20 +12,20 @@ from scipy import sparse
 
 from ddadagrad.core import box
 from ddadagrad.core.level import Level
+from ddadagrad.core.options import Options, resolve
 from ddadagrad.core.run import Run, start_at
-from ddadagrad.core.settings import resolve
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.graph import Graph
-from ddadagrad.subspaces.grids import Grid, Stage
+from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.transfer import Transfer
+from ddadagrad.subspaces.grids import DiscreteProblem, Grid
 from ddadagrad.subspaces.hierarchy import Hierarchy
-from ddadagrad.subspaces.transfer import Transfer
 
 SIZES = (40, 15, 6)
 
 
 def random_problem(rng, parts):
-    matrix, grids, stages = random_spd(rng, SIZES[0], 0.04), [], []
+    matrix, grids, problems = random_spd(rng, SIZES[0], 0.04), [], []
     for size, coarse in zip(SIZES, [*SIZES[1:], 0], strict=True):
         transfer = 2 * sparse.random_array(
             (size, coarse or 1), density=1.2 / (coarse or 2), rng=rng
@@ -35,16 +35,16 @@ def random_problem(rng, parts):
         )
         model = quadratic(matrix, 5 * rng.normal(size=size))
         bounds = (
-            (np.full(size, -np.inf), np.full(size, np.inf)) if stages else random_box(rng, size)
+            (np.full(size, -np.inf), np.full(size, np.inf)) if problems else random_box(rng, size)
         )
-        stages.append(Stage(model, model, *bounds))
+        problems.append(DiscreteProblem(model, model, *bounds))
         matrix = sparse.csr_array(transfer.T @ abs(matrix) @ transfer)
         matrix += sparse.diags_array(1 + matrix.sum(axis=1))
     labels = rng.integers(parts, size=SIZES[0])
     return SimpleNamespace(
         grids=grids,
-        stages=3,
-        stage=stages.__getitem__,
+        posed_grids=3,
+        pose=problems.__getitem__,
         subdomains=parts,
         labels=labels,
         team=Team(),
@@ -62,7 +62,9 @@ def random_problem(rng, parts):
 )
 def test_random_transfers_and_coverings(preset, seed, method, model, schwarz, overlap, parts):
     choices = {"method": method, "coarse_model": model, "schwarz": schwarz, "overlap": overlap}
-    settings = resolve({"preset": preset, "kappa_1st": 0, "coarsening": 2, "levels": 3, **choices})
+    settings = resolve(
+        Options.of({"preset": preset, "kappa_1st": 0, "coarsening": 2, "levels": 3, **choices})
+    )
     hierarchy = Hierarchy(random_problem(np.random.default_rng(seed), parts), settings)
     evaluate, add_step = Level.evaluate, box._add_step
 

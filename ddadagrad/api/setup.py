@@ -1,0 +1,131 @@
+"""Find a problem by its name or file, set it up on the ranks, and solve it."""
+
+import os
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ddadagrad import gallery
+from ddadagrad.api.callables import QuadraticSolver
+from ddadagrad.api.solution import FileName, Solution
+from ddadagrad.arrays import Vector
+from ddadagrad.core.options import Options
+from ddadagrad.core.settings import checked_number
+from ddadagrad.errors import InputError
+from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.fem.problem import Problem
+from ddadagrad.fem.results import own_values, slab_of
+from ddadagrad.io.checkpoint import checkpoints_for
+from ddadagrad.io.matrix_file import QuadraticProblem
+from ddadagrad.io.partition_file import read_partition
+from ddadagrad.io.problem_file import read_problem
+from ddadagrad.mesh.slabs import Slab
+from ddadagrad.parallel.team import Team
+from ddadagrad.solver.driver import Start, drive
+from ddadagrad.solver.monitor import Callback
+from ddadagrad.subspaces.hierarchy import Hierarchy
+
+
+def find_problem(
+    name: FileName, cells: int | None, refine: int | None, team: Team, *, has_energy: bool = False
+) -> Problem | QuadraticProblem:
+    """Return a gallery problem, or read a problem file."""
+    refine = None if refine is None else checked_number("refine", refine, int, 0)
+    if isinstance(name, str) and name.lower() in gallery.NAMES:
+        return gallery.named_problem(name.lower(), cells, refine)
+    if not team.broadcast(os.path.exists(name)):
+        names = ", ".join(gallery.NAMES)
+        raise InputError(f"{os.fspath(name)!r} is neither a file nor a gallery problem ({names})")
+    if cells is not None:
+        raise InputError("cells sets the size of a square gallery problem; for a mesh, use refine")
+    problem = read_problem(Path(name), team, has_energy=has_energy)
+    return problem if refine is None else replace(with_mesh(problem, "refine"), refine=refine)
+
+
+def with_mesh(problem: Problem | QuadraticProblem, need: str) -> Problem:
+    """Refuse a problem that has no mesh."""
+    if isinstance(problem, QuadraticProblem):
+        raise InputError(f"{need} needs a mesh, but {problem.name} is a [quadratic] problem")
+    return problem
+
+
+class MeshSetup:
+    """A finite-element problem that is ready to solve."""
+
+    def __init__(
+        self, problem: Problem, team: Team, partition: FileName | None, options: Options
+    ) -> None:
+        began = time.perf_counter()
+        path = partition or problem.files.get("partition")
+        stored = team.on_root(lambda: read_partition(Path(path))) if path else None
+        self.source = MeshDiscretisation(problem, options.over(problem.options), team, stored)
+        self.hierarchy = Hierarchy(self.source, self.source.settings)
+        self.store = checkpoints_for(self.hierarchy, problem.name)
+        self.notices = self.source.origin.notices
+        self.setup_seconds = time.perf_counter() - began
+
+    def run(self, start: Vector | None, callback: Callback | None) -> Solution:
+        """Solve, and evaluate the energy once, for the report."""
+        source, level = self.source, self.hierarchy.top
+        result = drive(
+            self.hierarchy,
+            Start(start, nested=start is None),
+            callback,
+            self.setup_seconds,
+            self.store,
+        )
+        self.setup_seconds = 0.0
+        values = own_values(level, result.x, source.labels)
+        return Solution(
+            **vars(replace(result, x=values["solution"])),
+            energy=source.finest.energy(level.x),
+            points=source.meshes[0].points[: level.layout.owned_nodes].copy(),
+            _name=source.problem.name,
+            _team=source.team,
+            _slab=partial(slab_of, source, values),
+        )
+
+
+class QuadraticSetup:
+    """A problem from matrix files. Its "points" are the numbers of its variables."""
+
+    def __init__(self, problem: QuadraticProblem, team: Team, options: Options) -> None:
+        self.name, self.team, self.notices = problem.name, team, list[str]()
+        matrix, rhs, bounds = team.from_root(problem.read)
+        options = options.over(problem.options)
+        self.solver = QuadraticSolver(matrix, rhs, bounds, None, team.given, options)
+        self.hierarchy = self.solver._hierarchy
+
+    def run(self, start: Vector | None, callback: Callback | None) -> Solution:
+        """Solve, and evaluate the objective once, for the report."""
+        result, level = self.solver.solve(start, callback=callback), self.hierarchy.top
+        values = own_values(level, result.x, self.hierarchy.source.labels)
+        numbers = np.arange(len(level.x))
+        points = np.column_stack([numbers, np.zeros((len(numbers), 2))])
+        arrays = {"points": points, **values, "cells_vertex": numbers[:, None]}
+        slab = Slab(1, {name: a[: 0 if self.team.rank else None] for name, a in arrays.items()})
+        gradient = np.empty(len(numbers))
+        level.model.gradient(level.x, gradient)
+        return Solution(
+            **vars(result),
+            energy=float(level.x @ (gradient + self.solver.offset)) / 2,
+            points=points[:, :1],
+            _name=self.name,
+            _team=self.team,
+            _slab=lambda: slab,
+        )
+
+
+def set_up(
+    problem: Problem | QuadraticProblem,
+    team: Team,
+    partition: FileName | None,
+    options: Options,
+) -> MeshSetup | QuadraticSetup:
+    """Return the set-up for either kind of problem."""
+    if isinstance(problem, QuadraticProblem) and not (partition or "partition" in problem.files):
+        return QuadraticSetup(problem, team, options)
+    return MeshSetup(with_mesh(problem, "a stored partition"), team, partition, options)

@@ -1,0 +1,1 @@
+"""Turn an energy density into compiled loops over cells."""

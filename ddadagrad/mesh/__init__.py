@@ -1,0 +1,1 @@
+"""Meshes: cells, checks, refinement, aggregation, and dealing them out to the ranks."""

@@ -1,0 +1,235 @@
+"""Partition a coarse mesh on rank 0, deal out its pieces, and refine them where they land."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ddadagrad.arrays import Array, Index, Keys, Mask, as_index
+from ddadagrad.errors import InputError
+from ddadagrad.jit import kernel
+from ddadagrad.mesh.aggregation import coarsened
+from ddadagrad.mesh.mesh import Mesh
+from ddadagrad.mesh.parentage import Parentage
+from ddadagrad.mesh.refine import refined
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team, rank_of_subdomain
+from ddadagrad.simd.bundles import whole_slices_first
+from ddadagrad.simd.lanes import LANES
+from ddadagrad.sparse.graph import Graph, renumbering
+from ddadagrad.sparse.partition import partition
+from ddadagrad.sparse.transfer import Transfer
+from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
+
+# Refinement moves a border by half a cell, so parts need some size to stay in balance.
+_CELLS_PER_PART = 400
+_FEWEST_CELLS = 2000
+
+
+@dataclass(frozen=True)
+class MeshLevel:
+    """A level, or a rank's piece of one. `transfer` comes from the next coarser level."""
+
+    keys: Keys
+    shape: Mesh | Graph
+    transfer: Transfer | None = None
+    labels: Array | None = None
+    whole: bool = True
+
+    @property
+    def graph(self) -> Graph:
+        """The graph of the nodes."""
+        return self.shape.topology.graph if isinstance(self.shape, Mesh) else self.shape
+
+
+@kernel
+def _count_corners(cells: Index, marked: Mask, out: Array) -> None:
+    for cell in range(len(cells)):
+        count = 0
+        for corner in range(cells.shape[1]):
+            count += marked[cells[cell, corner]]
+        out[cell] = count
+
+
+def _cells_near(mesh: Mesh, own: Mask, reached: Mask, rings: int) -> dict[str, Array]:
+    """List the cells within some rings of the reached nodes, and mark their nodes as reached.
+
+    Cells among own nodes come first. No later cut drops their children, so their lanes last.
+    """
+    inner, outer = {}, {}
+    for kind, cells in mesh.cells.items():
+        corners = np.empty(len(cells), np.uint8)
+        _count_corners(cells, own, corners)
+        inside = corners == cells.shape[1]
+        inner[kind], outer[kind] = whole_slices_first(inside), np.flatnonzero(~inside)
+    rest = {kind: mesh.cells[kind].take(outer[kind], axis=0) for kind in outer}
+    for _ in range(rings):
+        touching = {kind: reached[cells].any(axis=1) for kind, cells in rest.items()}
+        for kind, cells in rest.items():
+            reached[cells[touching[kind]]] = True
+    return {kind: np.concatenate([inner[kind], outer[kind][touching[kind]]]) for kind in inner}
+
+
+def _regrouped(mesh: Mesh, base: Mesh, owners: Array) -> Mesh:
+    """Order a refined mesh's cells as if those of its base had been sorted by owner.
+
+    Lanes hold like descendants of eight base cells, and stay alike if one rank gets all eight.
+    """
+    ordered = {}
+    for kind, cells in mesh.cells.items():
+        groups, each = len(base.cells[kind]) // LANES, len(cells) // len(base.cells[kind])
+        order = np.arange(len(cells))
+        by_group = order[: groups * each * LANES].reshape(groups, each, LANES)
+        families = by_group.transpose(0, 2, 1).reshape(-1, each)
+        ranks = owners[cells[families]]
+        low, high = ranks.min(axis=(1, 2)), ranks.max(axis=(1, 2))
+        families = families[np.lexsort((low, low < high))]
+        by_group[:] = families.reshape(groups, LANES, each).transpose(0, 2, 1)
+        ordered[kind] = cells[order]
+    return replace(mesh, cells=ordered)
+
+
+def _finer(level: MeshLevel) -> tuple[MeshLevel, Parentage]:
+    """Refine. The transfer is left to the caller, who may want only some of its rows."""
+    assert isinstance(level.shape, Mesh)
+    mesh, parentage = refined(level.shape)
+    labels = None if level.labels is None else parentage.labels(level.labels)
+    return MeshLevel(mesh.keys, mesh, None, labels, level.whole), parentage
+
+
+def labelled_levels(
+    base: Mesh, refinements: int, parts: int, stored: Array | None, file_nodes: int
+) -> list[MeshLevel]:
+    """Refine as far as a good partition needs, and partition. The finest level comes first."""
+    chain, unused = [MeshLevel(base.keys, base)], file_nodes - len(base.keys)
+    counts, mesh = [file_nodes], base
+    while len(chain) <= refinements:
+        if stored is not None:
+            enough = counts[-1] >= len(stored)
+        else:
+            enough = mesh.cell_count >= max(_FEWEST_CELLS, _CELLS_PER_PART * parts)
+            enough &= len(mesh.keys) > COARSEST_NODES
+        if enough:
+            break
+        finer, parentage = _finer(chain[0])
+        chain.insert(0, replace(finer, transfer=parentage.transfer()))
+        assert isinstance(chain[0].shape, Mesh)
+        mesh = chain[0].shape
+        counts.append(len(mesh.keys) + unused)
+    if stored is not None:
+        if counts[-1] != len(stored):
+            raise InputError(
+                f"the partition has {len(stored)} labels, but must have one for each node of the "
+                f"mesh or of a refinement of it ({', '.join(map(str, counts))}, ...)"
+            )
+        labels = stored[public_numbers(mesh.keys, file_nodes)].astype(np.int32)
+    elif parts > 1:
+        labels = partition(chain[0].graph.as_sparse(), parts)
+    else:
+        return chain
+    labelled = [replace(chain[0], labels=labels)]
+    for level in chain[1:]:  # a coarse node goes with the fine node at its place
+        transfer = labelled[-1].transfer
+        assert transfer
+        twins, parents = transfer.twins(transfer.nodes)
+        labels = labels[twins[np.argsort(parents)]]
+        labelled.append(replace(level, labels=labels))
+    return labelled
+
+
+def public_numbers(keys: Keys, file_nodes: int) -> Array:
+    """Number all nodes as results do: the file's as it does, then the others by their keys."""
+    numbers = keys.astype(np.int64)
+    made = np.flatnonzero(keys >= file_nodes)
+    numbers[made[np.argsort(keys[made])]] = file_nodes + np.arange(len(made))
+    return numbers
+
+
+def with_coarse_levels(chain: list[MeshLevel]) -> list[MeshLevel]:
+    """Add levels below the file's mesh, down to one that every rank can hold and factorise."""
+    *chain, last = chain
+    assert isinstance(last.shape, Mesh)
+    points = np.ascontiguousarray(last.shape.points)
+    while len(last.keys) > COARSEST_NODES:
+        roots, transfer, graph = coarsened(last.graph, points)
+        if len(roots) > 0.9 * len(points):
+            break
+        chain.append(replace(last, transfer=transfer))
+        labels = None if last.labels is None else last.labels[roots]
+        last, points = MeshLevel(last.keys[roots], graph, labels=labels), points[roots]
+    if not chain and len(last.keys) <= COARSEST_NODES:
+        chain.append(replace(last, transfer=Transfer.of(sparse.eye_array(len(last.keys)))))
+        last = MeshLevel(last.keys, last.graph)
+    return [*chain, last]
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """How subdomains go to ranks, and how many rings of cells a rank keeps around its nodes."""
+
+    team: Team
+    parts: int
+    rings: int
+
+    def _owners(self, labels: Array | None) -> Array:
+        assert labels is not None
+        ranks: Array = rank_of_subdomain(np.arange(self.parts), self.parts, self.team.size)
+        return ranks.astype(np.int32).take(labels)
+
+    def _piece(
+        self, level: MeshLevel, rank: int, needed: Array | None = None
+    ) -> tuple[MeshLevel, Array]:
+        """Cut out a rank's own nodes, and ghosts that include the needed; say which they are."""
+        own = self._owners(level.labels) == rank
+        reached = own.copy()
+        if needed is not None:
+            reached[needed] = True
+        shape: Mesh | Graph
+        if isinstance(level.shape, Mesh):
+            kept = _cells_near(level.shape, own, reached, self.rings if needed is None else 1)
+        else:
+            level.graph.reach(np.flatnonzero(own), reached)
+        nodes = np.concatenate([whole_slices_first(own), np.flatnonzero(reached & ~own)])
+        if isinstance(level.shape, Mesh):
+            shape = level.shape.on_nodes(nodes, kept)
+            keys = shape.keys
+        else:
+            shape, keys = level.graph.induced(nodes)[0], level.keys[nodes]
+        transfer = level.transfer and Transfer.of_rows(*level.transfer.plain_rows(nodes))
+        assert level.labels is not None
+        return MeshLevel(keys, shape, transfer, level.labels[nodes], whole=False), nodes
+
+    def _share_of(self, chain: list[MeshLevel], rank: int) -> list[MeshLevel]:
+        pieces = [self._piece(chain[0], rank)[0]]
+        for level in chain[1:]:
+            if level.labels is None or len(level.keys) <= SHARED_NODES:
+                break
+            transfer = pieces[-1].transfer
+            assert transfer
+            starts, parents, shares = transfer.plain_rows(np.arange(transfer.nodes))
+            piece, nodes = self._piece(level, rank, parents)
+            parents = as_index(renumbering(nodes, len(level.keys))[parents])
+            pieces[-1] = replace(pieces[-1], transfer=Transfer.of_rows(starts, parents, shares))
+            pieces.append(piece)
+        return pieces + chain[len(pieces) :]
+
+    def spread(self, chain: list[MeshLevel] | None, refinements: int) -> list[MeshLevel]:
+        """Deal out rank 0's levels, and refine until there are `refinements` above the file's."""
+        team, whole = self.team, chain or []
+        meshes = [level.shape for level in whole if isinstance(level.shape, Mesh)]
+        if team.size > 1 and 1 < len(meshes) <= refinements:
+            shape = _regrouped(meshes[0], meshes[-1], self._owners(whole[0].labels))
+            whole = [replace(whole[0], shape=shape), *whole[1:]]
+        mine = team.deal(lambda rank: self._share_of(whole, rank)) if team.size > 1 else whole
+        while sum(isinstance(level.shape, Mesh) for level in mine) <= refinements:
+            finer, parentage = _finer(mine[0])
+            piece, nodes = (finer, None) if finer.whole else self._piece(finer, team.rank)
+            mine.insert(0, replace(piece, transfer=parentage.transfer(nodes)))
+        return mine
+
+    def grid(self, level: MeshLevel, block: int) -> Grid:
+        """Connect a level with the other ranks' pieces of its level."""
+        if level.whole:
+            return Grid(Layout(level.keys, block), level.graph, level.transfer)
+        layout = Layout(level.keys, block, self.team, self._owners(level.labels))
+        return Grid(layout, level.graph, level.transfer)

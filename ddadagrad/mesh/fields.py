@@ -1,0 +1,32 @@
+"""Values that a problem gives as a number, or as a function of x, y and z."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.arrays import Array
+from ddadagrad.errors import InputError
+from ddadagrad.mesh.mesh import Mesh
+
+Field = float | Callable[[Array, Array, Array], Any]
+
+
+def sampled(field: Field, mesh: Mesh, points: Array) -> Array:
+    """Evaluate a field at some points of a mesh."""
+    shape = points.shape[:-1]
+    z = points[..., 2] if mesh.dimension == 3 else np.broadcast_to(mesh.height, shape)
+    try:
+        with np.errstate(all="ignore"):
+            values = field(points[..., 0], points[..., 1], z) if callable(field) else field
+        return np.broadcast_to(np.asarray(values, dtype=float), shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"expected a number, or a function of arrays x, y, z: {error}") from error
+
+
+def require(sound: Array, values: Array, points: Array | None, demand: str) -> None:
+    """Refuse the first value that is not sound, and say where it is."""
+    if not np.all(sound):
+        first = np.unravel_index(np.argmin(sound), np.shape(sound))
+        place = "" if points is None else ", ".join(f"{t:.6g}" for t in points[first])
+        raise InputError(f"{demand}, but is {values[first]:.6g}" + (place and f" at ({place})"))

@@ -1,0 +1,121 @@
+"""A mesh, or one rank's piece of it, and the graph of its nodes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Index, Keys, allocate, as_index
+from ddadagrad.jit import kernel
+from ddadagrad.simd.bundles import bundled, slice_count
+from ddadagrad.simd.connect import connected
+from ddadagrad.simd.lanes import LANES
+from ddadagrad.sparse.graph import Graph, renumbering
+
+# Connectivity, by the name of the kind of cell.
+Cells = dict[str, Index]
+
+
+class Topology(NamedTuple):
+    """The graph, and a bundle of its entries for each eight cells and each pair of corners.
+
+    Each kind of cell counts `width` corners, and its bundles begin at `firsts[kind]`.
+    """
+
+    graph: Graph
+    entries: Index
+    width: int
+    firsts: dict[str, int]
+
+
+@kernel
+def _renumber(cells: Index, chosen: Array, place: Array, out: Index) -> None:
+    for k in range(len(chosen)):
+        for corner in range(cells.shape[1]):
+            out[k, corner] = place[cells[np.uint64(chosen[k]), corner]]
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """First-order cells, and named groups of cells, facets, edges and vertices.
+
+    `keys` name nodes alike on all ranks: a node of the file by its number there, others by a hash.
+    """
+
+    points: Array
+    keys: Keys
+    cells: Cells
+    groups: dict[str, Cells]
+    # Whether all cells are simplices or parallelepipeds, which refinement keeps true.
+    affine: bool
+    # The z of a planar mesh.
+    height: float = 0.0
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates."""
+        return int(self.points.shape[1])
+
+    @property
+    def cell_count(self) -> int:
+        """The number of cells of all kinds."""
+        return sum(map(len, self.cells.values()))
+
+    @cached_property
+    def axes(self) -> Array:
+        """The points' coordinates, one row an axis."""
+        return np.ascontiguousarray(self.points.T)
+
+    @cached_property
+    def corners(self) -> Cells:
+        """The cells in bundles: each corner of every eight cells."""
+        return {kind: bundled(cells) for kind, cells in self.cells.items()}
+
+    @cached_property
+    def topology(self) -> Topology:
+        """Join the nodes that share a cell."""
+        width, nodes = max(cells.shape[1] for cells in self.cells.values()), len(self.points)
+        groups = [slice_count(len(cells)) for cells in self.cells.values()]
+        if len(self.cells) == 1:
+            (corners,) = self.corners.values()
+        else:
+            filled = [
+                np.pad(cells, ((0, -len(cells) % LANES), (0, width - cells.shape[1])), mode="edge")
+                for cells in self.cells.values()
+                if len(cells)
+            ]
+            corners = bundled(np.concatenate([np.empty((0, width), np.uint32), *filled]))
+        starts, columns, entries = connected(corners, corners, sum(groups), width, (nodes, nodes))
+        firsts = {kind: sum(groups[:k]) * width**2 for k, kind in enumerate(self.cells)}
+        return Topology(Graph(starts, columns, nodes), entries, width, firsts)
+
+    def on_nodes(self, nodes: Array, cells: dict[str, Array]) -> "Mesh":
+        """Keep some nodes and some cells among them, both given by their numbers, in that order."""
+        place = renumbering(nodes, len(self.points))
+        groups = {
+            name: {kind: cells_among(members, place)[0] for kind, members in group.items()}
+            for name, group in self.groups.items()
+        }
+        kept = {}
+        for kind, block in self.cells.items():
+            kept[kind] = allocate(len(cells[kind]) * block.shape[1], np.uint32).reshape(
+                -1, block.shape[1]
+            )
+            _renumber(block, cells[kind], place, kept[kind])
+        axes = allocate(self.dimension * len(nodes)).reshape(self.dimension, -1)
+        points = self.axes.take(nodes, 1, axes, "clip").T
+        return replace(self, points=points, keys=self.keys[nodes], cells=kept, groups=groups)
+
+    def in_space(self, points: Array) -> Array:
+        """Give points of this mesh all three coordinates."""
+        if self.dimension == 3:
+            return points
+        return np.concatenate([points, np.full((*points.shape[:-1], 1), self.height)], axis=-1)
+
+
+def cells_among(cells: Array, place: Array) -> tuple[Index, Array]:
+    """Return the cells all of whose nodes have a place, renumbered, and which ones they are."""
+    renumbered = place[cells]
+    kept = np.flatnonzero((renumbered >= 0).all(axis=1))
+    return as_index(renumbered[kept]), kept

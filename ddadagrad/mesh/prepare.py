@@ -1,0 +1,180 @@
+"""Turn a mesh as its file has it into one that can be solved on, or refuse it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ddadagrad.arrays import Array, as_index
+from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.mesh import Cells, Mesh, cells_among
+
+# The group of all outer facets. No problem file can name it, since names may not be empty.
+EXTERIOR = ""
+
+
+@dataclass
+class RawMesh:
+    """Points, cells and groups as given. A group may be nodes alone, under the kind "nodes"."""
+
+    points: Array
+    cells: dict[str, Array]
+    groups: dict[str, dict[str, Array]] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+
+
+def prepared(raw: RawMesh, names: Iterable[str]) -> Mesh:
+    """Check the mesh, keep the named groups, and put neighbours close together in memory."""
+    cells = _solid_cells(raw)
+    in_use = np.zeros(len(raw.points), dtype=bool)
+    for block in cells.values():
+        in_use[block] = True
+    points, height = _own_coordinates(raw.points, in_use, KINDS[next(iter(cells))].dimension)
+    affine = min(_check_shapes(kind, block, points) for kind, block in cells.items())
+    cells = {kind: _along_curve(distinct(block), points) for kind, block in cells.items()}
+    groups = {name: _group(raw, name, cells, in_use) for name in names}
+    uses = np.concatenate([block.ravel() for block in cells.values()])
+    first_use = np.empty(len(points), dtype=int)
+    first_use[uses[::-1]] = np.arange(len(uses))[::-1]
+    nodes = np.flatnonzero(in_use)
+    whole = Mesh(points, np.arange(len(points), dtype=np.uint64), cells, groups, affine, height)
+    every = {kind: np.arange(len(block)) for kind, block in cells.items()}
+    return whole.on_nodes(nodes[np.argsort(first_use[nodes])], every)
+
+
+def _solid_cells(raw: RawMesh) -> Cells:
+    present = {kind: block for kind, block in raw.cells.items() if len(block)}
+    dimension = max((KINDS[kind].dimension for kind in present), default=0)
+    if dimension < 2:
+        raise InputError(
+            "the mesh has no triangles, quadrilaterals, tetrahedra or hexahedra. Gmsh saves only "
+            "cells in physical groups: add a Physical Surface or Volume"
+        )
+    everything = [*present.values(), *(m for g in raw.groups.values() for m in g.values())]
+    if any(b.size and not 0 <= b.min() <= b.max() < len(raw.points) for b in everything):
+        raise InputError("the mesh has a cell or group that uses a node which it does not list")
+    cells = {k: as_index(block) for k, block in present.items() if KINDS[k].dimension == dimension}
+    if dimension == 3 and len(cells) > 1:
+        raise InputError("the mesh mixes tetrahedra and hexahedra, whose faces cannot match")
+    return cells
+
+
+def _own_coordinates(points: Array, in_use: Array, dimension: int) -> tuple[Array, float]:
+    points = np.asarray(points, dtype=float)
+    for node in np.flatnonzero(in_use & ~np.isfinite(points).all(axis=1))[:1]:
+        raise InputError(f"mesh node {node} (counted from 0) has the coordinates {points[node]}")
+    if points.shape[1] < dimension:
+        raise InputError(f"the mesh's cells need {dimension} coordinates a node")
+    if points.shape[1] == dimension:
+        return points, 0.0
+    extent = np.ptp(points[in_use], axis=0)
+    if extent[2] > 1e-9 * extent.max():
+        raise InputError(
+            "the mesh is a surface that does not lie in a plane z = constant. If it bounds a "
+            "solid, mesh the volume too, and in Gmsh put it in a Physical Volume"
+        )
+    return np.ascontiguousarray(points[:, :2]), float(points[in_use.argmax(), 2])
+
+
+def _check_shapes(name: str, cells: Array, points: Array) -> bool:
+    """Refuse flat and folded cells, of either orientation; say whether all are affine."""
+    kind = KINDS[name]
+    corners = np.array(kind.corners)
+    volumes, frames = [], []
+    for corner in range(1 if kind.simplex else len(corners)):
+        steps = corners - corners[corner]
+        along = [
+            np.flatnonzero((abs(steps) == axis).all(axis=1))[0] for axis in np.eye(len(steps.T))
+        ]
+        edges = points[cells[:, along]] - points[cells[:, corner, None]]
+        frames.append(edges * steps[along].sum(axis=1)[:, None])
+        size = np.prod(np.linalg.norm(edges, axis=2), axis=1)
+        volumes.append(np.linalg.det(frames[-1]) / np.where(size > 0, size, np.inf))
+    sound = (np.min(volumes, axis=0) > 1e-12) | (np.max(volumes, axis=0) < -1e-12)
+    for cell in np.flatnonzero(~sound)[:1]:
+        centre = ", ".join(f"{value:.6g}" for value in points[cells[cell]].mean(axis=0))
+        raise InputError(
+            f"the mesh has {np.count_nonzero(~sound)} degenerate (flat or folded) cell(s); the "
+            f"first is {name} {cell} (counted from 0), near ({centre})"
+        )
+    size = abs(frames[0]).max(axis=(1, 2), keepdims=True)
+    return all((abs(frame - frames[0]) <= 1e-11 * size).all() for frame in frames)
+
+
+def _grouped_rows(cells: Array) -> tuple[Array, Array]:
+    """Return the first of each run of cells with the same nodes, and how long the runs are."""
+    nodes = np.sort(cells, axis=1)
+    order = np.lexsort(nodes.T)
+    differs = (np.diff(nodes[order], axis=0) != 0).any(axis=1)
+    firsts = np.flatnonzero(np.concatenate([[len(cells) > 0], differs]))
+    return order[firsts], np.diff(firsts, append=len(cells))
+
+
+def distinct(cells: Array) -> Array:
+    """Drop repeats: Gmsh 2.2 writes a cell once for each group that it is in."""
+    kept: Array = cells[np.sort(_grouped_rows(cells)[0])]
+    return kept
+
+
+def _along_curve(cells: Array, points: Array) -> Array:
+    """Sort cells along Morton's space-filling curve."""
+    places = points[cells[:, 0]]
+    places = places - places.min(axis=0)
+    bits, dimension = 12, points.shape[1]
+    ticks = (places * ((2**bits - 1) / (places.max() or 1.0))).astype(int)
+    spread = sum((np.arange(2**bits) >> bit & 1) << (dimension * bit) for bit in range(bits))
+    code = np.asarray(spread)[ticks] @ 2 ** np.arange(dimension)
+    ordered: Array = cells[np.argsort(code, kind="stable")]
+    return ordered
+
+
+def facets_of(cells: Cells) -> tuple[str, Array, Array]:
+    """Return the kind of facet, all facets, and how many cells each one bounds."""
+    kinds = [KINDS[name] for name in cells]
+    sides = [cells[kind.name][:, kind.facets].reshape(-1, len(kind.facets[0])) for kind in kinds]
+    facets = np.concatenate(sides)
+    firsts, counts = _grouped_rows(facets)
+    return kinds[0].facet_kind, facets[firsts], counts
+
+
+def _spanned_by(nodes: Array, cells: Cells, node_count: int) -> dict[str, Array]:
+    """Find what a set of nodes stands for, so that refinement can add the nodes between them."""
+    chosen = np.zeros(node_count, dtype=bool)
+    chosen[nodes] = True
+    facet_kind, facets, counts = facets_of(cells)
+    inside = chosen[facets].all(axis=1)
+    outer = facets[inside & (counts == 1)]
+    on_surface = np.zeros(node_count, dtype=bool)
+    on_surface[facets[counts == 1]] = True
+    if not on_surface[nodes].all():  # a region or an inner surface
+        solid = {kind: block[chosen[block].all(axis=1)] for kind, block in cells.items()}
+        if any(map(len, solid.values())):
+            return solid | {facet_kind: outer}
+        outer = facets[inside]
+    if len(outer) or facet_kind == "line":
+        return {facet_kind: outer}
+    edges = facets_of({facet_kind: facets})[1]
+    return {"line": edges[chosen[edges].all(axis=1)]}
+
+
+def _group(raw: RawMesh, name: str, cells: Cells, in_use: Array) -> Cells:
+    if name == EXTERIOR:
+        kind, facets, counts = facets_of(cells)
+        return {kind: as_index(facets[counts == 1])}
+    alike = [known for known in raw.groups if known.casefold() == name.casefold()]
+    if not alike:
+        hint = "" if raw.groups else "; this mesh names nothing, so select with 'where'"
+        raise InputError(f"{unknown_name('boundary', name, raw.groups)}{hint}")
+    if name not in alike and len(alike) > 1:
+        raise InputError(f"boundary {name!r} could mean any of {', '.join(alike)}")
+    given = dict(raw.groups[name if name in alike else alike[0]])
+    nodes = np.unique(np.concatenate([np.empty(0, int), *(m.ravel() for m in given.values())]))
+    nodes = nodes[in_use[nodes]]
+    if not len(nodes):
+        raise InputError(f"boundary {name!r} holds no node of the mesh's cells")
+    if given.pop("nodes", None) is not None and not given:
+        given = _spanned_by(nodes, cells, len(in_use))
+    place = np.where(in_use, np.arange(len(in_use)), -1)
+    group = {kind: cells_among(distinct(members), place)[0] for kind, members in given.items()}
+    return group | {"vertex": as_index(nodes[:, None])}

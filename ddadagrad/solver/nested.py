@@ -1,0 +1,147 @@
+"""Nested iteration: a start for the finest level, from rough solutions on the coarser grids."""
+
+import math
+
+import numpy as np
+
+from ddadagrad.arrays import Vector
+from ddadagrad.core.box import slopes
+from ddadagrad.core.level import Level
+from ddadagrad.core.run import Run, measure, start_at
+from ddadagrad.subspaces import schedules
+from ddadagrad.subspaces.galerkin import GalerkinProduct
+from ddadagrad.subspaces.grids import DiscreteProblem
+from ddadagrad.subspaces.hierarchy import Hierarchy
+from ddadagrad.subspaces.level_transfer import LevelTransfer
+from ddadagrad.subspaces.models import Quadratic
+
+_REDUCTION = 0.03
+_CYCLES = 12
+# The first grid starts far from its solution, and its cycles cost next to nothing.
+_FIRST_REDUCTION = 1e-4
+_FIRST_CYCLES = 60
+
+
+def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
+    """Improve the top level's iterate. One that the caller chose is kept if it seems better."""
+    if not from_zero:
+        _try_linearised(hierarchy)
+        return
+    source, depths = hierarchy.source, hierarchy.depths
+    posed = sum(depth < source.posed_grids for depth in depths)
+    base = hierarchy.problem_for(posed - 1)
+    x = None
+    if posed < len(depths):
+        hierarchy.work.levels[posed - 1].evaluations += 1
+        zero, gradient = np.zeros((2, len(base.lower)))
+        base.model.gradient(zero, gradient)
+        linear = _linearised(base, zero, gradient)
+        x = _start_below(hierarchy, posed - 1, linear)
+        if base.curvature and not base.curvature.constant:
+            x = _improve(hierarchy, posed - 1, linear, x)
+    for index in range(posed - 1, 0, -1):
+        problem = base if index == posed - 1 else hierarchy.problem_for(index)
+        x = _improve(hierarchy, index, problem, x)
+        del problem
+        x = _interpolate(hierarchy, index, x)
+    _enter(hierarchy.top, x)
+
+
+def _try_linearised(hierarchy: Hierarchy) -> None:
+    level = hierarchy.top
+    level.mark()
+    if level.layout.team.sum(not np.isfinite(level.g).all())[0]:
+        return
+    x = _start_below(hierarchy, 0, _linearised(hierarchy.problem, level.x, level.g))
+    if x is not None:
+        np.clip(x, level.lower, level.upper, out=level.move()[1])
+        if not sum(slopes(level, level.marked_x, level.marked_g, level.gradient())) < 0:
+            level.undo()
+
+
+def _linearised(problem: DiscreteProblem, x: Vector, gradient: Vector) -> DiscreteProblem:
+    assert problem.curvature is not None
+    problem.curvature.update(x)
+    model = Quadratic(problem.curvature.matrix, np.empty(len(x)))
+    model.matrix.multiply(x, gradient, model.offset, -1.0)
+    return DiscreteProblem(model, model, problem.lower, problem.upper)
+
+
+def _start_below(hierarchy: Hierarchy, base: int, linear: DiscreteProblem) -> Vector | None:
+    """Below the last grid on which the problem can be posed, solve its Galerkin projections."""
+    problems = {base: linear}
+    for index in range(base + 1, len(hierarchy.depths)):
+        problems[index] = _projected(hierarchy, index, problems[index - 1])
+    x = None
+    for index in range(len(hierarchy.depths) - 1, base, -1):
+        x = _interpolate(hierarchy, index, _improve(hierarchy, index, problems.pop(index), x))
+    return x
+
+
+def _projected(hierarchy: Hierarchy, index: int, fine: DiscreteProblem) -> DiscreteProblem:
+    link = hierarchy.below[index - 1].link
+    fixed = fine.lower == fine.upper
+    kept, link.free = link.free, ~fixed
+    product = GalerkinProduct(hierarchy.source.grids[hierarchy.depths[index]].graph, link.coarse)
+    product.renew(fine.matrix, link, None)
+    link.free = kept
+    force = np.empty(len(fixed))
+    fine.model.gradient(np.where(fixed, fine.lower, 0.0), force)
+    model = Quadratic(product.matrix, link.summed(np.where(fixed, 0.0, force)))
+    lower, upper = (
+        _injected(link, np.where(fixed, side * math.inf, bound), side)
+        for bound, side in ((fine.lower, -1), (fine.upper, 1))
+    )
+    return DiscreteProblem(model, model, lower, np.maximum(lower, upper))
+
+
+def _injected(link: LevelTransfer, bound: Vector, side: int) -> Vector:
+    """Give each coarse node the bound of the fine node at its own place."""
+    block = link.fine.block
+    twins, parents = link.transfer.twins(link.fine.owned_nodes)
+    tightest = np.full((link.coarse.nodes, block), math.inf)
+    np.minimum.at(tightest, parents, side * bound.reshape(-1, block)[twins])
+    if link.gathers:
+        link.fine.team.reduce(tightest, np.minimum)
+    link.coarse.combine([(tightest, np.minimum)])
+    return side * tightest.ravel()
+
+
+def _interpolate(hierarchy: Hierarchy, index: int, x: Vector | None) -> Vector | None:
+    link = hierarchy.below[index - 1].link
+    if x is None:
+        return None
+    above, depth = hierarchy.depths[index - 1 : index + 1]
+    better = hierarchy.source.grids[above].interpolate if depth == above + 1 else None
+    fine = better(x) if better else link.transfer.apply(x, link.fine.block)
+    link.fine.share(fine)
+    return fine
+
+
+def _improve(
+    hierarchy: Hierarchy, index: int, problem: DiscreteProblem, x: Vector | None
+) -> Vector | None:
+    """Solve roughly on one grid. A failure here says little about finer grids, so drop it."""
+    settings, level = hierarchy.settings, hierarchy.level_for(index, problem)
+    if index < len(hierarchy.below):
+        coarse = hierarchy.below[index]
+        level.schedule = schedules.v_cycle(settings.smoothing_steps, coarse, settings)
+    else:
+        level.schedule = hierarchy.coarsest_schedule()
+    _enter(level, x)
+    first = x is None or level.layout.total <= 4 * hierarchy.work.levels[-1].unknowns
+    run = Run.begin(level, settings, None, _FIRST_REDUCTION if first else _REDUCTION)
+    run.stopping.reference = run.stopping.reference.at_least(1e-8)
+    status = run.finish(_FIRST_CYCLES if first else _CYCLES)
+    return None if status in ("unbounded", "not_finite") else level.x
+
+
+def _enter(level: Level, x: Vector | None) -> None:
+    """Start at x, or as near to it as the gradient is defined."""
+    level.scaling.fill(1.0)
+    for fraction in () if x is None else (1.0, 0.5, 0.1):
+        assert x is not None
+        start_at(level, x if fraction == 1 else fraction * x)
+        if math.isfinite(measure(level).plain):
+            return
+    start_at(level, 0.0)

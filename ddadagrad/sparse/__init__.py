@@ -1,0 +1,1 @@
+"""Graphs, block matrices, transfers, their products, and METIS."""

@@ -1,0 +1,86 @@
+"""Which nodes are coupled, and pieces of such graphs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ddadagrad.arrays import Array, Index, Mask, SciPyMatrix, as_index
+from ddadagrad.jit import kernel
+from ddadagrad.simd.access import member
+from ddadagrad.simd.lanes import LANES
+from ddadagrad.simd.slices import CompressedRows, listed, sliced
+
+
+@kernel
+def _reach(starts: Index, columns: Index, nodes: Array, reached: Mask, found: Array) -> int:
+    count = 0
+    for node in nodes:
+        for bundle in range(starts[node // LANES], starts[node // LANES + 1]):
+            other = member(columns, bundle, node % LANES)
+            if not reached[other]:
+                reached[other], found[count] = True, other
+                count += 1
+    return count
+
+
+class Graph(NamedTuple):
+    """A symmetric pattern in sliced rows, each of which begins with its own node."""
+
+    starts: Index
+    columns: Index
+    nodes: int
+
+    @classmethod
+    def of(cls, matrix: SciPyMatrix) -> "Graph":
+        """Take the pattern of a SciPy matrix that is symmetric and has its whole diagonal."""
+        rows = sparse.csr_array(matrix)
+        firsts, lengths = as_index(rows.indptr[:-1]), as_index(np.diff(rows.indptr))
+        columns, nodes = rows.indices.astype(np.uint32), np.arange(len(lengths), dtype=np.uint32)
+        columns[columns == np.repeat(nodes, lengths)] = columns[firsts]
+        columns[firsts] = nodes
+        return cls._make((*sliced(firsts, lengths, columns), len(nodes)))
+
+    @property
+    def bundles(self) -> int:
+        """The number of bundles of entries."""
+        return int(self.starts[-1])
+
+    def listing(self, nodes: Array | None = None) -> CompressedRows:
+        """List some rows, or all."""
+        rows = np.arange(self.nodes, dtype=np.uint32) if nodes is None else nodes
+        return listed(self.starts, self.columns, rows)
+
+    def numbered(self) -> SciPyMatrix:
+        """Return a SciPy matrix in canonical form, whose values are the numbers of the entries."""
+        starts, columns, entries = (part.view(np.int32) for part in self.listing())
+        matrix = sparse.csr_array((entries, columns, starts), shape=(self.nodes, self.nodes))
+        matrix.sort_indices()
+        return matrix
+
+    def as_sparse(self) -> SciPyMatrix:
+        """Return a SciPy matrix of ones."""
+        matrix = self.numbered()
+        matrix.data = np.ones(matrix.nnz)
+        return matrix
+
+    def induced(self, nodes: Array) -> tuple["Graph", Array]:
+        """Return the graph among some nodes, and this one's entries for those of its listing."""
+        starts, columns, entries = self.listing(nodes)
+        places = renumbering(nodes, self.nodes)[columns]
+        inside = places >= 0
+        kept = as_index(np.concatenate([[0], np.cumsum(inside)])[starts])
+        rows = sliced(kept[:-1], np.diff(kept), as_index(places[inside]))
+        return Graph._make((*rows, len(nodes))), entries[inside]
+
+    def reach(self, nodes: Array, reached: Mask) -> Array:
+        """Mark some nodes' neighbours as reached, and list those that were not before."""
+        found = np.empty(self.nodes, np.int64)
+        return found[: _reach(self.starts, self.columns, nodes, reached, found)].copy()
+
+
+def renumbering(kept: Array, count: int) -> Array:
+    """Map each of `count` items to its place in `kept`, or to -1."""
+    places = np.full(count, -1, dtype=np.int32)
+    places[kept] = np.arange(len(kept), dtype=np.int32)
+    return places
