@@ -18,6 +18,7 @@ mesh
 solver
 subspaces
 core
+direct
 sparse
 parallel simd
 jit

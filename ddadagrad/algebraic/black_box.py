@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ddadagrad.algebraic.blocks import BLOCK_SIZES, evident_block_size, nodal, points_behind
 from ddadagrad.algebraic.callables import UserGradient, keeps_imaginary_parts
-from ddadagrad.algebraic.coarsening import classical_transfers, whole_grids
+from ddadagrad.algebraic.coarsening import transfers_for, whole_grids
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian, values_on
-from ddadagrad.algebraic.inputs import checked_matrix, symmetric_pattern
-from ddadagrad.arrays import SciPyMatrix, Vector
+from ddadagrad.algebraic.inputs import checked_matrix, checked_table, symmetric_pattern
+from ddadagrad.arrays import Array, SciPyMatrix, Vector
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.core.options import Options, quasi_newton, resolve
-from ddadagrad.core.settings import Settings
+from ddadagrad.core.settings import Settings, checked_number
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
@@ -35,6 +36,9 @@ class Structure:
     hessian: Any = None
     transfers: Sequence[Any] | None = None
     coarse_gradients: Sequence[Any] | None = None
+    block_size: object = None
+    coordinates: object = None
+    near_null_space: object = None
 
 
 class BlackBox:
@@ -55,6 +59,9 @@ class BlackBox:
         self.noise = self._noise(self.user, x0) if self.user else 0.0
         pattern = self._pattern(x0)
         transfers = self._transfers()
+        self.block, self._points = (
+            (1, None) if pattern is None or transfers else self._nodes(pattern)
+        )
         self.settings = settings = self._settings(options, pattern, x0)
         if transfers and pattern is None and not structure.coarse_gradients:
             raise InputError("transfers need sparsity, hessian or coarse_gradients")
@@ -67,15 +74,16 @@ class BlackBox:
             self.curvature: AssembledCurvature | None = None
         else:
             self.subdomains = count_subdomains(settings, team.size)
-            matrix = BlockMatrix(Graph.of(pattern), Layout.whole(self.size))
+            pattern = nodal(pattern, self.block)
+            matrix = BlockMatrix(Graph.of(pattern), Layout.whole(pattern.shape[0], self.block))
             self.model, self.curvature = self._models(model, matrix)
         self.labels = team.from_root(lambda: partition(pattern, self.subdomains))
         if isinstance(model, UserGradient):
             owners = rank_of_subdomain(self.labels, self.subdomains, team.size)
-            model.own_rows = np.flatnonzero(owners == team.rank)
+            model.own_rows = np.flatnonzero(np.repeat(owners == team.rank, self.block))
         if self.curvature and settings.multilevel and not transfers:
             transfers = self._own_transfers(x0)
-        self.grids = whole_grids(pattern, transfers)
+        self.grids = whole_grids(pattern, transfers, self.block)
         self.posed_grids = 1 + len(structure.coarse_gradients or ())
 
     def _noise(self, user: UserGradient, x0: Vector) -> float:
@@ -115,6 +123,30 @@ class BlackBox:
             return None
         return pattern
 
+    def _nodes(self, pattern: SciPyMatrix) -> tuple[int, Array | None]:
+        """Return the unknowns a node, and the nodes' places if the caller has told them."""
+        structure, size, block, points = self.structure, self.size, None, None
+        if structure.block_size is not None:
+            block = checked_number("block_size", structure.block_size, int, 1)
+            if size % block:
+                raise InputError(f"block_size {block} does not divide the {size} unknowns")
+        if structure.coordinates is not None:
+            points = checked_table(structure.coordinates, "coordinates")
+            block = block or max(size // len(points), 1)
+            if len(points) * block != size or points.shape[1] > 3:
+                raise InputError(
+                    f"coordinates is {len(points)} by {points.shape[1]}, but needs a row for each "
+                    f"node of the {size} unknowns, and a column for each axis"
+                )
+        if block is None and size > COARSEST_NODES:
+            block = evident_block_size(pattern, Team())
+        if structure.near_null_space is not None:
+            modes = checked_table(structure.near_null_space, "near_null_space")
+            if len(modes) != size:
+                raise InputError(f"near_null_space needs {size} rows, and a column for each mode")
+            points = points_behind(modes, block or 1, Team()) if points is None else points
+        return (block, points) if block and block <= max(BLOCK_SIZES) else (1, None)
+
     def _transfers(self) -> list[SciPyMatrix]:
         transfers: list[SciPyMatrix] = []
         for number, given in enumerate(self.structure.transfers or ()):
@@ -142,7 +174,7 @@ class BlackBox:
             defaults |= {"method": "adagb2"}
         if defaults.get("method"):
             options = options.without("method")
-        settings = resolve(options, defaults=defaults, noise=self.noise)
+        settings = resolve(options, defaults=defaults, noise=self.noise, block=self.block)
         if settings.step == "chebyshev" and (not curved or structure.coarse_gradients):
             raise InputError(
                 "step = 'chebyshev' needs sparsity or hessian, and no coarse_gradients"
@@ -165,7 +197,7 @@ class BlackBox:
         if isinstance(model, UserGradient) and callable(hessian):
             return model, GivenHessian(matrix, self._hessian_at)
         given = checked_matrix(hessian, "the Hessian", self.size)
-        pattern = matrix.graph.numbered()
+        pattern = matrix.numbered()
         matrix.values[pattern.data] = values_on(pattern, (given + given.T) / 2)
         matrix.freeze()
         if isinstance(model, UserGradient):
@@ -174,17 +206,17 @@ class BlackBox:
         return quadratic, quadratic
 
     def _own_transfers(self, x0: Vector) -> list[SciPyMatrix]:
-        if self.size <= COARSEST_NODES:
-            return [sparse.eye_array(self.size, format="csr")]
+        if self.size <= COARSEST_NODES * self.block:
+            return []
         assert self.curvature is not None
         self.curvature.update(x0)
         matrix, movable = self.curvature.matrix, self.box[0] < self.box[1]
-        couplings = matrix.graph.numbered()
+        couplings = matrix.numbered()
         sizes, (rows, columns) = abs(matrix.values[couplings.data]), couplings.tocoo().coords
         # A coupling that happens to vanish at the start is still one.
         couplings.data = (sizes + 1e-8 * (sizes.max() or 1.0)) * (movable[rows] & movable[columns])
         couplings.eliminate_zeros()
-        return classical_transfers(couplings, COARSEST_NODES)
+        return transfers_for(nodal(couplings, self.block), self._points, COARSEST_NODES)
 
     def pose(self, depth: int) -> DiscreteProblem:
         """Return the problem, or one of the caller's coarse models, which have no bounds."""

@@ -90,7 +90,9 @@ class UserGradient(DivisibleModel):
 
     def part(self, nodes: Array | None, layout: Layout) -> "GradientPart":
         """Return the model on some variables."""
-        return GradientPart(self, np.arange(layout.size) if nodes is None else nodes)
+        return GradientPart(
+            self, np.arange(layout.size) if nodes is None else layout.variables(nodes)
+        )
 
 
 @dataclass

@@ -1,16 +1,25 @@
-"""Coarse levels for a matrix with no geometry, from pyamg's classical coarsening."""
+"""Coarse levels for a matrix: by its nodes' places if those are known, or else by pyamg."""
 
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import SciPyMatrix
+from ddadagrad.arrays import Array, SciPyMatrix
+from ddadagrad.mesh.aggregation import coarser_levels
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.grids import Grid
 
 
-def classical_transfers(matrix: SciPyMatrix, coarsest: int) -> list[SciPyMatrix]:
+def transfers_for(couplings: SciPyMatrix, points: Array | None, coarsest: int) -> list[SciPyMatrix]:
+    """Return prolongations, finest first, for a symmetric matrix of couplings between nodes."""
+    if points is None:
+        return _classical_transfers(couplings, coarsest)
+    graph = Graph.of(abs(couplings) + sparse.eye_array(len(points)))
+    return [p.as_sparse(len(roots)) for roots, p, _ in coarser_levels(graph, points, coarsest)]
+
+
+def _classical_transfers(matrix: SciPyMatrix, coarsest: int) -> list[SciPyMatrix]:
     """Return prolongations, finest first, whose rows are convex combinations or empty.
 
     They are made for the Laplacian with the sizes of the matrix's couplings, which suits any
@@ -44,12 +53,12 @@ def classical_transfers(matrix: SciPyMatrix, coarsest: int) -> list[SciPyMatrix]
     return transfers
 
 
-def whole_grids(pattern: SciPyMatrix, transfers: list[SciPyMatrix]) -> list[Grid]:
+def whole_grids(pattern: SciPyMatrix, transfers: list[SciPyMatrix], block: int) -> list[Grid]:
     """Return the grids that a pattern and its prolongations make, each held whole."""
     grids = []
     for transfer in [*transfers, None]:
         rows = None if transfer is None else Transfer.of(transfer)
-        grids.append(Grid(Layout.whole(pattern.shape[0]), Graph.of(pattern), rows))
+        grids.append(Grid(Layout.whole(pattern.shape[0], block), Graph.of(pattern), rows))
         if transfer is not None:
             diagonal = sparse.eye_array(transfer.shape[1], format="csr")
             pattern = transfer.T.tocsr() @ (pattern @ transfer) + diagonal

@@ -45,7 +45,7 @@ class GivenHessian(AssembledCurvature):
 
     def __init__(self, matrix: BlockMatrix, function: Callable[[Vector], SciPyMatrix]) -> None:
         self._matrix, self._function = matrix, function
-        self._pattern = matrix.graph.numbered()
+        self._pattern = matrix.numbered()
         self._at: Vector | None = None
 
     @property

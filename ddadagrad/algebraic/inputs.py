@@ -41,6 +41,12 @@ def checked_vector(given: Any, title: str, size: int | None = None) -> Vector:
     return vector
 
 
+def checked_table(given: Any, title: str) -> Array:
+    """Return rows of finite numbers. A flat array is one column."""
+    flat = checked_vector(given, title)
+    return flat.reshape(np.shape(given)[0] if np.ndim(given) else 1, -1)
+
+
 def _side(given: Any, size: int, title: str, absent: float) -> Vector:
     if given is None or isinstance(given, list | tuple) or np.asarray(given).dtype == object:
         given = np.array(given, dtype=object)

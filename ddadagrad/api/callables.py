@@ -46,6 +46,9 @@ class Solver:
         gradient_rows: Callable[[Array, Array], Any] | None = None,
         transfers: Sequence[Any] | None = None,
         coarse_gradients: Sequence[Gradient] | None = None,
+        block_size: int | None = None,
+        coordinates: Any = None,
+        near_null_space: Any = None,
         comm: Any = None,
         **options: Any,
     ) -> None:
@@ -56,7 +59,15 @@ class Solver:
                 shape = real_array(x0, "x0").shape or (1,)
             model = UserGradient(_function(gradient), shape, team)
             model.rows, model.product = gradient_rows, hessian_product
-            structure = Structure(sparsity, hessian, transfers, coarse_gradients)
+            structure = Structure(
+                sparsity,
+                hessian,
+                transfers,
+                coarse_gradients,
+                block_size,
+                coordinates,
+                near_null_space,
+            )
             self._set_up(model, x0, bounds, structure, Options.of(options), team)
 
     def _set_up(

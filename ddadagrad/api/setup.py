@@ -69,16 +69,24 @@ class MeshSetup:
 
     def run(self, start: Vector | None, callback: Callback | None) -> Solution:
         """Solve, and evaluate the energy once, for the report."""
-        source, level = self.source, self.hierarchy.top
-        result = drive(
-            self.hierarchy,
-            Start(start, nested=start is None),
-            callback,
-            self.setup_seconds,
-            self.store,
-        )
+        source, hierarchy, level = self.source, self.hierarchy, self.hierarchy.top
+        box, remarks = (level.lower, level.upper), []
+        motions = source.rigid_motions(hierarchy.problem)
+        bounded = True if motions and hierarchy.problem.model.linearises else None
+        if motions and motions.all_held(box):
+            motions = None
+        if motions:
+            g = np.empty(level.layout.size)
+            hierarchy.problem.model.gradient(np.clip(0.0, *box), g)
+            if driven := motions.driven(g, box):
+                bounded, remarks = False, [driven]
+        first = Start(start, nested=start is None, bounded=bounded)
+        result = drive(hierarchy, first, callback, self.setup_seconds, self.store)
+        if motions and result.converged:
+            remarks = motions.idle(level.x, box)
+        result = replace(result, remarks=(*result.remarks, *remarks))
         self.setup_seconds = 0.0
-        values = own_values(level, result.x, source.labels)
+        values = own_values(level, result.x, source.labels, source.block)
         return Solution(
             **vars(replace(result, x=values["solution"])),
             energy=source.finest.energy(level.x),
@@ -102,7 +110,8 @@ class QuadraticSetup:
     def run(self, start: Vector | None, callback: Callback | None) -> Solution:
         """Solve, and evaluate the objective once, for the report."""
         result, level = self.solver.solve(start, callback=callback), self.hierarchy.top
-        values = own_values(level, result.x, self.hierarchy.source.labels)
+        labels = np.repeat(self.hierarchy.source.labels, level.layout.block)
+        values = own_values(level, result.x, labels, 1)
         numbers = np.arange(len(level.x))
         points = np.column_stack([numbers, np.zeros((len(numbers), 2))])
         arrays = {"points": points, **values, "cells_vertex": numbers[:, None]}

@@ -76,18 +76,25 @@ def _heading(name: str, hierarchy: Hierarchy) -> str:
     )
 
 
+def _factorised(solution: Solution) -> str:
+    rows = [row for row in solution.levels if row.name == f"level {solution.factorised_level}"]
+    return "".join(f"{row.name}, of {row.unknowns:,} unknowns" for row in rows)
+
+
 def _summary(solution: Solution, memory: int, written: list[Path]) -> str:
     outcome = "Converged" if solution.converged else f"NOT CONVERGED ({solution.status})"
     rows = {
         "criticality": f"{solution.criticality:.3e} (relative {solution.relative_criticality:.1e})",
+        "error": f"{solution.error_estimate:.0e}, estimated and relative",
         "energy": f"{solution.energy:.11g}",
         "on a bound": f"{solution.active:,} of {solution.unknowns:,} unknowns",
+        "factorised": _factorised(solution),
         "cost": f"{solution.cost:,.1f} gradients ({solution.parallel_cost:,.1f} in parallel)",
         "time": f"{solution.setup_seconds:.2f} s set-up, {solution.solve_seconds:.2f} s solve",
         "memory": f"{memory / 2**20:,.0f} MiB on the largest rank",
         "wrote": ", ".join(map(str, written)),
     }
-    advice = "" if solution.converged else f" {solution.message}"
+    advice = " ".join(["", *solution.remarks]) if solution.converged else f" {solution.message}"
     advice = f" {RESUME_HINT}" if is_paused(solution) else advice
     lines = [f"  {name:<12} {text}" for name, text in rows.items() if text]
     return "\n".join([f"{outcome} after {solution.cycles:,} cycle(s).{advice}", *lines])

@@ -23,6 +23,8 @@ class Criticality(NamedTuple):
     force: float
     step: float
     extent: float
+    # The length of the last cycle's displacement.
+    move: float = math.inf
 
     def at_least(self, share_of_size: float) -> "Criticality":
         """Return a reference that is not so small that only round-off is left to reduce."""
@@ -54,10 +56,20 @@ def _criticality_sums(
     return plain, scaled, size, force, length, extent
 
 
-def criticality(level: Level, x: Vector, g: Vector) -> Criticality:
-    """Measure how far x, with gradient g, is from critical."""
+@kernel
+def catch_up(earlier: Vector, x: Vector) -> float:
+    """Overwrite an earlier iterate's owned values; return the square of their distance."""
+    square = 0.0
+    for i in range(len(earlier)):
+        square += (x[i] - earlier[i]) ** 2
+        earlier[i] = x[i]
+    return square
+
+
+def criticality(level: Level, x: Vector, g: Vector, moved: float = math.inf) -> Criticality:
+    """Measure how far x, with gradient g, is from critical. `moved` is this rank's move squared."""
     sums = _criticality_sums(x, g, level.lower, level.upper, level.scaling, level.layout.owned)
-    return Criticality(*map(math.sqrt, level.layout.team.sum(*sums)))
+    return Criticality(*map(math.sqrt, level.layout.team.sum(*sums, moved)))
 
 
 def on_bound(level: Level) -> Mask:

@@ -50,6 +50,8 @@ class Level:
         self.noise: Callable[[Vector, int], None] | None = None
         # Set where every step lowers the model by construction, which makes the guard idle.
         self.trusted = False
+        # Set where the schedule ends in a direct step.
+        self.factorised = False
         self.unit = 1.0
         self.stiffening = 0.0
         # Pages that are never written cost no memory, so unused vectors are free.

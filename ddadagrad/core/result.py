@@ -1,5 +1,6 @@
 """What a run reports."""
 
+import math
 from dataclasses import dataclass, field
 
 from ddadagrad.arrays import Array
@@ -40,6 +41,11 @@ class Result:
     traffic: dict[str, int] = field(repr=False)
     seconds: dict[str, float] = field(repr=False)
     checkpointed: bool = field(repr=False)
+    error_estimate: float = field(default=math.inf, kw_only=True)
+    # The level that was solved directly in the end; 0 is the finest.
+    factorised_level: int | None = field(default=None, kw_only=True)
+    # What the status alone does not say.
+    remarks: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -49,7 +55,7 @@ class Result:
     @property
     def message(self) -> str:
         """The status in words, with what to try next."""
-        return MESSAGES[self.status]
+        return " ".join([MESSAGES[self.status], *self.remarks])
 
     @property
     def void_calls(self) -> int:

@@ -6,13 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ddadagrad.arrays import Vector
-from ddadagrad.core.box import Criticality, criticality
+from ddadagrad.arrays import Vector, copied
+from ddadagrad.core.box import Criticality, catch_up, criticality
 from ddadagrad.core.level import Level
 from ddadagrad.core.recursion import run_cycle, smooth
 from ddadagrad.core.secant import SecantMemory
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.stopping import StoppingTest, follows_round_off
+
+_FEW_CYCLES, _FORESIGHT = 12, 10
 
 Observer = Callable[["Run", Criticality], str | None]
 
@@ -31,6 +33,10 @@ class Run:
     # Where B was last renewed, if a checkpoint will need to know.
     curved_at: Vector | None = None
     measures: list[Criticality] = field(default_factory=list)
+    # This rank's share of the square of the last cycle's move.
+    moved: float = math.inf
+    # Is told how many more cycles seem needed, and says whether it has made them stronger.
+    adapt: Callable[[float], bool] | None = None
 
     @classmethod
     def begin(
@@ -66,14 +72,35 @@ class Run:
 
     def finish(self, max_cycles: int, observer: Observer | None = None) -> str:
         """Cycle until there is a status, and return it. A observer may give one too."""
+        level = self.level
+        earlier = copied(level.x[: level.layout.owned])
         while True:
-            now = measure(self.level)
+            now = criticality(level, level.x, exact_gradient(level), self.moved)
             self.measures = [*self.measures[-9:], now]
             request = observer(self, now) if observer else None
             status = self.stopping.status(self.measures) or request
+            if (
+                status in (None, "stalled")
+                and self.stopping.runs_away(self.measures)
+                and _falls_for_ever(level)
+            ):
+                status = "unbounded"
             if status or self.cycle >= max_cycles:
                 return status or "max_cycles"
+            self._reconsider()
             self._advance()
+            self.moved = catch_up(earlier, level.x)
+
+    def _reconsider(self) -> None:
+        """Offer a forecast, once enough cycles of one kind have run to make one."""
+        recent = self.measures
+        informed = len(recent) > 3 and all(now.move < math.inf for now in recent[-3:])
+        if self.adapt and informed and not self.level.stiffening:
+            cycles = self.stopping.cycles_left(recent)
+            if self.cycle < _FEW_CYCLES:  # while the active set moves, the rate says little
+                cycles = min(cycles, _FORESIGHT * self.cycle)
+            if cycles > _FEW_CYCLES and self.adapt(cycles):
+                self.measures = [recent[-1]._replace(move=math.inf)]
 
     def _advance(self) -> None:
         if self._adjust_stiffening() or self._curvature_is_stale():
@@ -83,12 +110,15 @@ class Run:
             self.memory.open_pair(self.level)
         may_linearise = not self.shortened and not self.level.stiffening
         level, settings = self.level, self.settings
-        polish = settings.step == "chebyshev" and follows_round_off(self.measures)
+        polish = settings.step == "chebyshev" and not self.stopping.by_error
+        polish = polish and follows_round_off(self.measures)
         self.shortened = (
             smooth(level, settings) if polish else run_cycle(level, settings, may_linearise)
         )
         if self.memory:
-            self.memory.close_pair(level, with_step=not polish)
+            # After a direct step, a gradient at round-off gives secants that are all noise.
+            exact = level.factorised and self.stopping.is_noise(measure(level))
+            self.memory.close_pair(level, with_step=not (polish or exact))
         self.cycle += 1
         self.curvature_age += 1
 
@@ -108,7 +138,7 @@ class Run:
         curvature = self.level.curvature
         if curvature is None or curvature.constant or self.curvature_age == 0:
             return False
-        slow = self.measures[-1].scaled > 0.6 * self.measures[-2].scaled
+        slow = self.measures[-1].scaled > 0.6 * self.measures[-2:][0].scaled
         doubted = self.cycle == 1 or (slow and self.curvature_age >= 2)
         return self.shortened or (doubted and not self._curvature_fits())
 
@@ -123,6 +153,20 @@ class Run:
         level.matrix.multiply(move, miss, miss, -1.0)
         missed, changed = level.layout.team.sum(miss[:owned] @ miss[:owned], change)
         return missed <= 0.01 * changed
+
+
+def _falls_for_ever(level: Level) -> bool:
+    """Say whether the objective still falls, as far as round-off can tell, far beyond x."""
+    far, g = level.scratch(2)
+    own, x = slice(level.layout.owned), level.x
+    for growth in 2.0, 1e3, 1e6:
+        level.evaluate(np.clip(growth * x, level.lower, level.upper, out=far), g)
+        with np.errstate(all="ignore"):
+            way = (far - x)[own]
+            slope, square = level.layout.team.sum(way @ g[own], way @ (far / level.scaling)[own])
+        if not (square > 0 and slope <= 4 * level.model.epsilon * square):
+            return False
+    return True
 
 
 def secant_memory(level: Level, settings: Settings, reference: Criticality) -> SecantMemory | None:

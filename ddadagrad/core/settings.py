@@ -68,6 +68,7 @@ class Settings:
     coarse_model: str = _choice("galerkin", "tau", "plain")
     truncation: bool = _switch(True)
     restriction: str = _choice("average", "scaled")
+    factorise: str = _choice("auto", "coarsest")
     levels: int | None = _count(None, 2)
     coarsening: int = _count(2, 2)
 
@@ -94,10 +95,14 @@ class Settings:
         return self.step in ("chebyshev", "quasi-newton")
 
     @property
+    def contracts(self) -> bool:
+        """Whether cycles contract fast and evenly enough for their steps to tell the error."""
+        return self.multilevel and self.step == "chebyshev" and self.guard and not self.noise
+
+    @property
     def linearised(self) -> bool:
         """Whether a whole cycle may run on the quadratic model, with the guard at its end."""
-        galerkin = self.multilevel and self.coarse_model == "galerkin"
-        return galerkin and self.step == "chebyshev" and self.guard and not self.noise
+        return self.contracts and self.coarse_model == "galerkin"
 
 
 _RULES = {option.name: option.metadata for option in fields(Settings)}

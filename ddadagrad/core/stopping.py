@@ -5,17 +5,22 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ddadagrad.core import error
 from ddadagrad.core.box import Criticality
 from ddadagrad.core.level import Level
 from ddadagrad.core.settings import Settings
 
 DEFAULT_RTOL = 1e-8
+# The estimated relative error at which a run ends by default, and one that is worth a remark.
+DEFAULT_ERROR, LARGE_ERROR = 1e-8, 1e-4
 _EPSILON = sys.float_info.epsilon
 _PATIENCE = 20
 _IDLE_CYCLES = 10
+# An answer that round-off leaves less certain than this is no success.
+_USELESS_ERROR = 0.05
 
 MESSAGES = {
-    "converged": "The criticality is within the tolerance.",
+    "converged": "The tolerance is met.",
     "max_cycles": "The cycle limit came first. Raise max_cycles, or loosen the tolerance.",
     "max_epochs": "The budget of epochs is used up. Raise it to train further.",
     "max_time": "The time limit came first. Raise max_time, or loosen the tolerance.",
@@ -23,7 +28,7 @@ MESSAGES = {
     "stopped": "The callback asked to stop.",
     "stalled": "The iterate no longer improves. The tolerance may be below what rounding errors "
     "allow: loosen it. Otherwise the gradient may be wrong or not smooth.",
-    "unbounded": "The iterate grows without limit: the problem seems unbounded below. "
+    "unbounded": "The objective falls without limit. "
     "Look for a missing support, boundary value or bound.",
     "not_finite": "The gradient is NaN or infinite at the start, or at every point tried near "
     "the last good one. Check the start, the bounds and the size of the load.",
@@ -44,7 +49,7 @@ class StoppingTest:
     """Follows one level's criticality from cycle to cycle.
 
     `tol` bounds ‖d‖₂ and `rtol` its scaled form relative to `reference`; either is enough. With
-    neither, the default `rtol` applies, or the round-off of the gradient if that is larger.
+    neither, the estimated error decides if cycles contract, and the default `rtol` otherwise.
     """
 
     tol: float | None
@@ -55,6 +60,9 @@ class StoppingTest:
     # The gradient's relative precision, and how many cycles in a row must pass the default test.
     epsilon: float = _EPSILON
     confirmations: int = 1
+    contracts: bool = False
+    # The relative error of the start, if an earlier solve has left it known.
+    first_error: float | None = None
 
     @classmethod
     def of(
@@ -66,15 +74,75 @@ class StoppingTest:
         reference: Criticality,
     ) -> "StoppingTest":
         """Suit the test to the model. A quasi-Newton B can be far off, so it is asked again."""
-        epsilon = level.model.epsilon if tol is rtol is None else _EPSILON
-        again = 4 if settings.step == "quasi-newton" else 1
-        return cls(tol, rtol, reference, epsilon=epsilon, confirmations=again)
+        test = cls(tol, rtol, reference, contracts=settings.contracts)
+        test.epsilon = level.model.epsilon if test.by_default else _EPSILON
+        test.confirmations = 4 if settings.step == "quasi-newton" else 1
+        return test
+
+    @property
+    def by_default(self) -> bool:
+        """Whether no tolerance was given."""
+        return self.tol is None and self.rtol is None
+
+    @property
+    def by_error(self) -> bool:
+        """Whether the estimated error decides."""
+        return self.by_default and self.contracts
 
     def relative(self, now: Criticality) -> float:
         """Return the measure that `rtol` bounds."""
         if self.reference.scaled > 0:
             return now.scaled / self.reference.scaled
         return 0.0 if now.scaled == 0 else math.inf
+
+    def _extent(self, now: Criticality) -> float:
+        return max(now.extent, 1e-3 * self.reference.extent, sys.float_info.min)
+
+    def _error_left(self, recent: Sequence[Criticality]) -> float:
+        now, moves = recent[-1], _moves(recent)
+        if now.plain == 0:
+            return 0.0
+        if not moves:
+            return self.relative(now) if self.first_error is None else self.first_error
+        return error.distance_left(moves) / self._extent(now)
+
+    def round_off(self, now: Criticality) -> float:
+        """Return the relative error that remains if the gradient's round-off acts as a load."""
+        load = max(self.reference.scaled, 1e-6 * self.reference.size)
+        return self.epsilon * now.size / load if load else 0.0
+
+    def error_estimate(self, recent: Sequence[Criticality]) -> float:
+        """Estimate ‖x − x*‖₂ / ‖x‖₂."""
+        if not math.isfinite(recent[-1].plain):
+            return math.inf
+        return self._error_left(recent) + self.round_off(recent[-1])
+
+    def cycles_left(self, recent: Sequence[Criticality]) -> float:
+        """Forecast the cycles that the default test would still take."""
+        now = recent[-1]
+        goal = max(DEFAULT_ERROR, self.round_off(now) / 10) * self._extent(now)
+        return error.cycles_left(_moves(recent), goal)
+
+    def is_noise(self, now: Criticality) -> bool:
+        """Say whether the gradient is little more than its own round-off."""
+        return now.scaled <= 30 * self.epsilon * now.size
+
+    def at_round_off(self, recent: Sequence[Criticality]) -> bool:
+        """Say whether further cycles would only chase the gradient's round-off."""
+        now, moves = recent[-1], _moves(recent)
+        if len(moves) < 2 or not self.is_noise(now):
+            return False
+        if self._error_left(recent) <= self.round_off(now) / 10:
+            return True
+        wanders = moves[-1] <= self.round_off(now) * self._extent(now) or len(moves) > 5
+        return wanders and moves[-1] >= max(0.9 * moves[-2], min(moves[-5:-1]))
+
+    def runs_away(self, recent: Sequence[Criticality]) -> bool:
+        """Say whether the iterate has grown hugely, with no end in sight."""
+        now, first = recent[-1], self.reference
+        stuck = len(recent) > 3 and now.scaled > 0.5 * recent[-4].scaled
+        huge = now.size > 1e12 * max(first.size, first.scaled) > 0
+        return huge and stuck and self.relative(now) > 1e-4
 
     def status(self, recent: Sequence[Criticality]) -> str | None:
         """Return a status if the run is over, from the last few cycles' measures."""
@@ -85,23 +153,36 @@ class StoppingTest:
             return "converged"
         self.cycles_since_best = 0 if now.scaled < self.best else self.cycles_since_best + 1
         self.best = min(self.best, now.scaled)
-        if now.size > 1e12 * max(self.reference.size, self.reference.scaled) > 0:
-            stuck = len(recent) > 4 and now.scaled > 0.5 * recent[-4].scaled
-            if stuck and self.relative(now) > 1e-4:
-                return "unbounded"
-        elif (
-            self.cycles_since_best >= _PATIENCE and now.scaled <= 1e3 * self.epsilon * now.size
-        ) or (self.cycles_since_best >= 25 * _PATIENCE and self.relative(now) <= DEFAULT_RTOL):
+        if self.contracts and self.at_round_off(recent):
+            if self.by_default and self.round_off(now) < _USELESS_ERROR:
+                return "converged"
+            if self.cycles_since_best >= 3:
+                return "stalled"
+        noisy = now.scaled <= 1e3 * self.epsilon * now.size
+        if self.cycles_since_best >= _PATIENCE * (1 if noisy else 25) and (
+            noisy or self.relative(now) <= DEFAULT_RTOL
+        ):
             return "stalled"
-        return "stalled" if list(recent).count(now) >= _IDLE_CYCLES else None
+        return "stalled" if [each[:-1] for each in recent].count(now[:-1]) >= _IDLE_CYCLES else None
 
     def _met(self, recent: Sequence[Criticality]) -> bool:
         now = recent[-1]
-        if self.tol is not None or self.rtol is not None:
+        if not self.by_default:
             absolute = self.tol is not None and now.plain <= self.tol
             return absolute or (self.rtol is not None and self._fell(now, self.rtol))
+        if now.plain == 0:
+            return True
+        if self.contracts:
+            if not _moves(recent):
+                return self.first_error is not None
+            # Cycles that miss a mode altogether also take short steps, but leave its force.
+            balanced = self._fell(now, 1e-5) or self.is_noise(now)
+            exact = self._error_left(recent) <= DEFAULT_ERROR
+            return (
+                exact and balanced and self._settled(now) and self.round_off(now) < _USELESS_ERROR
+            )
         passes = list(map(self._passes_default, recent[-self.confirmations :]))
-        return now.plain == 0 or sum(passes) == self.confirmations
+        return sum(passes) == self.confirmations
 
     def _passes_default(self, now: Criticality) -> bool:
         # A runaway iterate has a large round-off too, so that alone is no success.
@@ -111,10 +192,18 @@ class StoppingTest:
 
     def _settled(self, now: Criticality) -> bool:
         """One stiff variable or a far start can make any fall from the start look large."""
-        return now.step <= 1e-9 * max(now.extent, 1e-3 * self.reference.extent)
+        return now.step <= 1e-9 * self._extent(now)
 
     def _fell(self, now: Criticality, factor: float) -> bool:
         """A curvature that explodes shrinks the scaled measure too, so the force must follow."""
         return (
             self.relative(now) <= factor and now.force <= math.sqrt(factor) * self.reference.force
         )
+
+
+def _moves(recent: Sequence[Criticality]) -> list[float]:
+    """List the moves since the start, or since the cycle last changed."""
+    moves: list[float] = []
+    for now in recent:
+        moves = [*moves, now.move] if now.move < math.inf else []
+    return moves

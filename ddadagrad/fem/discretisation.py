@@ -12,8 +12,10 @@ from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.model import ElementModel, Hessian, assembled
 from ddadagrad.fem.problem import Problem
+from ddadagrad.fem.rigid_motions import RigidMotions
 from ddadagrad.forms.integral import Integral
 from ddadagrad.jit import start_numba
+from ddadagrad.mesh.bodies import body_numbers
 from ddadagrad.mesh.distribute import Distribution, MeshLevel, labelled_levels, with_coarse_levels
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
@@ -68,7 +70,10 @@ class MeshDiscretisation:
         memory = memory_per_rank(team)
         start_numba()  # on all ranks at once, not on the others once rank 0 is done
         base = team.on_root(self._read)
-        dimension = team.broadcast(base.dimension if base else 0)
+        traits = (
+            (base.dimension, bool(base.topology.graph.components().any())) if base else (0, False)
+        )
+        dimension, self._several_bodies = team.broadcast(traits)
         self.block = dimension if problem.energy.vector else 1
         self.settings = settings = resolve(options, block=self.block, planar=dimension == 2)
         self.subdomains = count_subdomains(settings, team.size, stored_parts)
@@ -100,6 +105,15 @@ class MeshDiscretisation:
         check_size(base, refine, self.block, parts, self.team.size, memory)
         chain = labelled_levels(base, refine, parts, stored, len(self.origin.points))
         return with_coarse_levels(chain) if self.settings.multilevel else chain
+
+    def rigid_motions(self, problem: DiscreteProblem) -> RigidMotions | None:
+        """Return the rigid motions of the finest problem, unless they cost energy."""
+        if not all(integral.form.translates for integral in self.finest.integrals):
+            return None
+        graph, layout = self.grids[0].graph, self.grids[0].layout
+        numbers = body_numbers(graph, layout) if self._several_bodies else None
+        constant = problem.matrix if problem.model.linearises else None
+        return RigidMotions(self.meshes[0].points, numbers, layout, constant)
 
     def pose(self, depth: int) -> DiscreteProblem:
         """Pose the problem on one level of the mesh."""

@@ -74,12 +74,13 @@ class Hessian(AssembledCurvature):
 
     def update(self, x: Vector, stiffening: float = 0.0) -> None:
         """Assemble at x."""
-        _, entries, width, firsts = self.mesh.topology
+        graph, entries, width, firsts = self.mesh.topology
+        positions = graph.compact.positions if self.matrix.area > 1 else entries
         if self.matrix.version:
             self.matrix.values.fill(0.0)
         self.matrix.version += 1
         for integral in self.model.integrals:
-            places = entries, width, firsts[integral.form.kind]
+            places = entries, width, firsts[integral.form.kind], positions
             integral.add("hessian", x, self.matrix.values, *places, stiffening)
 
 

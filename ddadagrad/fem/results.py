@@ -12,16 +12,16 @@ from ddadagrad.mesh.slabs import Slab
 from ddadagrad.parallel.rendezvous import answered, sent_to
 
 
-def own_values(level: Level, x: Vector, labels: Array) -> dict[str, Array]:
+def own_values(level: Level, x: Vector, labels: Array, block: int) -> dict[str, Array]:
     """Return the results at this rank's own nodes, where x is a copy of the iterate."""
     layout, active = level.layout, on_bound(level)
     flags, force = (allocate(layout.owned, kind, zeroed=True) for kind in (np.int32, float))
     flags[:] = active
     np.copyto(force, exact_gradient(level)[: layout.owned], where=active)
     values: dict[str, Array] = {"solution": x, "active": flags, "contact_force": force}
-    if layout.block > 1:
-        values = {name: value.reshape(-1, layout.block) for name, value in values.items()}
-    return values | {"subdomain": labels[: layout.owned_nodes]}
+    if block > 1:
+        values = {name: value.reshape(-1, block) for name, value in values.items()}
+    return values | {"subdomain": labels[: layout.owned // block]}
 
 
 def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:

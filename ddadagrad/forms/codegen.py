@@ -24,7 +24,7 @@ _EXTRA_ARGUMENTS = {
     "energy": "owned",
     "gradient": "",
     "product": "direction",
-    "hessian": "entries, width, first_entry, stiffening",
+    "hessian": "entries, width, first_entry, positions, stiffening",
 }
 _IMPORTS = (
     "import math",
@@ -144,14 +144,14 @@ class _Writer:
         self._write(f"for b in range({corners}):")
         self._write("right = basis[b]")
         right, parts = symbols("right[{}]", width), np.ndindex(form.block, form.block)
-        block = [self._name(self._stiffness(responses[i], right, j)) for i, j in parts]
+        block = [self._name(self._stiffness(responses[i], right, j)) for j, i in parts]
         for part, value in enumerate(block):
             self._write(f"store(block, {part}, zero + {value})")
         self._write(f"for lane in range(min({LANES}, cells - {LANES} * group)):")
         self._write(f"entry = member({_ENTRIES.format('a', 'b')}, lane)")
-        self._write(f"at = entry // {LANES} * {len(block) * LANES} + entry % {LANES}")
-        for shift in range(0, len(block) * LANES, LANES):
-            self._write(f"out[UNSIGNED(at + {shift})] += block[UNSIGNED(lane + {shift})]")
+        self._write(f"at = positions[entry] * {len(block)}")
+        for part in range(len(block)):
+            self._write(f"out[UNSIGNED(at + {part})] += block[UNSIGNED(lane + {part * LANES})]")
 
 
 def _indented(head: str, lines: list[str]) -> list[str]:

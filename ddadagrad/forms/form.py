@@ -72,6 +72,12 @@ class Form:
         return all(derivative(self.tangent(*pair), s) == 0 for pair in pairs for s in jet)
 
     @cached_property
+    def translates(self) -> bool:
+        """Whether adding a constant to the unknown leaves the gradient as it is."""
+        values = [at for at in self.stresses if at[1] == 0]
+        return all(self.tangent(at, other) == 0 for at in values for other in self.stresses)
+
+    @cached_property
     def rests_at_zero(self) -> bool:
         """Whether the gradient plainly vanishes where the unknown does."""
         jet = frozenset(jet_symbols(self.block, self.dimension).ravel())
@@ -83,9 +89,7 @@ class Form:
         kind = KINDS[self.kind]
         if not kind.simplex:
             return kind.quadrature(2)
-        values = [at for at in self.stresses if at[1] == 0]
-        curved = any(self.tangent(at, other) != 0 for at in values for other in self.stresses)
-        return kind.quadrature(2 if curved or self.has_fields else 1)
+        return kind.quadrature(1 if self.translates and not self.has_fields else 2)
 
     def basis(self, at: Any) -> tuple[Array, Any]:
         """Return each shape function's value and derivatives at a point, and the cell's measure."""

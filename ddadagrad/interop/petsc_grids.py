@@ -6,7 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ddadagrad.algebraic.coarsening import classical_transfers
+from ddadagrad.algebraic.blocks import BLOCK_SIZES, evident_block_size, nodal, points_behind
+from ddadagrad.algebraic.coarsening import transfers_for
 from ddadagrad.arrays import Array
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
@@ -44,9 +45,22 @@ def fetched(mat: Any, rows: Array, *, square: bool) -> Any:
     return matrix
 
 
-def _couplings(hessian: Any) -> Any:
+def nodes_of(hessian: Any, x: Any, team: Team) -> tuple[int, Array | None]:
+    """Return the unknowns a node, and this rank's nodes' places if a near-null space tells them."""
+    block = max(hessian.getBlockSize(), x.getBlockSize())
+    dm = x.getDM() or hessian.getDM()
+    if block == 1 and not dm and hessian.getSize()[0] > COARSEST_NODES:
+        block = evident_block_size(_as_scipy(_plain(hessian)), team)
+    if block not in BLOCK_SIZES:
+        return 1, None
+    space = hessian.getNearNullSpace()
+    modes = [mode.array_r for mode in space.getVecs()] if space else []
+    return block, points_behind(np.column_stack(modes), block, team) if modes else None
+
+
+def _couplings(hessian: Any, block: int) -> Any:
     """Return a symmetric matrix that is positive on the diagonal and on the Hessian's pattern."""
-    rows, (first, _) = abs(_as_scipy(_plain(hessian))), hessian.getOwnershipRange()
+    rows, first = nodal(_as_scipy(_plain(hessian)), block), hessian.getOwnershipRange()[0] // block
     floor = 1e-8 * (hessian.norm(PETSc.NormType.INFINITY) or 1.0)
     rows.data += floor
     rows = sparse.csr_array(rows + floor * sparse.eye_array(*rows.shape, k=first))
@@ -61,9 +75,11 @@ def _can_halve(dm: Any) -> bool:
     return all(n % 2 == (kind != periodic) and min(owned) >= room for n, kind, owned in axes)
 
 
-def _levels(hessian: Any, dm: Any, team: Team) -> tuple[list[Any], list[Any]]:
+def _levels(
+    finest: Any, dm: Any, nodes: tuple[int, Array | None], team: Team
+) -> tuple[list[Any], list[Any]]:
     """Return each level's couplings, and the prolongations between them, finest first."""
-    couplings, transfers = [_couplings(hessian)], []
+    couplings, transfers, (size_of_node, points) = [finest], [], nodes
 
     def add(transfer: Any) -> None:
         transfers.append(transfer)
@@ -71,25 +87,30 @@ def _levels(hessian: Any, dm: Any, team: Team) -> tuple[list[Any], list[Any]]:
 
     while dm and couplings[-1].getSize()[0] > COARSEST_NODES and _can_halve(dm):
         fine, dm = dm, dm.coarsen()
-        add(_plain(dm.createInterpolation(fine)[0]))
+        rows = (
+            nodal(_as_scipy(_plain(dm.createInterpolation(fine)[0])), size_of_node) / size_of_node
+        )
+        width = dm.createGlobalVec().getLocalSize() // size_of_node
+        add(_as_petsc(rows, width, finest.comm))
+        points = None
     # Each rank coarsens its own block, so no matrix has to move.
     block = _as_scipy(couplings[-1].getDiagonalBlock())
     large = couplings[-1].getSize()[0] > COARSEST_NODES
     own = (
-        classical_transfers(block, max(COARSEST_NODES // team.size, 2))
+        transfers_for(block, points, max(COARSEST_NODES // team.size, 2))
         if large and block.nnz
         else []
     )
-    for depth in range(max(*team.allgather(len(own)), not transfers and not large)):
+    for depth in range(max(team.allgather(len(own)))):
         size = couplings[-1].getLocalSize()[0]
         rows = own[depth] if depth < len(own) else sparse.eye_array(size, format="csr")
         widths = team.allgather(rows.shape[1])
         parts = rows.data, rows.indices + sum(widths[: team.rank]), rows.indptr
-        add(_as_petsc(sparse.csr_array(parts, (size, sum(widths))), rows.shape[1], hessian.comm))
+        add(_as_petsc(sparse.csr_array(parts, (size, sum(widths))), rows.shape[1], finest.comm))
     return couplings, transfers
 
 
-def _layout(couplings: Any, rings: int, parents: Array, team: Team) -> Layout:
+def _layout(couplings: Any, rings: int, parents: Array, block: int, team: Team) -> Layout:
     first, last = couplings.getOwnershipRange()
     near = PETSc.IS().createGeneral(np.arange(first, last, dtype=PETSc.IntType), PETSc.COMM_SELF)
     if team.size > 1:
@@ -99,25 +120,26 @@ def _layout(couplings: Any, rings: int, parents: Array, team: Team) -> Layout:
         [np.arange(first, last), np.unique(wanted[(wanted < first) | (wanted >= last)])]
     )
     owners = np.searchsorted(couplings.getOwnershipRanges(), nodes, side="right") - 1
-    return Layout(nodes.astype(np.uint64), 1, team, owners)
+    return Layout(nodes.astype(np.uint64), block, team, owners)
 
 
 def distributed_grids(
-    hessian: Any, dm: Any, rings: int, team: Team, *, coarsen: bool
+    hessian: Any, dm: Any, nodes: tuple[int, Array | None], rings: int, team: Team, *, coarsen: bool
 ) -> list[Grid]:
     """Return grids whose owned nodes are PETSc's. Small coarse ones are held whole."""
-    couplings, transfers = _levels(hessian, dm, team) if coarsen else ([_couplings(hessian)], [])
-    layout, grids = _layout(couplings[0], rings, np.empty(0, int), team), []
+    block, finest = nodes[0], _couplings(hessian, nodes[0])
+    couplings, transfers = _levels(finest, dm, nodes, team) if coarsen else ([finest], [])
+    layout, grids = _layout(couplings[0], rings, np.empty(0, int), block, team), []
     for depth, level in enumerate(couplings):
-        nodes = layout.keys.astype(int)
-        graph = Graph.of(fetched(level, nodes, square=True))
+        held = layout.keys.astype(int)
+        graph = Graph.of(fetched(level, held, square=True))
         if depth == len(transfers):
             grids.append(Grid(layout, graph, None))
             break
-        rows = fetched(transfers[depth], nodes, square=False)
-        below = Layout.whole(rows.shape[1])
+        rows = fetched(transfers[depth], held, square=False)
+        below = Layout.whole(rows.shape[1], block)
         if rows.shape[1] > SHARED_NODES:
-            below = _layout(couplings[depth + 1], 1, rows.indices, team)
+            below = _layout(couplings[depth + 1], 1, rows.indices, block, team)
         grids.append(Grid(layout, graph, Transfer.of(rows[:, below.keys.astype(int)])))
         layout = below
     return grids

@@ -13,7 +13,7 @@ from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.model import DivisibleModel
 from ddadagrad.core.options import Options, quasi_newton, resolve
 from ddadagrad.errors import InputError
-from ddadagrad.interop.petsc_grids import distributed_grids, fetched
+from ddadagrad.interop.petsc_grids import distributed_grids, fetched, nodes_of
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.graph import Graph
@@ -45,7 +45,10 @@ class PetscProblem(DivisibleModel):
         if hessian is None:
             options, defaults["method"] = options.without("method"), "adagb2"
             defaults |= quasi_newton(x.getSize()) if options.preset == "tuned" else {}
-        self.settings = settings = resolve(options, defaults=defaults)
+        elif update_hessian:
+            update_hessian(self._x, hessian)
+        self._nodes = (1, None) if hessian is None else nodes_of(hessian, x, team)
+        self.settings = settings = resolve(options, defaults=defaults, block=self._nodes[0])
         if settings.subdomains not in (None, team.size):
             raise InputError("with PETSc vectors, there is one subdomain a rank")
         if settings.step == "cauchy" and settings.curvature not in ("difference", "none"):
@@ -53,7 +56,7 @@ class PetscProblem(DivisibleModel):
         self.subdomains = team.size
         self.grids = self._grids(x)
         self.layout = layout = self.grids[0].layout
-        self.labels = np.concatenate([np.full(layout.owned, team.rank), layout.ghost_owners])
+        self.labels = np.concatenate([np.full(layout.owned_nodes, team.rank), layout.ghost_owners])
         self.start, self._lower, self._upper = (np.resize(v, layout.size) for v in (start, *own))
         layout.share(self.start, self._lower, self._upper)
         self._curvature: GivenHessian | None = None
@@ -81,18 +84,20 @@ class PetscProblem(DivisibleModel):
             keys = np.arange(*x.getOwnershipRange(), dtype=np.uint64)
             graph = Graph.of(sparse.eye_array(len(keys), format="csr"))
             return [Grid(Layout(keys, 1, self.team), graph, None)]
-        if self._update:
-            self._update(self._x, self._hessian)
         dm = x.getDM() or self._hessian.getDM()
         rings = 1 + (settings.overlap if settings.decomposed else 0)
         dmda = dm if dm and dm.getType() == "da" else None
-        return distributed_grids(self._hessian, dmda, rings, self.team, coarsen=settings.multilevel)
+        return distributed_grids(
+            self._hessian, dmda, self._nodes, rings, self.team, coarsen=settings.multilevel
+        )
 
     def _hessian_at(self, x: Vector) -> Any:
         if self._update:
             self._x.array[:] = x[: self.layout.owned]
             self._update(self._x, self._hessian)
-        return fetched(self._hessian, self.layout.keys.astype(int), square=True)
+        return fetched(
+            self._hessian, self.layout.variables(self.layout.keys.astype(int)), square=True
+        )
 
     def gradient(self, x: Array, out: Array) -> None:
         """Write the gradient at x into out."""

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ddadagrad.arrays import Array
+from ddadagrad.arrays import Array, Keys
 from ddadagrad.errors import InputError
 from ddadagrad.io.atomic import check_target
 from ddadagrad.parallel.layout import Layout
@@ -202,15 +202,24 @@ class Checkpoints:
         unchanged = len(pieces) == 1 and np.array_equal(pieces[0]["keys"], layout.keys)
         if team.sum(unchanged)[0] == team.size:  # ghosts too, so that not one bit differs
             return {name: pieces[0][name] for name in names}
-        keys, tables = [layout.keys[:0]], [np.empty((0, layout.block, len(names)))]
+        # A matrix's unknowns may have been grouped into other nodes, whose keys count them.
+        stored = team.broadcast([len(p[names[0]]) // max(len(p["keys"]), 1) for p in pieces[:1]])
+        block = stored[0] or layout.block
+        keys, tables = [layout.keys[:0]], [np.empty((0, len(names)))]
         for piece in pieces:
             owned = piece["owned_nodes"]
-            keys.append(piece["keys"][:owned])
-            tables.append(np.stack([piece[n].reshape(-1, layout.block)[:owned] for n in names], -1))
-        table = looked_up(np.concatenate(keys), np.concatenate(tables), layout.keys, team)
+            keys.append(_variable_keys(piece["keys"][:owned], block))
+            tables.append(np.stack([piece[n][: owned * block] for n in names], -1))
+        wanted = _variable_keys(layout.keys, layout.block)
+        table = looked_up(np.concatenate(keys), np.concatenate(tables), wanted, team)
         if table is None:
             raise self.refusal("its mesh differs")
         return {name: table[..., k].flatten() for k, name in enumerate(names)}
+
+
+def _variable_keys(keys: Keys, block: int) -> Keys:
+    # Refined nodes' keys are hashes, whose products wrap around and stay as good as distinct.
+    return (keys[:, None] * np.uint64(block) + np.arange(block, dtype=np.uint64)).ravel()
 
 
 def checkpoints_for(hierarchy: Hierarchy, name: str) -> Checkpoints | None:

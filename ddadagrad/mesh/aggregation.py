@@ -5,6 +5,7 @@ weights, as in smoothed aggregation, would break the paper's rule for coarse bou
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -141,3 +142,16 @@ def coarsened(graph: Graph, points: Array) -> tuple[Array, Transfer, Graph]:
     transfer = Transfer.of_rows(as_index(starts), as_index(columns), shares[kept])
     prolongation = transfer.as_sparse(len(roots))
     return roots, transfer, Graph.of(prolongation.T.tocsr() @ (graph.as_sparse() @ prolongation))
+
+
+def coarser_levels(
+    graph: Graph, points: Array, coarsest: int
+) -> Iterator[tuple[Array, Transfer, Graph]]:
+    """Coarsen again and again, down to so many nodes, or until the graph no longer shrinks."""
+    points = np.ascontiguousarray(points, dtype=float)
+    while len(points) > coarsest:
+        roots, transfer, graph = coarsened(graph, points)
+        if len(roots) > 0.9 * len(points):
+            return
+        yield roots, transfer, graph
+        points = points[roots]

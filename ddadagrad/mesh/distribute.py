@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from ddadagrad.arrays import Array, Index, Keys, Mask, as_index
 from ddadagrad.errors import InputError
 from ddadagrad.jit import kernel
-from ddadagrad.mesh.aggregation import coarsened
+from ddadagrad.mesh.aggregation import coarser_levels
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.parentage import Parentage
 from ddadagrad.mesh.refine import refined
@@ -149,17 +148,10 @@ def with_coarse_levels(chain: list[MeshLevel]) -> list[MeshLevel]:
     """Add levels below the file's mesh, down to one that every rank can hold and factorise."""
     *chain, last = chain
     assert isinstance(last.shape, Mesh)
-    points = np.ascontiguousarray(last.shape.points)
-    while len(last.keys) > COARSEST_NODES:
-        roots, transfer, graph = coarsened(last.graph, points)
-        if len(roots) > 0.9 * len(points):
-            break
+    for roots, transfer, graph in coarser_levels(last.graph, last.shape.points, COARSEST_NODES):
         chain.append(replace(last, transfer=transfer))
         labels = None if last.labels is None else last.labels[roots]
-        last, points = MeshLevel(last.keys[roots], graph, labels=labels), points[roots]
-    if not chain and len(last.keys) <= COARSEST_NODES:
-        chain.append(replace(last, transfer=Transfer.of(sparse.eye_array(len(last.keys)))))
-        last = MeshLevel(last.keys, last.graph)
+        last = MeshLevel(last.keys[roots], graph, labels=labels)
     return [*chain, last]
 
 

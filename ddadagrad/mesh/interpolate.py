@@ -11,7 +11,8 @@ from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.access import gather, load, read, write
 from ddadagrad.simd.lanes import everywhere, where
-from ddadagrad.sparse.transfer import Rows, Transfer
+from ddadagrad.sparse.block_kernels import Rows
+from ddadagrad.sparse.transfer import Transfer
 
 
 @kernel

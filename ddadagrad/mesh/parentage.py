@@ -9,7 +9,8 @@ from ddadagrad.jit import kernel
 from ddadagrad.simd.access import SCATTERED
 from ddadagrad.simd.bundles import packed, slice_count
 from ddadagrad.simd.lanes import LANES
-from ddadagrad.sparse.transfer import Rows, Transfer
+from ddadagrad.sparse.block_kernels import Rows
+from ddadagrad.sparse.transfer import Transfer
 
 # Set in the key of every node that refinement made.
 MADE = np.uint64(2**63)

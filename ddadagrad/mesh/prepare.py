@@ -1,12 +1,14 @@
 """Turn a mesh as its file has it into one that can be solved on, or refuse it."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ddadagrad.arrays import Array, as_index
+from ddadagrad.arrays import Array, Index, Mask, as_index
 from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.jit import kernel
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.mesh import Cells, Mesh, cells_among
 
@@ -77,56 +79,111 @@ def _own_coordinates(points: Array, in_use: Array, dimension: int) -> tuple[Arra
     return np.ascontiguousarray(points[:, :2]), float(points[in_use.argmax(), 2])
 
 
-def _check_shapes(name: str, cells: Array, points: Array) -> bool:
+@kernel
+def _measure_corners(cells: Index, frames: Array, points: Array, sound: Mask) -> bool:
+    """Compare the edges at the corners of each cell; a frame lists each edge's two ends."""
+    dimension, affine = points.shape[1], True
+    edges, first = np.eye(3), np.eye(3)
+    for cell in range(len(cells)):
+        least, most, extent = math.inf, -math.inf, 0.0
+        for corner in range(len(frames)):
+            size = 1.0
+            for k in range(dimension):
+                start, end, square = (
+                    cells[cell, frames[corner, k, 0]],
+                    cells[cell, frames[corner, k, 1]],
+                    0.0,
+                )
+                for axis in range(dimension):
+                    edges[k, axis] = points[end, axis] - points[start, axis]
+                    square += edges[k, axis] ** 2
+                    if corner == 0:
+                        first[k, axis], extent = edges[k, axis], max(extent, abs(edges[k, axis]))
+                    affine &= abs(edges[k, axis] - first[k, axis]) <= 1e-11 * extent
+                size *= math.sqrt(square)
+            volume = 0.0
+            for k in range(3):
+                a, b = (k + 1) % 3, (k + 2) % 3
+                volume += edges[0, k] * (edges[1, a] * edges[2, b] - edges[1, b] * edges[2, a])
+            volume = volume / size if 0 < size < math.inf else 0.0
+            least, most = min(least, volume), max(most, volume)
+        sound[cell] = least > 1e-12 or most < -1e-12
+    return affine
+
+
+def _check_shapes(name: str, cells: Index, points: Array) -> bool:
     """Refuse flat and folded cells, of either orientation; say whether all are affine."""
-    kind = KINDS[name]
-    corners = np.array(kind.corners)
-    volumes, frames = [], []
-    for corner in range(1 if kind.simplex else len(corners)):
-        steps = corners - corners[corner]
-        along = [
-            np.flatnonzero((abs(steps) == axis).all(axis=1))[0] for axis in np.eye(len(steps.T))
+    kind, sound = KINDS[name], np.empty(len(cells), dtype=bool)
+    frames = [
+        [
+            [kind.corners.index((*corner[:k], side, *corner[k + 1 :])) for side in (0, 1)]
+            for k in range(kind.dimension)
         ]
-        edges = points[cells[:, along]] - points[cells[:, corner, None]]
-        frames.append(edges * steps[along].sum(axis=1)[:, None])
-        size = np.prod(np.linalg.norm(edges, axis=2), axis=1)
-        volumes.append(np.linalg.det(frames[-1]) / np.where(size > 0, size, np.inf))
-    sound = (np.min(volumes, axis=0) > 1e-12) | (np.max(volumes, axis=0) < -1e-12)
+        for corner in kind.corners[: 1 if kind.simplex else None]
+    ]
+    affine = _measure_corners(cells, as_index(frames), np.ascontiguousarray(points), sound)
     for cell in np.flatnonzero(~sound)[:1]:
         centre = ", ".join(f"{value:.6g}" for value in points[cells[cell]].mean(axis=0))
         raise InputError(
             f"the mesh has {np.count_nonzero(~sound)} degenerate (flat or folded) cell(s); the "
             f"first is {name} {cell} (counted from 0), near ({centre})"
         )
-    size = abs(frames[0]).max(axis=(1, 2), keepdims=True)
-    return all((abs(frame - frames[0]) <= 1e-11 * size).all() for frame in frames)
+    return affine
+
+
+@kernel
+def _count_alike(cells: Index, nodes: int, counts: Index) -> None:
+    """At the first of the cells that have the same nodes, count them; leave zero at the others."""
+    width = cells.shape[1]
+    # The cells with one lowest node form a list, of which each knows the one before.
+    latest, earlier = np.full(nodes, -1, np.int32), np.empty(len(cells), np.int32)
+    sums = np.empty(len(cells), np.uint32)
+    for cell in range(len(cells)):
+        lowest, total = cells[cell, 0], np.uint32(0)
+        for k in range(width):
+            lowest, total = min(lowest, cells[cell, k]), np.uint32(total + cells[cell, k])
+        other = latest[lowest]
+        while other >= 0:
+            shared = 0
+            for k in range(width * width if sums[other] == total else 0):
+                shared += cells[cell, k // width] == cells[other, k % width]
+            if shared >= width:
+                break
+            other = earlier[other]
+        counts[cell if other < 0 else other] += 1
+        if other < 0:
+            sums[cell], earlier[cell], latest[lowest] = total, latest[lowest], cell
 
 
 def _grouped_rows(cells: Array) -> tuple[Array, Array]:
-    """Return the first of each run of cells with the same nodes, and how long the runs are."""
-    nodes = np.sort(cells, axis=1)
-    order = np.lexsort(nodes.T)
-    differs = (np.diff(nodes[order], axis=0) != 0).any(axis=1)
-    firsts = np.flatnonzero(np.concatenate([[len(cells) > 0], differs]))
-    return order[firsts], np.diff(firsts, append=len(cells))
+    """Return the first of the cells with the same nodes, and how many there are of each."""
+    counts = np.zeros(len(cells), np.uint32)
+    _count_alike(as_index(cells), int(cells.max(initial=0)) + 1, counts)
+    firsts = np.flatnonzero(counts)
+    return firsts, counts[firsts]
 
 
 def distinct(cells: Array) -> Array:
     """Drop repeats: Gmsh 2.2 writes a cell once for each group that it is in."""
-    kept: Array = cells[np.sort(_grouped_rows(cells)[0])]
-    return kept
+    firsts = _grouped_rows(cells)[0]
+    return cells if len(firsts) == len(cells) else cells.take(firsts, axis=0)
 
 
 def _along_curve(cells: Array, points: Array) -> Array:
     """Sort cells along Morton's space-filling curve."""
-    places = points[cells[:, 0]]
-    places = places - places.min(axis=0)
+    used = np.zeros(len(points), dtype=bool)
+    used[cells[:, 0]] = True
+    places = points[used] - points[used].min(axis=0)
     bits, dimension = 12, points.shape[1]
     ticks = (places * ((2**bits - 1) / (places.max() or 1.0))).astype(int)
     spread = sum((np.arange(2**bits) >> bit & 1) << (dimension * bit) for bit in range(bits))
-    code = np.asarray(spread)[ticks] @ 2 ** np.arange(dimension)
-    ordered: Array = cells[np.argsort(code, kind="stable")]
-    return ordered
+    codes = np.zeros(len(points), int)
+    codes[used] = np.asarray(spread)[ticks] @ 2 ** np.arange(dimension)
+    # One sort of values, with the cell's number in the low bits, is stable and far the quickest.
+    shift = len(cells).bit_length()
+    codes >>= max(dimension * bits + shift - 63, 0)
+    order = np.sort(codes.take(cells[:, 0]) << shift | np.arange(len(cells)))
+    return cells.take(order & (2**shift - 1), axis=0)
 
 
 def facets_of(cells: Cells) -> tuple[str, Array, Array]:

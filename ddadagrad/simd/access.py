@@ -155,6 +155,22 @@ def store(typing: Any, array: Any, number: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def load_at(typing: Any, array: Any, at: Any) -> Any:
+    """Return eight values from any place on."""
+    return _signature(lanes_type, lambda _, memory, first: memory.load_run(first), array, at)
+
+
+@intrinsic
+def store_at(typing: Any, array: Any, at: Any, vector: Any) -> Any:
+    """Overwrite eight values from any place on."""
+
+    def emit(builder: Any, memory: _Memory, first: Any, value: Any) -> None:
+        memory.store_run(first, value)
+
+    return _signature(types.none, emit, array, at, vector)
+
+
+@intrinsic
 def read(typing: Any, array: Any, number: Any, size: Any, part: Any) -> Any:
     """Return the values at a slice: the n-th eight nodes."""
 

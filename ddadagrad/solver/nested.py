@@ -9,7 +9,6 @@ from ddadagrad.core.box import slopes
 from ddadagrad.core.level import Level
 from ddadagrad.core.run import Run, measure, start_at
 from ddadagrad.subspaces import schedules
-from ddadagrad.subspaces.galerkin import GalerkinProduct
 from ddadagrad.subspaces.grids import DiscreteProblem
 from ddadagrad.subspaces.hierarchy import Hierarchy
 from ddadagrad.subspaces.level_transfer import LevelTransfer
@@ -20,6 +19,8 @@ _CYCLES = 12
 # The first grid starts far from its solution, and its cycles cost next to nothing.
 _FIRST_REDUCTION = 1e-4
 _FIRST_CYCLES = 60
+# A projection locks where the body bends, so its own solution is not worth many cycles.
+_PROJECTED_CYCLES = 2
 
 
 def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
@@ -79,12 +80,10 @@ def _start_below(hierarchy: Hierarchy, base: int, linear: DiscreteProblem) -> Ve
 
 
 def _projected(hierarchy: Hierarchy, index: int, fine: DiscreteProblem) -> DiscreteProblem:
-    link = hierarchy.below[index - 1].link
-    fixed = fine.lower == fine.upper
-    kept, link.free = link.free, ~fixed
-    product = GalerkinProduct(hierarchy.source.grids[hierarchy.depths[index]].graph, link.coarse)
-    product.renew(fine.matrix, link, None)
-    link.free = kept
+    """Cycles will need the same product, and then multiply only the rows that have changed."""
+    coarse, fixed = hierarchy.galerkin_level(index), fine.lower == fine.upper
+    link, product = coarse.link, coarse.product
+    coarse.project(fine.matrix, fine.lower, (fine.lower, fine.upper), truncate=False)
     force = np.empty(len(fixed))
     fine.model.gradient(np.where(fixed, fine.lower, 0.0), force)
     model = Quadratic(product.matrix, link.summed(np.where(fixed, 0.0, force)))
@@ -129,10 +128,13 @@ def _improve(
     else:
         level.schedule = hierarchy.coarsest_schedule()
     _enter(level, x)
-    first = x is None or level.layout.total <= 4 * hierarchy.work.levels[-1].unknowns
+    first = (
+        x is None or level.layout.total <= 4 * hierarchy.work.levels[len(hierarchy.below)].unknowns
+    )
     run = Run.begin(level, settings, None, _FIRST_REDUCTION if first else _REDUCTION)
     run.stopping.reference = run.stopping.reference.at_least(1e-8)
-    status = run.finish(_FIRST_CYCLES if first else _CYCLES)
+    projected = hierarchy.depths[index] >= hierarchy.source.posed_grids
+    status = run.finish(_PROJECTED_CYCLES if projected else _FIRST_CYCLES if first else _CYCLES)
     return None if status in ("unbounded", "not_finite") else level.x
 
 

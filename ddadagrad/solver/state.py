@@ -1,5 +1,6 @@
 """A run between two cycles as one value, and the way back from that value to a run."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -64,6 +65,8 @@ def captured(hierarchy: Hierarchy, run: Run) -> State:
     state.facts |= {
         "level": [level.unit, level.stiffening, level.weighed],
         "judge": [run.stopping.reference, run.stopping.best, run.stopping.cycles_since_best],
+        "moved": level.layout.team.sum(run.moved)[0],
+        "last_level": len(hierarchy.below),
         "measures": run.measures[:-1],
         "tallies": [asdict(tally) for tally in work.levels],
         "subdomains": hierarchy.subdomains,
@@ -109,6 +112,9 @@ def restored(hierarchy: Hierarchy, state: State) -> Run:
     memory = secant_memory(level, settings, stopping.reference)
     run = Run(level, settings, stopping, memory, *(facts[n] for n in _OF_RUN))
     run.measures = [Criticality(*each) for each in facts["measures"]]
+    run.moved = facts.get("moved", math.inf) if level.layout.team.rank == 0 else 0.0
+    if facts.get("last_level", math.inf) < len(hierarchy.below):
+        hierarchy.factorise(facts["last_level"])
     run.curved_at = state.vectors.get("curved_at")
     level.unit, level.stiffening, weighed = facts["level"]
     if level.curvature and run.curved_at is not None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array, scramble
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.sparse.matrix import BlockMatrix, places
+from ddadagrad.sparse.matrix import BlockMatrix
 
 
 class BorderRows:
@@ -14,7 +14,7 @@ class BorderRows:
         layout, self._values = matrix.layout, matrix.values
         self.nodes = layout.shared_nodes()
         listing = matrix.graph.listing(self.nodes)
-        self._places = places(listing.entries, layout.block)
+        self._places = matrix.places(listing.entries)
         self._rows = rows = self.nodes[listing.rows()]
         keys = scramble(layout.keys[rows]) + layout.keys[listing.columns]
         owners = np.full(len(rows), layout.team.rank)

@@ -3,128 +3,146 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
-from ddadagrad.arrays import Array, Index, Vector, allocate
+from ddadagrad.arrays import Array, Index, Mask, SciPyMatrix, Vector, allocate, as_index
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.simd.access import gather, load, prefetch, read, write
-from ddadagrad.simd.functions import sqrt
-from ddadagrad.simd.lanes import LANES, everywhere, where
+from ddadagrad.simd.lanes import LANES
+from ddadagrad.sparse import block_kernels, scalar_kernels
+from ddadagrad.sparse.block_kernels import Block, Rows
 from ddadagrad.sparse.graph import Graph
+from ddadagrad.sparse.scalar_kernels import Slices
 from ddadagrad.sparse.stencils import shared_stencils
-
-# Kernels take the block size as the length of a tuple, which makes it a compile-time constant.
-Block = tuple[int, ...]
-# The graph's starts and columns, the first bundle of each slice's values, and the values.
-Entries = tuple[Index, Index, Index, Vector]
-# In slices. Most of a node's neighbours are no further on than this.
-_AHEAD = 1024
-
-
-@kernel
-def _multiply(
-    matrix: Entries, block: Block, parts: Block, x: Vector, sign: float, offset: Vector, out: Vector
-) -> None:
-    """A complex vector comes as a real one with two parts to a value.
-
-    A block has at most three rows. They go together, so that x is gathered once for all.
-    """
-    (starts, columns, sources, values), size, split = matrix, len(block), len(parts)
-    for s in range(len(starts) - 1):
-        for part in range(split):
-            prefetch(x, ((s + _AHEAD) * size * split + part) * LANES)
-            first = second = third = everywhere(0.0)
-            for k in range(starts[s + 1] - starts[s]):
-                for b in range(size):
-                    other = gather(x, columns, starts[s] + k, size * split, b * split + part)
-                    at = (sources[s] + k) * size * size + b
-                    prefetch(values, (at + 128) * LANES)
-                    first += load(values, at) * other
-                    if size > 1:
-                        second += load(values, at + size) * other
-                    if size > 2:
-                        third += load(values, at + 2 * size) * other
-            for a in range(size):
-                total = first if a == 0 else second if a == 1 else third
-                base = everywhere(0.0) if part else read(offset, s, size, a)
-                write(out, s, size * split, a * split + part, base + sign * total)
-
-
-@kernel
-def _scaling_pass(matrix: Entries, block: Block, scale: Vector | None, out: Vector) -> None:
-    """Find the scale that makes the diagonal one or, given that, the inverse row sums."""
-    (starts, columns, sources, values), size = matrix, len(block)
-    for s in range(len(starts) - 1):
-        for a in range(size):
-            if scale is None:
-                diagonal = abs(load(values, (sources[s] * size + a) * size + a))
-                result = where(diagonal > 0.0, 1.0 / sqrt(diagonal), 0.0)
-            else:
-                prefetch(scale, ((s + _AHEAD) * size + a) * LANES)
-                total = everywhere(0.0)
-                for k in range(starts[s + 1] - starts[s]):
-                    for b in range(size):
-                        value = load(values, ((sources[s] + k) * size + a) * size + b)
-                        total += abs(value) * gather(scale, columns, starts[s] + k, size, b)
-                inverse = read(scale, s, size, a) / total
-                result = where((inverse > 0.0) * (inverse < math.inf), inverse, 1.0)
-            write(out, s, size, a, result)
 
 
 class BlockMatrix:
     """Values on a graph, one block an entry. Only the rows of owned nodes need be complete.
 
-    `version` counts changes. `stamps`, if kept, holds the version at which each row last changed.
+    Numbers lie in the graph's slices, and larger blocks in its compact rows. `version` counts
+    changes. `stamps`, if kept, holds the version at which each row last changed.
     """
 
-    def __init__(self, graph: Graph, layout: Layout, values: Vector | None = None) -> None:
-        self.graph = graph
-        self.layout = layout
+    def __init__(self, graph: Graph, layout: Layout, values: Array | None = None) -> None:
+        self.graph, self.layout = graph, layout
         self.block: Block = (0,) * layout.block
-        count = graph.bundles * layout.block**2 * LANES
+        self.area = layout.block**2
+        # The last column of blocks is read as a whole vector.
+        count = (
+            len(graph.compact.columns) * self.area + LANES
+            if self.area > 1
+            else graph.bundles * LANES
+        )
         self.values = allocate(count, zeroed=True) if values is None else values
         self.version = 0
         self.stamps: Array | None = None
+        # The matrix is its values times this power of two.
+        self.unit = 1.0
         self._sources = graph.starts
+        self._rounded: BlockMatrix | None = None
 
     @property
-    def entries(self) -> Entries:
-        """The arrays, as kernels take them."""
+    def slices(self) -> Slices:
+        """The arrays of a matrix of numbers, as kernels take them."""
         return self.graph.starts, self.graph.columns, self._sources, self.values
+
+    @property
+    def rows(self) -> Rows:
+        """Likewise for larger blocks."""
+        return self.graph.compact.starts, self.graph.compact.columns, self.values
+
+    def slots(self, entries: Array) -> Array:
+        """Return the numbers, in `values`, of the blocks at some entries of the graph."""
+        return self.graph.compact.positions.take(entries) if self.area > 1 else entries
+
+    def places(self, entries: Array) -> Array:
+        """Return where those blocks lie in `values`, each as a square of indices."""
+        inside = np.arange(self.area).reshape(len(self.block), -1).T
+        return (self.slots(entries).astype(np.int64) * self.area)[:, None, None] + inside
+
+    def numbered(self) -> SciPyMatrix:
+        """Return a SciPy matrix in canonical form, whose values are places in `values`."""
+        rows = self.graph.numbered()
+        if self.area == 1:
+            return rows
+        blocks = self.places(rows.data), rows.indices, rows.indptr
+        return sparse.bsr_array(blocks, (self.layout.size,) * 2).tocsr()
+
+    def blocks(self, entries: Array) -> Array:
+        """Return those blocks, each transposed."""
+        table = self.values[: len(self.values) // self.area * self.area].reshape(-1, self.area)
+        return table.take(self.slots(entries), axis=0)
 
     def freeze(self, slack: float = 0.0) -> None:
         """Promise that the values are final, so that slices alike within `slack` can share them."""
-        if self.layout.block == 1:
+        if self.area == 1:
             self._sources = shared_stencils(self.graph.starts, self.values, slack)
 
     def multiply(self, x: Array, offset: Vector, out: Array, sign: float = 1.0) -> None:
         """Write offset + sign·Ax into out, on all copies of each node."""
-        parts = (0,) * (x.itemsize // 8)
-        _multiply(self.entries, self.block, parts, x.view(float), sign, offset, out.view(float))
+        operands = (
+            (0,) * (x.itemsize // 8),
+            x.view(float),
+            sign * self.unit,
+            offset,
+            out.view(float),
+        )
+        if self.area == 1:
+            scalar_kernels.multiply(self.slices, *operands)
+        else:
+            block_kernels.multiply(self.rows, self.block, *operands)
         self.layout.share(out)
 
     def scaling(self, out: Vector, scale: Vector) -> None:
         """Invert Gershgorin's bound on the matrix scaled to a unit diagonal; `scale` is spoilt."""
         for known, wanted in (None, scale), (scale, out):
-            _scaling_pass(self.entries, self.block, known, wanted)
+            if self.area == 1:
+                scalar_kernels.scaling_pass(self.slices, known, wanted)
+            else:
+                block_kernels.scaling_pass(self.rows, self.block, known, wanted)
             self.layout.share(wanted)
+
+    def snap(self, rows: Mask, exact: Vector) -> None:
+        """Where some rows differ from other values by round-off alone, take those values."""
+        if self.area == 1:
+            scalar_kernels.snap(rows, self.graph.starts, exact, self.values)
+        else:
+            block_kernels.snap(rows, self.graph.compact.starts, self.area, exact, self.values)
+
+    def rounded(self) -> "BlockMatrix":
+        """Return a matrix for smoothing. Blocks are rounded, which halves what a product reads."""
+        if self.area == 1:
+            return self
+        copy, starts = self._rounded, self.graph.compact.starts
+        if copy is None:
+            values = allocate(len(self.values), np.float32, zeroed=True)
+            copy = self._rounded = BlockMatrix(self.graph, self.layout, values)
+            copy.version = -1
+        if copy.version != self.version:
+            rows = np.ones(self.graph.nodes, dtype=bool)
+            if self.stamps is None or copy.version < 0:
+                largest = abs(self.values[starts[:-1].astype(int) * self.area]).max(initial=0)
+                copy.unit = 2.0 ** math.frexp(largest)[1]
+            else:
+                rows = self.stamps > copy.version
+            block_kernels.round_rows(rows, starts, self.area, self.values, copy.unit, copy.values)
+            copy.version = self.version
+        return copy
 
     def part(self, nodes: Array | None, layout: Layout) -> "BlockMatrix":
         """Return the matrix among some of this rank's nodes, or among all of them."""
         if nodes is None:
             part = BlockMatrix(self.graph, layout, self.values)
-            part._sources = self._sources
+            part._sources, part.unit = self._sources, self.unit
             return part
         return Submatrix(self, nodes, layout).renewed()
 
 
 @kernel
-def _copy_entries(sources: Index, targets: Index, area: int, given: Vector, out: Vector) -> None:
+def _copy_blocks(sources: Index, targets: Index, area: int, given: Array, out: Array) -> None:
     for k in range(len(sources)):
-        source = sources[k] // LANES * area * LANES + sources[k] % LANES
-        target = targets[k] // LANES * area * LANES + targets[k] % LANES
-        for shift in range(0, area * LANES, LANES):
-            out[np.uint64(target + shift)] = given[np.uint64(source + shift)]
+        for part in range(area):
+            out[np.uint64(targets[k] * area + part)] = given[np.uint64(sources[k] * area + part)]
 
 
 class Submatrix:
@@ -133,20 +151,14 @@ class Submatrix:
     def __init__(self, whole: BlockMatrix, nodes: Array, layout: Layout) -> None:
         graph, entries = whole.graph.induced(nodes)
         self._whole, self._part = whole, BlockMatrix(graph, layout)
-        self._entries, self._part.version = (entries, graph.listing().entries), -1
+        self._part.values = allocate(len(self._part.values), whole.values.dtype, zeroed=True)
+        self._slots = as_index(whole.slots(entries)), self._part.slots(graph.listing().entries)
+        self._part.version = -1
 
     def renewed(self) -> BlockMatrix:
         """Return the matrix, with the whole's present values."""
         whole, part = self._whole, self._part
         if part.version != whole.version:
-            _copy_entries(*self._entries, len(whole.block) ** 2, whole.values, part.values)
-            part.version = whole.version
+            _copy_blocks(*self._slots, whole.area, whole.values, part.values)
+            part.version, part.unit = whole.version, whole.unit
         return part
-
-
-def places(entries: Array, block: int) -> Array:
-    """Return where some entries' blocks lie in a matrix's values, each as a square of indices."""
-    bundle, lane = np.divmod(entries.astype(np.int64), LANES)
-    inside = np.arange(0, block**2 * LANES, LANES).reshape(block, block)
-    found: Array = (bundle * (block**2 * LANES) + lane)[:, None, None] + inside
-    return found

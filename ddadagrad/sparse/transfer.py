@@ -12,9 +12,7 @@ from ddadagrad.simd.bundles import packed, slice_count
 from ddadagrad.simd.connect import connected
 from ddadagrad.simd.lanes import LANES, everywhere, where
 from ddadagrad.simd.slices import listed, sliced
-from ddadagrad.sparse.matrix import Block
-
-Rows = tuple[Index, Index, Array]
+from ddadagrad.sparse.block_kernels import Block, Rows
 
 
 @kernel
@@ -70,9 +68,13 @@ class Transfer(NamedTuple):
         starts, columns, entries = listed(self.starts, self.columns, nodes)
         return starts, columns, self.shares.take(entries)
 
+    def all_rows(self) -> Rows:
+        """Return all rows as plain compressed rows."""
+        return self.plain_rows(np.arange(self.nodes, dtype=np.uint32))
+
     def as_sparse(self, coarse_nodes: int) -> SciPyMatrix:
         """Return a SciPy matrix."""
-        starts, columns, shares = self.plain_rows(np.arange(self.nodes, dtype=np.uint32))
+        starts, columns, shares = self.all_rows()
         parts = shares.astype(float), columns.view(np.int32), starts.view(np.int32)
         matrix = sparse.csr_array(parts, shape=(self.nodes, coarse_nodes))
         matrix.eliminate_zeros()

@@ -1,10 +1,11 @@
 """Coarse levels as subspaces, with a Galerkin model or a tau-corrected rediscretised one."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
-from ddadagrad.arrays import Mask, Vector, allocate
+from ddadagrad.arrays import Box, Mask, Vector, allocate
 from ddadagrad.core.level import Level
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import WorkCount
@@ -38,10 +39,9 @@ class CoarseLevel:
         self.link, self.level, self.settings = link, level, settings
         level.scaling.fill(1.0)
 
-    def _scaled(self, parent: Level) -> Level:
+    def _in_units_of(self, parent: Level) -> Level:
         level = self.level
         if self.settings.scaled:
-            level.renew_curvature(scaled=True)
             # A coarse variable gathers many fine gradients, which must not pass for one large one.
             level.unit = parent.unit * (parent.layout.total / level.layout.total) ** 2
         return level
@@ -58,30 +58,39 @@ class GalerkinLevel(CoarseLevel):
         settings: Settings,
         untruncated: BlockMatrix | None = None,
     ) -> None:
-        self.product = GalerkinProduct(graph, link.coarse, untruncated)
+        self.product = GalerkinProduct(link, graph, untruncated)
         self.model = Quadratic(self.product.matrix, allocate(link.coarse.size))
         super().__init__(link, Level(link.coarse, self.model, tally), settings)
         self.level.curvature = self.model
-        self.level.trusted = True
+        self.level.trusted = self._rescale = True
         self._switched = np.zeros(
             slice_count(link.fine.nodes) * LANES * link.fine.block, dtype=bool
         )
 
+    def project(self, matrix: BlockMatrix, x: Vector, box: Box, *, truncate: bool) -> None:
+        """Bring the model's matrix up to date with the parent's, and with its free variables."""
+        block, switched = self.link.fine.block, self._switched
+        _find_free(x, *box, truncate, self.link.free, switched)
+        if block > 1:
+            switched = reduce(np.logical_or, (switched[k::block] for k in range(block)))
+        self._rescale |= self.product.renew(matrix, switched)
+
     def restrict(self, parent: Level) -> Iterator[Level]:
         """Yield the coarse level, whose variables are corrections."""
-        link, level = self.link, self.level
-        if not self.settings.scaled:
+        level, settings = self.level, self.settings
+        if not settings.scaled:
             parent.renew_curvature(scaled=False)
         box = parent.lower, parent.upper
-        _find_free(parent.x, *box, self.settings.truncation, link.free, self._switched)
-        switched = self._switched
-        if link.fine.block > 1:
-            switched = np.any(switched.reshape(-1, link.fine.block), axis=1)
-        self.product.renew(parent.matrix, link, switched)
-        link.restrict(parent, level)
+        self.project(parent.matrix, parent.x, box, truncate=settings.truncation)
+        self.link.restrict(parent, level)
         level.x.fill(0.0)
         self.model.offset[:] = level.g
-        yield self._scaled(parent)
+        if self._rescale and settings.scaled:
+            level.renew_curvature(scaled=True)
+        if self._rescale and settings.linearised:
+            level.model = Quadratic(self.product.matrix.rounded(), self.model.offset)
+        self._rescale = False
+        yield self._in_units_of(parent)
 
     def prolong(self, parent: Level, moved: int) -> bool:
         """Add the correction to the parent's iterate."""
@@ -116,7 +125,9 @@ class RediscretisedLevel(CoarseLevel):
             self.model.match(level)
         else:
             level.restart(evaluated=False)
-        yield self._scaled(parent)
+        if self.settings.scaled:
+            level.renew_curvature(scaled=True)
+        yield self._in_units_of(parent)
 
     def prolong(self, parent: Level, moved: int) -> bool:
         """Add the coarse level's displacement to the parent's iterate."""

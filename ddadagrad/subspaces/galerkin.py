@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ddadagrad.arrays import Index, Mask, Vector, allocate, copied
+from ddadagrad.arrays import Index, Mask, allocate, copied
 from ddadagrad.jit import kernel
-from ddadagrad.parallel.layout import Layout
-from ddadagrad.simd.access import load, member, store
+from ddadagrad.simd.access import load, member
 from ddadagrad.simd.bundles import slice_count
-from ddadagrad.simd.lanes import LANES, any_lane, everywhere, where
+from ddadagrad.simd.lanes import LANES, any_lane
+from ddadagrad.sparse.block_kernels import triple_product
 from ddadagrad.sparse.border import BorderRows
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
@@ -23,24 +23,6 @@ def _mark_columns(starts: Index, columns: Index, rows: Mask, marked: Mask) -> No
                 marked[member(columns, bundle, lane)] = True
 
 
-@kernel
-def _snap(stale: Mask, starts: Index, area: int, untruncated: Vector, values: Vector) -> None:
-    """Give rows that truncation has not touched their untruncated values, to the last bit.
-
-    Rows then do not depend on whether they were ever multiplied, so a resumed run is the same.
-    """
-    for s in range(len(starts) - 1):
-        if any_lane(load(stale, s)):
-            miss = size = everywhere(0.0)
-            for at in range(starts[s] * area, starts[s + 1] * area):
-                miss += abs(load(values, at) - load(untruncated, at))
-                size += abs(load(untruncated, at))
-            for at in range(starts[s] * area, starts[s + 1] * area):
-                store(
-                    values, at, where(miss < 1e-9 * size, load(untruncated, at), load(values, at))
-                )
-
-
 def _room_for(link: LevelTransfer, source: BlockMatrix) -> Partial:
     children, neighbours = (
         int(np.diff(starts).max(initial=0))
@@ -48,7 +30,7 @@ def _room_for(link: LevelTransfer, source: BlockMatrix) -> Partial:
     )
     places = np.zeros(slice_count(link.fine.nodes), np.uint32)
     most = min(children * neighbours, len(places)) + 1
-    sums = allocate(most * link.fine.block**2 * LANES, zeroed=True)
+    sums = allocate(most * LANES, zeroed=True)
     return np.zeros(most, np.uint32), sums, places
 
 
@@ -60,11 +42,14 @@ class GalerkinProduct:
     """
 
     def __init__(
-        self, graph: Graph, layout: Layout, untruncated: BlockMatrix | None = None
+        self, link: LevelTransfer, graph: Graph, untruncated: BlockMatrix | None = None
     ) -> None:
+        self.link, layout = link, link.coarse
         self._untruncated = untruncated.values if untruncated else None
         values = copied(untruncated.values) if untruncated else None
         self.matrix = BlockMatrix(graph, layout, values)
+        # Of a level that all ranks hold, each multiplies the share of its own fine nodes.
+        self._share = BlockMatrix(graph, layout) if link.gathers else self.matrix
         rows = LANES * slice_count(layout.nodes)
         self._stamps = self.matrix.stamps = np.zeros(rows, dtype=np.int32)
         self._slots = allocate(layout.nodes * LANES, np.uint32, zeroed=True)
@@ -73,30 +58,46 @@ class GalerkinProduct:
         self._version = 0
         self._border = BorderRows(self.matrix)
 
-    def renew(self, source: BlockMatrix, link: LevelTransfer, switched: Mask | None) -> None:
-        """Follow B, given the fine nodes at which `link.free` has changed since the last call."""
-        stale, values = self._stale_rows(source, link, switched), self.matrix.values
-        self._source, self._version = source, source.version
-        factors = source.entries, link.transfer.rows, link.free, source.block
-        room = self._slots, _room_for(link, source)
+    def renew(self, source: BlockMatrix, switched: Mask) -> bool:
+        """Follow B, given the fine nodes at which `link.free` has changed; say if anything has."""
+        link, matrix, stale = self.link, self.matrix, self._stale_rows(source, switched)
+        new, self._source, self._version = source is not self._source, source, source.version
+        if not (new or link.fine.team.sum(stale.any())[0]):
+            return False
         self._border.separate()
-        multiply_rows(stale, link.children.rows, factors, self.matrix.entries, *room)
-        self.rows_multiplied += int(np.count_nonzero(stale))
+        self._multiply(source, stale)
         if link.gathers:
-            link.fine.team.reduce(values)
+            matrix.values[:] = self._share.values
+            link.fine.team.reduce(matrix.values)
+            stale = np.arange(len(stale)) < link.coarse.nodes
         self._border.join()
         if self._untruncated is not None:
+            # A row's bits must not depend on whether it was ever multiplied, for a resumed run.
             stale[self._border.nodes] = True
-            _snap(stale, self.matrix.graph.starts, link.fine.block**2, self._untruncated, values)
+            matrix.snap(stale, self._untruncated)
         stale[self._border.nodes] = False
         stale[self._border.changed()] = True
-        self.matrix.version += 1
-        self._stamps[stale] = self.matrix.version
+        matrix.version += 1
+        self._stamps[stale] = matrix.version
+        return True
 
-    def _stale_rows(self, source: BlockMatrix, link: LevelTransfer, switched: Mask | None) -> Mask:
-        new = source is not self._source
+    def _multiply(self, source: BlockMatrix, stale: Mask) -> None:
+        link, product = self.link, self._share
+        self.rows_multiplied += int(np.count_nonzero(stale))
+        if source.area == 1:
+            factors = source.slices, link.transfer.rows, link.free
+            room = self._slots, _room_for(link, source)
+            multiply_rows(stale, link.children.rows, factors, product.slices, *room)
+        else:
+            children, parents = link.plain_rows
+            triple_product(
+                stale, children, source.rows, parents, link.free, link.block, product.rows
+            )
+
+    def _stale_rows(self, source: BlockMatrix, switched: Mask) -> Mask:
+        link, new = self.link, source is not self._source
         rewritten = new or (source.version != self._version and source.stamps is None)
-        if switched is None or link.gathers or (rewritten and self._untruncated is None):
+        if rewritten and (self._untruncated is None or link.gathers):
             return np.arange(len(self._stamps)) < link.coarse.nodes
         stale = self._stamps > 0 if new else np.zeros(len(self._stamps), dtype=bool)
         stale[self._border.nodes] = new

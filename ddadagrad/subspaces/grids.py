@@ -14,7 +14,7 @@ from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.sparse.transfer import Transfer
 
-# The most nodes that the coarsest grid may have. Every rank holds it whole and factorises on it.
+# The most nodes that the coarsest grid may have. Its factor costs next to nothing.
 COARSEST_NODES = 600
 # A level this small is cheaper to hold on every rank than to exchange halos on.
 SHARED_NODES = 3000

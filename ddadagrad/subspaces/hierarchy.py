@@ -3,6 +3,9 @@
 import math
 from itertools import pairwise
 
+import numpy as np
+
+from ddadagrad.core.box import on_bound
 from ddadagrad.core.level import Iteration, Level
 from ddadagrad.core.model import DivisibleModel, Model
 from ddadagrad.core.noise import NoiseSource
@@ -11,6 +14,7 @@ from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import WorkCount, WorkLog
 from ddadagrad.subspaces import schedules
 from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
+from ddadagrad.subspaces.direct_level import DirectLevels
 from ddadagrad.subspaces.grids import (
     COARSEST_NODES,
     DiscreteProblem,
@@ -20,12 +24,11 @@ from ddadagrad.subspaces.grids import (
 )
 from ddadagrad.subspaces.level_transfer import LevelTransfer
 from ddadagrad.subspaces.linearised import Linearisable
-from ddadagrad.subspaces.newton import NewtonStep
 from ddadagrad.subspaces.schwarz import Decomposition
 
 
 def _is_small(grid: Grid) -> bool:
-    return grid.layout.team.size == 1 and grid.layout.nodes <= COARSEST_NODES
+    return grid.layout.total <= COARSEST_NODES * grid.layout.block
 
 
 class Hierarchy:
@@ -45,10 +48,41 @@ class Hierarchy:
         self._kept = {0: self.problem}
         self._model = self._model_of(self.problem)
         self.top = self.level_for(0, self.problem, self._model)
+        grids = [source.grids[depth] for depth in self.depths]
+        self.direct_levels = DirectLevels(grids, settings, source.team)
+        self.factorised = settings.multilevel and settings.scaled and _is_small(grids[-1])
+        self._adapts = settings.linearised and settings.factorise == "auto"
+        if self._adapts and self.top.layout.block > 1:
+            # A scalar problem takes too few cycles to repay a larger factor, until it shows more.
+            cycles = self.direct_levels.expected_cycles()
+            self._end_at(self.direct_levels.best(len(grids) - 1, cycles))
         self.below = [self._coarse_level(index) for index in range(1, len(self.depths))]
         self.subdomains = source.subdomains if settings.decomposed else 1
         self.decomposition = self._decompose() if self.subdomains > 1 else None
         self.reschedule(settings)
+        # The criticality, extent and error at which the last solve converged, if it did.
+        self.solved: tuple[float, float, float] | None = None
+
+    def _end_at(self, index: int) -> None:
+        self.factorised |= index < len(self.depths) - 1
+        del self.depths[index + 1 :]
+
+    def factorise(self, index: int) -> None:
+        """Solve a level directly, and drop those below it."""
+        self._end_at(index)
+        del self.below[index:]
+        self.reschedule(self.settings)
+
+    def adapt(self, cycles: float) -> bool:
+        """Move the direct level up, if that is cheaper than so many more cycles; say if it was."""
+        last = len(self.below)
+        if not (self._adapts and last):
+            return False
+        (active,) = self.top.layout.team.sum(np.count_nonzero(on_bound(self.top)))
+        best = self.direct_levels.best(last, cycles, active)
+        if best < last:
+            self.factorise(best)
+        return best < last
 
     def reschedule(self, settings: Settings) -> None:
         """Give every level its schedule, for settings that differ at most in their steps."""
@@ -62,6 +96,11 @@ class Hierarchy:
             subdomain.level.schedule = schedules.taylor(settings.local_steps, settings)
         coarse = self.below[0] if self.below else None
         self.top.schedule = schedules.top(settings, coarse, self.decomposition)
+        if self.factorised and not coarse:
+            # Only a quadratic is its own model. Any other problem keeps its smoothing.
+            smoothing = () if self.problem.model.linearises else self.top.schedule
+            self.top.schedule = [*smoothing, *self.coarsest_schedule()]
+            self.top.factorised = True
         if settings.step == "quasi-newton":
             noise = self.problem.noise + math.sqrt(settings.noise * self.top.layout.total)
             step = QuasiNewton(self.top, settings.memory, settings.kappa_s, noise)
@@ -94,7 +133,8 @@ class Hierarchy:
         return level
 
     def _model_of(self, problem: DiscreteProblem) -> DivisibleModel:
-        if problem.curvature and problem.linearises and self.settings.linearised:
+        cheaper = problem.linearises or (problem.model.linearises and problem.matrix.area > 1)
+        if problem.curvature and cheaper and self.settings.linearised:
             return Linearisable(problem.model, problem.curvature)
         return problem.model
 
@@ -116,12 +156,18 @@ class Hierarchy:
         self._add_noise(coarse.level, 2 * index)
         return coarse
 
+    def galerkin_level(self, index: int) -> GalerkinLevel:
+        """Return a level as a Galerkin one: itself, unless it is rediscretised."""
+        coarse, grid = self.below[index - 1], self.source.grids[self.depths[index]]
+        if isinstance(coarse, GalerkinLevel):
+            return coarse
+        return GalerkinLevel(coarse.link, grid.graph, self.work.levels[index], self.settings)
+
     def coarsest_schedule(self) -> list[Iteration]:
-        """Return a Newton step if the last grid is small and whole, or else Taylor steps."""
-        grid, settings = self.source.grids[self.depths[-1]], self.settings
-        layout = grid.layout
-        if settings.scaled and _is_small(grid):
-            return [Iteration([NewtonStep(grid.graph, layout.block, settings.coarsest_steps)])]
+        """Return a direct step if the last level is factorised, or else Taylor steps."""
+        settings = self.settings
+        if self.factorised:
+            return [Iteration([self.direct_levels.step(len(self.depths) - 1)])]
         return schedules.taylor(settings.coarsest_steps, settings)
 
     def _decompose(self) -> Decomposition:
@@ -135,7 +181,8 @@ class Hierarchy:
         """Tabulate the levels."""
         lines = [f"{'level':>5} {'unknowns':>12}  model"]
         coarse = "rediscretised" if self._rediscretise else "Galerkin"
-        for index, tally in enumerate(self.work.levels):
+        for index, tally in enumerate(self.work.levels[: len(self.depths)]):
             model = coarse if index else f"the problem, in {self.subdomains} subdomain(s)"
+            model += ", factorised" * (self.factorised and index == len(self.below))
             lines.append(f"{index:>5} {tally.unknowns:>12,}  {model}")
         return "\n".join(lines)

@@ -1,6 +1,7 @@
 """Step 3 between two grids: restrict the gradient, weights and bounds; prolong the step."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.access import gather, load, prefetch_bundle, write
 from ddadagrad.simd.lanes import everywhere, where
-from ddadagrad.sparse.matrix import Block
-from ddadagrad.sparse.transfer import Rows, Transfer
+from ddadagrad.sparse.block_kernels import Block, Rows
+from ddadagrad.sparse.transfer import Transfer
 
 Four = tuple[Vector, Vector, Vector, Vector]
 _AHEAD = 64  # bundles
@@ -76,6 +77,11 @@ class LevelTransfer:
             mass[:] = coarse.team.reduce(np.array([mass.max(initial=0)]), np.maximum)
         self._scale = 1 / np.where(mass > 0, mass, np.inf)
         self._childless = np.flatnonzero(mass == 0)
+
+    @cached_property
+    def plain_rows(self) -> tuple[Rows, Rows]:
+        """Pᵀ and P in plain compressed rows, for products with blocks."""
+        return self.children.all_rows(), self.transfer.all_rows()
 
     def summed(self, vector: Vector) -> Vector:
         """Return Pᵀ·vector."""

@@ -24,8 +24,9 @@ class Linearisable(DivisibleModel):
     @contextmanager
     def linearised(self, x: Vector, g: Vector) -> Iterator[None]:
         """Give g + B(y − x) as the gradient at y."""
-        self._curvature.matrix.multiply(x, g, self._offset, -1.0)
-        self.quadratic = Quadratic(self._curvature.matrix, self._offset)
+        matrix = self._curvature.matrix.rounded()
+        matrix.multiply(x, g, self._offset, -1.0)
+        self.quadratic = Quadratic(matrix, self._offset)
         try:
             yield
         finally:

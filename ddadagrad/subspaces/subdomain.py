@@ -32,6 +32,8 @@ class Subdomain:
         covered = (len(self.nodes) - len(ring)) * layout.block
         self.level = Level(local, part, WorkCount(part.unknowns_evaluated or covered))
         self._shifted = Shifted(part, local.size)
+        if part.surrogate:
+            self.level.model = self._shifted
         self._ring = np.searchsorted(self.nodes, ring)
         self._frozen = local.variables(self._ring)
         self._gradient_shares: Vector | None = None
@@ -55,7 +57,6 @@ class Subdomain:
             self._row_sums = np.repeat(coverings[self.nodes], level.layout.block)
         if restricting != "all":
             self._gradient_shares = self._weighting(restricting, labels, coverings, self.nodes)
-        if restricting != "all" or self._part.surrogate:
             level.model = self._shifted
 
     def start_from(self, parent: Level, *, scaled: bool) -> Level:

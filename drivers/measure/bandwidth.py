@@ -52,7 +52,7 @@ def main() -> None:
     )
     setup.run(None, None)
     top, coarse = setup.hierarchy.top, setup.hierarchy.below[0]
-    starts, columns, sources, _ = top.model.matrix.entries
+    starts, columns, sources, _ = top.model.matrix.slices
     # Slices that share their values read them from memory once.
     distinct = np.diff(starts)[sources[:-1] == starts[:-1]].sum()
     matrix = starts.nbytes + columns.nbytes + sources.nbytes + 8 * LANES * int(distinct)

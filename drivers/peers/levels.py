@@ -10,7 +10,6 @@ from ddadagrad.api.setup import find_problem
 from ddadagrad.core.options import Options
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.parallel.team import Team
-from ddadagrad.sparse.matrix import places
 
 
 def discretise(case: dict, comm: object) -> MeshDiscretisation:
@@ -90,7 +89,7 @@ class PetscLevel:
         columns = _numbers(layout)[columns] if layout.team.size > 1 else columns
         shape = layout.owned, layout.total
         if block > 1:
-            rows = sparse.bsr_array((places(entries, block), columns, starts), shape).tocsr()
+            rows = sparse.bsr_array((self.problem.matrix.places(entries), columns, starts), shape).tocsr()
         else:
             rows = sparse.csr_array((entries, columns, starts), shape)
         rows.sort_indices()

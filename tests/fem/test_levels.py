@@ -8,7 +8,7 @@ from scipy import sparse
 import ddadagrad
 from ddadagrad.fem.model import ElementModel
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.sparse.matrix import Submatrix, places
+from ddadagrad.sparse.matrix import Submatrix
 
 KINDS = ["triangle", "quad", "tetra", "hexahedron"]
 SOLID = """
@@ -26,7 +26,7 @@ lower = 0
 
 def as_scipy(matrix):
     rows, size = matrix.graph.numbered(), matrix.layout.size
-    blocks = matrix.values[places(rows.data, matrix.layout.block)]
+    blocks = matrix.values[matrix.places(rows.data)]
     return sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=(size, size)).tocsr()
 
 
@@ -42,7 +42,8 @@ def as_scipy(matrix):
     ids=["triangles", "bent quads", "squares", "varying solid", "uniform solid"],
 )
 def test_galerkin_products_are_scipy_s_as_the_active_set_moves(tmp_path, kind, shake, body, refine):
-    hierarchy = setup_of(write_problem(tmp_path, unit_mesh(kind, 4, shake), body, refine)).hierarchy
+    path = write_problem(tmp_path, unit_mesh(kind, 4, shake), body, refine)
+    hierarchy = setup_of(path, factorise="coarsest").hierarchy
     top, rng = hierarchy.top, np.random.default_rng(0)
     for share in (0.0, 0.002, 0.5, 0.0):
         top.x[:] = np.minimum(top.lower + (rng.random(len(top.x)) >= share), top.upper)
@@ -69,7 +70,7 @@ def test_a_quadratic_s_products_multiply_only_rows_that_truncation_reaches():
 def test_a_matrix_of_blocks_multiplies_as_scipy_s_does(tmp_path, kind):
     matrix = setup_of(
         write_problem(tmp_path, unit_mesh(kind, 4, 0.2), SOLID)
-    ).hierarchy.top.model.matrix
+    ).hierarchy.problem.model.matrix
     x, offset, out = np.random.default_rng(0).normal(size=(3, matrix.layout.size))
     matrix.multiply(x, offset, out, -1.0)
     np.testing.assert_allclose(out, offset - as_scipy(matrix) @ x, atol=1e-12)
@@ -94,8 +95,8 @@ def test_a_start_is_exact_for_a_quadratic_away_from_the_boundary(tmp_path, kind)
 def test_slices_share_their_values_only_where_those_are_alike(tmp_path, coefficient, alike):
     body = OBSTACLE.replace("load = -8", f"coefficient = {coefficient}")
     path = write_problem(tmp_path, unit_mesh("triangle", 4, 0.2), body, 6)
-    model = setup_of(path).hierarchy.top.model
-    sources = model.matrix.entries[2]
+    model = setup_of(path).hierarchy.problem.model
+    sources = model.matrix.slices[2]
     assert (len(np.unique(sources)) < 0.2 * len(sources)) == alike
     x, g = np.random.default_rng(0).normal(size=(2, len(model.offset)))
     model.gradient(x, g)

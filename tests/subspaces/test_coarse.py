@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import minimize
 
+from ddadagrad.core.direct import DirectStep
 from ddadagrad.core.options import Options, resolve
 from ddadagrad.core.work import WorkCount
 from ddadagrad.parallel.layout import Layout
@@ -13,7 +14,6 @@ from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.coarse import GalerkinLevel
 from ddadagrad.subspaces.level_transfer import LevelTransfer
-from ddadagrad.subspaces.newton import NewtonStep
 
 
 def galerkin_level(matrix, transfer):
@@ -70,7 +70,7 @@ def test_the_coarsest_step_finds_the_minimiser_in_the_box(seed):
     matrix, offset, box = random_spd(rng, 20), rng.normal(size=20), random_box(rng, 20)
     start = np.clip(0.0, *box)
     level = level_of(quadratic(matrix, offset), start, *box)
-    NewtonStep(Graph.of(matrix), 1, 5)(level)
+    DirectStep(level.matrix.graph, level.layout, 5)(level)
 
     def objective(x):
         return x @ (matrix @ x / 2 + offset), matrix @ x + offset

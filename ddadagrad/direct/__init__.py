@@ -1,0 +1,1 @@
+"""Minimise a quadratic over a box, exactly, with sparse factorisations."""

@@ -1,0 +1,20 @@
+"""The connected pieces of a mesh that is spread over ranks."""
+
+import numpy as np
+
+from ddadagrad.arrays import Array
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.sparse.graph import Graph
+
+
+def body_numbers(graph: Graph, layout: Layout) -> Array:
+    """Give each node its body's number. Bodies are counted in the order of their lowest keys."""
+    roots, lowest = graph.components(), layout.keys.copy()
+    while True:
+        before = lowest.copy()
+        np.minimum.at(lowest, roots, before)
+        lowest = lowest[roots]
+        layout.combine([(lowest, np.minimum)])
+        if not layout.team.sum(np.any(lowest != before))[0]:
+            known = np.unique(np.concatenate(layout.team.allgather(np.unique(lowest))))
+            return np.searchsorted(known, lowest)

@@ -1,0 +1,92 @@
+"""Which level to factorise. The choice rests on counted work, so a run repeats exactly.
+
+Work is in the units of sparse/cholesky.py.
+"""
+
+from functools import cache
+
+from ddadagrad.core.direct import DirectStep
+from ddadagrad.core.settings import Settings
+from ddadagrad.parallel.memory import memory_per_rank
+from ddadagrad.parallel.team import Team
+from ddadagrad.sparse.cholesky import Price
+from ddadagrad.sparse.dissection import estimated_factor
+from ddadagrad.sparse.gathered import whole_graph
+from ddadagrad.subspaces.grids import Grid
+
+# A cycle's visit to a level: for each entry, and whatever its size.
+_VISIT_PER_ENTRY, _VISIT = 12.0, 1e6
+_ANALYSIS_PER_ENTRY = 150.0
+# The finest level is factorised once, and columns of its inverse cost half as much again, or more.
+# A coarse one is factorised anew for as long as the active set moves.
+_FINEST_FACTORS, _MOST_FACTORS, _COARSE_FACTORS = 1.5, 5.0, 5.0
+# Each further level above the factorised one makes a solve this much longer.
+_CYCLES_PER_LEVEL = 1.35
+_SHARE_OF_MEMORY = 0.6
+
+
+class DirectLevels:
+    """Prices the factors of some grids, finest first, and makes their direct steps."""
+
+    def __init__(self, grids: list[Grid], settings: Settings, team: Team) -> None:
+        self._grids, self._rounds = grids, settings.coarsest_steps
+        self._memory = _SHARE_OF_MEMORY * memory_per_rank(team)
+        self._steps: dict[int, DirectStep] = {}
+        self._entries, self._estimate = cache(self._count_entries), cache(self._estimate_price)
+        self._too_large: set[int] = set()
+
+    def step(self, index: int) -> DirectStep:
+        """Return a level's step, whose pattern is analysed once. Coarser ones are let go."""
+        if index not in self._steps:
+            grid = self._grids[index]
+            self._steps = {index: DirectStep(grid.graph, grid.layout, self._rounds)}
+        return self._steps[index]
+
+    def _count_entries(self, index: int) -> float:
+        graph, layout = self._grids[index].graph, self._grids[index].layout
+        return layout.block**2 * layout.team.sum(graph.entry_count(layout.owned_nodes))[0]
+
+    def _estimate_price(self, index: int) -> Price:
+        layout = self._grids[index].layout
+        rows = whole_graph(self._grids[index].graph, layout)
+        flops, fill = layout.team.broadcast(estimated_factor(*rows) if rows else (0.0, 0.0))
+        return Price.of(flops * layout.block**3, fill * layout.block**2, self._entries(index) / 2)
+
+    def _work(self, index: int, cycles: float, price: Price, active: float | None) -> float:
+        """Return the work of a solve in so many cycles, if this level is factorised.
+
+        `active` counts the finest level's active bounds; None stands for the level in use.
+        """
+        analysis = 0.0 if active is None else _ANALYSIS_PER_ENTRY * self._entries(index)
+        if index == 0:
+            columns = min((active or 0) * price.column, _MOST_FACTORS * price.factor)
+            return analysis + _FINEST_FACTORS * price.factor + columns
+        cycle = sum(_VISIT_PER_ENTRY * self._entries(k) + _VISIT for k in range(index))
+        factors = 1.0 if active is None else _COARSE_FACTORS
+        return analysis + factors * price.factor + cycles * (cycle + 8 * price.column + _VISIT)
+
+    def best(self, last: int, cycles: float, active: float | None = None) -> int:
+        """Return the level with the least work ahead, if the `last` would need so many cycles.
+
+        In a solve that is under way, `active` bounds are known.
+        """
+        best, price = last, self._estimate(last)
+        least = self._work(last, cycles, price, 0 if active is None else None)
+        for index in range(last - 1, -1, -1):
+            cycles /= _CYCLES_PER_LEVEL
+            # A finer level's factor is seldom smaller, which spares most estimates.
+            hoped = Price(price.factor / 2, 0.0, price.memory / 2)
+            if self._work(index, cycles, hoped, active or 0) > least or index in self._too_large:
+                continue
+            price = self._estimate(index)
+            work = self._work(index, cycles, price, active or 0)
+            if work < least and price.memory <= self._memory:
+                best, least = index, work
+        if best < last and self.step(best).price.memory > self._memory:
+            self._too_large.add(best)
+            return self.best(last, cycles * _CYCLES_PER_LEVEL**last, active)
+        return best
+
+    def expected_cycles(self) -> float:
+        """Return the cycles that a solid takes on all grids, unless it is thin."""
+        return 14 * _CYCLES_PER_LEVEL ** (len(self._grids) - 2)
