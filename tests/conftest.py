@@ -12,13 +12,31 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+def reference_folder(name):
+    folder = os.environ.get(f"DDADAGRAD_{name.upper()}")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip(f"set DDADAGRAD_{name.upper()} to the folder of reference {name}")
+    return Path(folder).resolve()
+
+
 @pytest.fixture(scope="session")
 def meshes():
-    """The folder of real meshes and their problem files."""
-    folder = os.environ.get("DDADAGRAD_MESHES")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("set DDADAGRAD_MESHES to the folder of third-party reference meshes")
-    return Path(folder).resolve()
+    """Third-party meshes and their problem files."""
+    return reference_folder("meshes")
+
+
+@pytest.fixture(scope="session")
+def parts():
+    return reference_folder("parts")
+
+
+@pytest.fixture(scope="session")
+def gmsh():
+    try:
+        import gmsh
+    except (ImportError, OSError):
+        pytest.skip("needs Gmsh's system libraries: see .ci/run")
+    return gmsh
 
 
 @pytest.fixture

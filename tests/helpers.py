@@ -8,10 +8,12 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+import pytest
 import skfem
 from scipy import sparse
 from scipy.spatial import Delaunay
 
+import ddadagrad
 from ddadagrad.api.setup import find_problem, set_up
 from ddadagrad.core.level import Level
 from ddadagrad.core.options import Options
@@ -22,6 +24,12 @@ from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.subspaces.models import Quadratic
 
+MAKERS = {
+    "triangle": skfem.MeshTri,
+    "quad": skfem.MeshQuad,
+    "tetra": skfem.MeshTet,
+    "hexahedron": skfem.MeshHex,
+}
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
 MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
@@ -34,6 +42,19 @@ FILE_REFERENCES = {
     "box": (-3.5667010912, 358, 183, 1e-7),
     "beams": (-0.00154096229, 867, 1, 1e-5),
 }
+# Energy, largest displacement and unknowns on a bound, from scikit-fem and a direct solve.
+PART_REFERENCES = {
+    "short-beam": (-1.837124657, 0.3000902, 1),
+    "long-beam": (-0.0018142146, 0.30000007, 1),
+    "rod": (-0.027697526, 0.30000048, 8),
+    "plate-tet": (-0.22366556, 0.10000033, 43),
+    "plate-hex": (-0.060335557, 0.10000003, 41),
+    "sheet": (-0.20855997, 0.05000004, 21),
+    "bracket": (-547.0004989, 0.5005638, 637),
+    "sphere": (-0.4271417773, 0.00609788, 274),
+}
+STEEL = '[energy]\nkind = "linear-elastic"\nyoung = 210e3\npoisson_ratio = 0.3\n'
+CLAMP = '[[dirichlet]]\nwhere = "x == 0"\nvalue = 0\n'
 # From PETSc SNES and a separate multigrid code.
 GALLERY_ENERGIES = {
     ("membrane", 30): -0.15078722783,
@@ -90,20 +111,30 @@ def setup_of(name, cells=None, refine=None, comm=None, **options):
 
 def unit_mesh(kind, cells, shake=0.0):
     """Return points and cells of the unit square or cube, with inner nodes moved at random."""
-    maker = {
-        "triangle": skfem.MeshTri,
-        "quad": skfem.MeshQuad,
-        "tetra": skfem.MeshTet,
-        "hexahedron": skfem.MeshHex,
-    }[kind]
-    ticks = [np.linspace(0, 1, cells + 1)] * (2 if kind in ("triangle", "quad") else 3)
-    from skfem.io.meshio import to_meshio
-
-    mesh = to_meshio(maker.init_tensor(*ticks))
-    points = mesh.points.copy()
+    dimension = 2 if kind in ("triangle", "quad") else 3
+    points, block = box_mesh(kind, [1] * dimension, [cells] * dimension)
     inner = ((points > 0) & (points < 1)).all(axis=1)
     points[inner] += shake / cells * np.random.default_rng(0).uniform(-1, 1, points[inner].shape)
-    return points, {kind: mesh.cells_dict[kind]}
+    return points, block
+
+
+def box_mesh(kind, sizes, cells):
+    """Return points and cells of a box with a corner at the origin."""
+    from skfem.io.meshio import to_meshio
+
+    ticks = [np.linspace(0, size, count + 1) for size, count in zip(sizes, cells, strict=True)]
+    mesh = to_meshio(MAKERS[kind].init_tensor(*ticks))
+    return mesh.points.copy(), {kind: mesh.cells_dict[kind]}
+
+
+def assert_part_is_right(parts, name, **options):
+    energy, largest, active = PART_REFERENCES[name]
+    result = ddadagrad.solve(parts / f"{name}.toml", **options)
+    assert result.converged
+    assert result.cycles <= (15 if name == "bracket" else 30)
+    assert (result.energy, result.active) == (pytest.approx(energy, rel=3e-6), active)
+    if whole := result.gather():
+        assert abs(whole["solution"]).max() == pytest.approx(largest, rel=1e-6)
 
 
 def scattered_mesh(cells):

@@ -108,8 +108,10 @@ class StoppingTest:
 
     def round_off(self, now: Criticality) -> float:
         """Return the relative error that remains if the gradient's round-off acts as a load."""
-        load = max(self.reference.scaled, 1e-6 * self.reference.size)
-        return self.epsilon * now.size / load if load else 0.0
+        first = self.reference.at_least(1e-6)
+        # Both bound the loads' work: the second is the sharper where stiffness jumps.
+        work = min(first.scaled * now.size, first.force * now.extent)
+        return self.epsilon * now.size * (now.size / work) if work > 0 else 0.0
 
     def error_estimate(self, recent: Sequence[Criticality]) -> float:
         """Estimate ‖x − x*‖₂ / ‖x‖₂."""

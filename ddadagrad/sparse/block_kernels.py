@@ -131,7 +131,8 @@ def triple_product(
                     for a in range(size):
                         sums[place * area + b * size + a] = 0.0
             for k in range(parents[0][j], parents[0][j + 1]):
-                if share := np.float64(parents[2][k]):
+                share = np.float64(parents[2][k])
+                if share != 0:
                     _add_block(share, sums, place * area, area, out, slots[parents[1][k]])
         for at in range(count * area):
             sums[at] = 0.0

@@ -89,7 +89,9 @@ class PetscLevel:
         columns = _numbers(layout)[columns] if layout.team.size > 1 else columns
         shape = layout.owned, layout.total
         if block > 1:
-            rows = sparse.bsr_array((self.problem.matrix.places(entries), columns, starts), shape).tocsr()
+            rows = sparse.bsr_array(
+                (self.problem.matrix.places(entries), columns, starts), shape
+            ).tocsr()
         else:
             rows = sparse.csr_array((entries, columns, starts), shape)
         rows.sort_indices()

@@ -7,6 +7,7 @@ from helpers import (
     FILE_REFERENCES,
     GALLERY_ENERGIES,
     OBSTACLE,
+    assert_part_is_right,
     scattered_mesh,
     setup_of,
     unit_mesh,
@@ -171,3 +172,14 @@ def test_levels_below_the_partitioned_one_are_shared_only_when_small(comm):
     grids = setup_of("ball", 240, comm=comm, subdomains=90).source.grids
     assert [grid.layout.team.size > 1 for grid in grids] == [True, True, True, False, False]
     assert_same_as_alone(comm, "minsurf", cells=240, subdomains=90)
+
+
+@pytest.mark.parametrize("name", ["short-beam", "rod", "sphere"])
+def test_parts(parts, name):
+    assert_part_is_right(parts, name)
+
+
+def test_a_loose_body_is_named_alike_on_all_ranks(comm, parts):
+    messages = comm.allgather(ddadagrad.solve(parts / "resting.toml").message)
+    assert len(set(messages)) == 1
+    assert "Body 2 of 2" in messages[0]

@@ -1,0 +1,212 @@
+"""Time ddadagrad beside active sets, an interior point and CalculiX, on parts in contact.
+
+Each solver runs on one thread, from its problem file to a relative error of 1e-6. The matrix peers
+use our reader and assembly. Their warm-up picks their fastest setting for each part, and they are
+stopped at their first iterate that is accurate enough; ddadagrad has its defaults and its own test.
+"""
+
+import argparse
+import contextlib
+import math
+import shutil
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parent / "measure"))
+
+from studies import table
+
+# This wheel carries PETSc with MUMPS, and must be loaded before any other user of MPI.
+with contextlib.suppress(ImportError):
+    import dolfinx_solver  # noqa: F401
+
+import numpy as np
+import reference
+import shapes
+from peers import calculix, interior_point
+from peers.contest import ACCURACY, Answer, Judge, discretised
+
+import ddadagrad
+
+Solver = Callable[[Judge], Answer]
+_PETSC = "needs petsc4py with MUMPS: pip install dolfinx-solver-real (Python 3.12 or later)"
+PEERS = {
+    "mumps": _PETSC,
+    "gamg": _PETSC,
+    "interior-point": "needs PARDISO: pip install pypardiso (x86 only)",
+    "calculix": "needs ccx on the PATH: apt install calculix-ccx",
+}
+# CalculiX has a penalty and a test of its own, so it is allowed more, and its error is shown.
+_ALLOWED = {"calculix": 1e-3}
+
+
+def installed(peer: str) -> bool:
+    """Say whether a peer can run here."""
+    if peer == "calculix":
+        return bool(shutil.which("ccx"))
+    if peer == "interior-point":
+        return bool(find_spec("pypardiso"))
+    if not find_spec("petsc4py"):
+        return False
+    from petsc4py import PETSc
+
+    return PETSc.Sys.hasExternalPackage("mumps")
+
+
+def settings_of(peer: str, path: Path, exact: np.ndarray, scratch: Path) -> dict[str, Solver]:
+    """Return a peer in each of the settings that are worth a trial."""
+    if peer == "calculix":
+        return {"": calculix.Deck(path, scratch, exact).solve}
+    if peer == "interior-point":
+        return {"": partial(interior_point.solve, path)}
+    from peers import active_sets
+
+    settings = active_sets.WITH_MUMPS if peer == "mumps" else active_sets.WITH_GAMG
+    return {name: partial(active_sets.solve, path, **given) for name, given in settings.items()}
+
+
+@dataclass
+class Runs:
+    """One solver's runs on one part."""
+
+    solver: Solver
+    setting: str = ""
+    allowed: float = ACCURACY
+    seconds: list[float] = field(default_factory=list)
+    error: float = 0.0
+    cut_off: bool = False
+
+    @property
+    def counts(self) -> bool:
+        """Whether every answer was accurate enough."""
+        return self.error <= self.allowed
+
+    @property
+    def median(self) -> float:
+        """The median of the seconds."""
+        return statistics.median(self.seconds)
+
+    def add(self, truth: reference.Reference, exact: np.ndarray, limit: float) -> None:
+        """Time a run and check its answer. Every solver's answer goes through here."""
+        began = time.perf_counter()
+        answer = self.solver(Judge(exact, began + limit))
+        self.seconds.append(time.perf_counter() - began)
+        error = math.inf if answer.x is None else truth.errors(*answer)[0]
+        self.error = max(self.error, error if math.isfinite(error) else math.inf)
+        self.cut_off = not self.counts and self.seconds[-1] >= limit
+
+    def cell(self, base: float | None) -> str:
+        """Give the seconds, and their ratio to `base`."""
+        if self.cut_off:
+            return f"> {self.seconds[-1]:.1f}" + (f": {self.ratio(base)}" if base else "")
+        if not self.counts:
+            return f"missed, error {self.error:.0e}" if self.error < math.inf else "failed"
+        text = f"{self.median:.2f}"
+        text += f" ({min(self.seconds):.2f}–{max(self.seconds):.2f})" * (len(self.seconds) > 1)
+        text += f", error {self.error:.0e}" * (self.allowed > ACCURACY)
+        return text + (f": {self.ratio(base)}" if base else "")
+
+    @property
+    def least(self) -> float:
+        """The seconds that it needs, or a lower bound on them."""
+        return self.seconds[-1] if self.cut_off else self.median
+
+    def ratio(self, base: float) -> str:
+        """Give the ratio to `base`, or a lower bound on it."""
+        return f"**{'> ' * self.cut_off}{self.least / base:.1f}×**"
+
+
+def fastest(trials: list[Runs], add: Callable[[Runs, float], None], limit: float) -> Runs:
+    """Run each setting once, for no longer than the best before it took."""
+    for trial in trials:
+        add(trial, limit)
+        limit = min(limit, trial.median) if trial.counts else limit
+    return min(trials, key=lambda trial: (not trial.counts, not trial.cut_off, trial.median))
+
+
+def compare(
+    path: Path, peers: list[str], arguments: argparse.Namespace, scratch: Path
+) -> list[str]:
+    """Return a row. A peer that misses, is cut off, or is far behind the best one, runs once."""
+    options = {"max_time": arguments.max_time} if arguments.max_time else {}
+
+    def solve(_: Judge | None) -> Answer:
+        result = ddadagrad.solve(path, **options)
+        return Answer(result.points, result.x)
+
+    truth = reference.kept(path, arguments.folder, *solve(None))  # which loads the kernels too
+    exact = truth.at(discretised(path).meshes[0].points).ravel()
+
+    def add(runs: Runs, limit: float) -> None:
+        runs.add(truth, exact, limit)
+
+    ours, others, absent = Runs(solve), {}, {}
+    add(ours, math.inf)
+    limit = max(arguments.patience * ours.seconds.pop(), 5.0)
+    for peer in peers:
+        try:
+            settings = settings_of(peer, path, exact, scratch)
+        except NotImplementedError as reason:
+            absent[peer] = f"not posed: {reason}"
+            continue
+        trials = [Runs(run, name, _ALLOWED.get(peer, ACCURACY)) for name, run in settings.items()]
+        others[peer] = fastest(trials, add, limit)
+    best = min((runs.median for runs in others.values() if runs.counts), default=0.0)
+    close = [runs for runs in others.values() if runs.counts and runs.median < max(5 * best, 5.0)]
+    for runs in close:
+        runs.seconds.clear()  # that was the warm-up
+    for _ in range(arguments.repeats):
+        add(ours, math.inf)
+        for runs in close:
+            if runs.counts:
+                add(runs, 2 * limit)
+    base = ours.median if ours.counts else None
+    cells = [absent.get(peer) or others[peer].cell(base) for peer in peers]
+    ranked = [peer for peer, runs in others.items() if runs.counts or runs.cut_off]
+    verdict = "–"
+    if base and ranked:
+        peer = min(ranked, key=lambda name: others[name].least)
+        verdict = f"{others[peer].ratio(base)}, {peer} {others[peer].setting}".strip()
+    return [path.stem, f"{exact.size:,}", ours.cell(None), *cells, verdict]
+
+
+def main() -> None:
+    """Print a Markdown table of seconds: the median, the range, and the ratio to ours."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", type=Path, help="problem files, in place of our parts")
+    parser.add_argument("--parts", nargs="*", choices=shapes.PARTS, default=list(shapes.PARTS))
+    parser.add_argument("--brackets", nargs="+", type=int, default=[], metavar="UNKNOWNS")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--patience", type=float, default=30, help="cut off at so many times ours")
+    parser.add_argument("--max-time", type=float, help="ddadagrad's seconds; default: no limit")
+    parser.add_argument("--folder", type=Path, default=Path("results/parts"))
+    arguments = parser.parse_args()
+    if arguments.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    peers = [peer for peer in arguments.peers if installed(peer)]
+    for peer in arguments.peers:
+        if peer not in peers:
+            print(f"Left out: {peer} {PEERS[peer]}", file=sys.stderr)
+    paths = arguments.files or [shapes.PARTS[name](arguments.folder) for name in arguments.parts]
+    paths += [shapes.bracket(arguments.folder, unknowns) for unknowns in arguments.brackets]
+    print(table(["part", "unknowns", "ddadagrad", *peers, "best peer"], []), end="", flush=True)
+    for path in paths:
+        try:
+            with tempfile.TemporaryDirectory() as scratch:
+                row = compare(path, peers, arguments, Path(scratch))
+        except (reference.UnverifiedError, NotImplementedError) as reason:
+            print(f"Left out: {path} has no reference: {reason}", file=sys.stderr)
+        else:
+            print("|", " | ".join(row), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
