@@ -6,7 +6,6 @@ stopped at their first iterate that is accurate enough; ddadagrad has its defaul
 """
 
 import argparse
-import contextlib
 import math
 import shutil
 import statistics
@@ -23,9 +22,6 @@ sys.path.append(str(Path(__file__).parent / "measure"))
 
 from studies import table
 
-# This wheel carries PETSc with MUMPS, and must be loaded before any other user of MPI.
-with contextlib.suppress(ImportError):
-    import dolfinx_solver  # noqa: F401
 
 import numpy as np
 import reference
@@ -36,7 +32,7 @@ from peers.contest import ACCURACY, Answer, Judge, discretised
 import ddadagrad
 
 Solver = Callable[[Judge], Answer]
-_PETSC = "needs petsc4py with MUMPS: pip install dolfinx-solver-real (Python 3.12 or later)"
+_PETSC = "needs petsc4py with MUMPS: conda-forge has it"
 PEERS = {
     "mumps": _PETSC,
     "gamg": _PETSC,

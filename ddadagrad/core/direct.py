@@ -15,9 +15,13 @@ from ddadagrad.sparse.matrix import BlockMatrix
 class DirectStep:
     """The first of the ranks that share the level factorises it."""
 
-    def __init__(self, graph: Graph, layout: Layout, rounds: int) -> None:
+    def __init__(self, graph: Graph, layout: Layout, rounds: int, *, projected: bool) -> None:
         self._gathering = Gathering(graph, layout)
-        self.solver = BoxSolver(self._gathering.upper, rounds) if layout.team.rank == 0 else None
+        self.solver = (
+            BoxSolver(self._gathering.upper, rounds, projected=projected)
+            if layout.team.rank == 0
+            else None
+        )
         self.price = layout.team.broadcast(
             self.solver.analysis.price if self.solver else Price(0, 0, 0)
         )

@@ -61,6 +61,8 @@ class StoppingTest:
     epsilon: float = _EPSILON
     confirmations: int = 1
     contracts: bool = False
+    # Whether the variables keep the scaling in which the reference was measured.
+    steady: bool = True
     # The relative error of the start, if an earlier solve has left it known.
     first_error: float | None = None
 
@@ -76,6 +78,7 @@ class StoppingTest:
         """Suit the test to the model. A quasi-Newton B can be far off, so it is asked again."""
         test = cls(tol, rtol, reference, contracts=settings.contracts)
         test.epsilon = level.model.epsilon if test.by_default else _EPSILON
+        test.steady = level.curvature is None or level.curvature.constant
         test.confirmations = 4 if settings.step == "quasi-newton" else 1
         return test
 
@@ -109,8 +112,8 @@ class StoppingTest:
     def round_off(self, now: Criticality) -> float:
         """Return the relative error that remains if the gradient's round-off acts as a load."""
         first = self.reference.at_least(1e-6)
-        # Both bound the loads' work: the second is the sharper where stiffness jumps.
-        work = min(first.scaled * now.size, first.force * now.extent)
+        # Both bound the loads' work, and either may be the sharper where stiffness jumps.
+        work = min(first.scaled * now.size if self.steady else math.inf, first.force * now.extent)
         return self.epsilon * now.size * (now.size / work) if work > 0 else 0.0
 
     def error_estimate(self, recent: Sequence[Criticality]) -> float:

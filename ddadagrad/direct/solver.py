@@ -1,5 +1,6 @@
 """Choose among the box solvers by their cost, and keep what they can use again."""
 
+import math
 import sys
 
 import numpy as np
@@ -13,13 +14,17 @@ from ddadagrad.sparse.cholesky import Analysis
 # The interior point takes some twenty factorisations, so columns may cost a few.
 _FACTORS_WORTH = 6
 _FEWEST_COLUMNS, _MOST_COLUMNS = 48, 1500
-_NEUTRAL = 30 * sys.float_info.epsilon
+_NEUTRAL, _LEAST_ENERGY = 30 * sys.float_info.epsilon, 4 * sys.float_info.epsilon
 
 
 class BoxSolver:
-    """Minimises quadratics on one pattern. A step depends on its arguments alone."""
+    """Minimises quadratics on one pattern. A step depends on its arguments alone.
 
-    def __init__(self, upper: SciPyMatrix, rounds: int) -> None:
+    A Galerkin product has gathered more round-off than a matrix that is not `projected`.
+    """
+
+    def __init__(self, upper: SciPyMatrix, rounds: int, *, projected: bool = False) -> None:
+        self._least_energy = math.inf if projected else _LEAST_ENERGY
         self.upper, self.analysis, self.rounds = upper, Analysis(upper), rounds
         self._system: SparseSystem | None = None
         self._condensation: Condensation | None = None
@@ -68,11 +73,18 @@ class BoxSolver:
             step, exact = kept.minimise(problem, most)
             if exact:
                 held = movable & (problem.sides_at(step) != 0)
-                return _without_drift(problem, x, step, _vanishing(kept.modes, held))
+                return _without_drift(problem, x, step, self._idle(_vanishing(kept.modes, held)))
             sides = problem.sides_at(step)
         step = minimiser(system, problem, sides, self.rounds)
         free = movable & (problem.sides_at(step) == 0)
-        return _without_drift(problem, x, step, system.soft_modes(free))
+        return _without_drift(problem, x, step, self._idle(system.soft_modes(free)))
+
+    def _idle(self, modes: Array) -> Array:
+        """Leave out the soft modes that do cost energy, as a stiff part on a soft one has."""
+        if not (modes.shape[1] and self._system):
+            return modes
+        energies, mixes = np.linalg.eigh(modes.T @ self._system.multiply(modes))
+        return modes @ mixes[:, energies < self._least_energy]
 
 
 def _vanishing(modes: Array, held: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ddadagrad.arrays import Vector
 from ddadagrad.core.box import slopes
+from ddadagrad.core.guard import guard
 from ddadagrad.core.level import Level
 from ddadagrad.core.run import Run, measure, start_at
 from ddadagrad.subspaces import schedules
@@ -21,6 +22,8 @@ _FIRST_REDUCTION = 1e-4
 _FIRST_CYCLES = 60
 # A projection locks where the body bends, so its own solution is not worth many cycles.
 _PROJECTED_CYCLES = 2
+# Cycles mend a smaller overshoot faster than a shorter start would.
+_FAR_OVERSHOOT = 100
 
 
 def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
@@ -40,12 +43,27 @@ def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
         x = _start_below(hierarchy, posed - 1, linear)
         if base.curvature and not base.curvature.constant:
             x = _improve(hierarchy, posed - 1, linear, x)
+            x = _without_overshoot(hierarchy.level_for(posed - 1, base), x)
     for index in range(posed - 1, 0, -1):
         problem = base if index == posed - 1 else hierarchy.problem_for(index)
         x = _improve(hierarchy, index, problem, x)
         del problem
         x = _interpolate(hierarchy, index, x)
     _enter(hierarchy.top, x)
+
+
+def _without_overshoot(level: Level, x: Vector | None) -> Vector | None:
+    """A problem that is far softer at zero than under its load has a far too large first guess."""
+    start_at(level, 0.0)
+    level.mark()
+    if x is None or level.layout.team.sum(not np.isfinite(level.g).all())[0]:
+        return x
+    np.clip(x, level.lower, level.upper, out=level.move()[1])
+    before, after = slopes(level, level.marked_x, level.marked_g, level.gradient())
+    if not 0 < -_FAR_OVERSHOOT * before < after:
+        return x
+    guard(level, by_slope=True)
+    return level.x
 
 
 def _try_linearised(hierarchy: Hierarchy) -> None:

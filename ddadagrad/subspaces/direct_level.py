@@ -39,7 +39,9 @@ class DirectLevels:
         """Return a level's step, whose pattern is analysed once. Coarser ones are let go."""
         if index not in self._steps:
             grid = self._grids[index]
-            self._steps = {index: DirectStep(grid.graph, grid.layout, self._rounds)}
+            self._steps = {
+                index: DirectStep(grid.graph, grid.layout, self._rounds, projected=index > 0)
+            }
         return self._steps[index]
 
     def _count_entries(self, index: int) -> float:

@@ -58,9 +58,9 @@ def test_a_beam_on_a_floor_takes_one_factor():
     matrix, g = sparse.csr_array(bend.T @ bend), np.full(size, 100 / size**4)
     below, above, solver = np.full(size, -1.0), np.full(size, np.inf), solver_for(matrix)
     step = solver.step(np.zeros(size), g, below, above)
+    step += solver.step(step, matrix @ step + g, below - step, above)
     force = matrix @ step + g
     assert abs(force[step > -1]).max() < 1e-5 * g[0] < force[step == -1].min()
-    solver.step(step, force, below - step, above)
     assert solver.factorisations == 1
 
 

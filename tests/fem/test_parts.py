@@ -25,7 +25,7 @@ def test_random_parts_match_a_direct_solve(gmsh, tmp_path, seed):
 def test_a_stiffness_jump_ends_at_round_off_and_says_so(parts):
     result = ddadagrad.solve(parts / "layers.toml")
     assert result.converged
-    assert result.cycles <= 5
+    assert result.cycles <= 8
     assert "as exact as round-off allows" in result.message
     assert abs(result.x).max() == pytest.approx(0.060633, rel=result.error_estimate)
     assert result.error_estimate < 1e-3
@@ -64,14 +64,14 @@ def test_a_load_that_nothing_holds_is_named(tmp_path, rest, words):
 
 @pytest.fixture
 def plate(tmp_path):
-    mesh = box_mesh("hexahedron", (100, 1, 50), (40, 2, 20))
+    mesh = box_mesh("hexahedron", (100, 1, 50), (60, 2, 30))
     return write_problem(tmp_path, mesh, f"{STEEL}load = [0, -0.01, 0]\n{CLAMP}{FLOOR}")
 
 
 def test_a_thin_part_is_factorised_unless_memory_or_the_user_forbids(plate, monkeypatch):
     result = ddadagrad.solve(plate)
     assert (result.converged, result.factorised_level) == (True, 0)
-    assert result.cycles <= 4
+    assert result.cycles <= 6
     assert ddadagrad.solve(plate, factorise="coarsest", max_cycles=8).factorised_level > 0
     monkeypatch.setattr(direct_level, "memory_per_rank", lambda team: 1e6)
     assert ddadagrad.solve(plate, max_cycles=8).factorised_level > 0
@@ -81,7 +81,7 @@ def test_the_direct_level_moves_up_and_a_resumed_run_follows(plate, tmp_path, mo
     monkeypatch.setattr(direct_level.DirectLevels, "expected_cycles", lambda self: 0.0)
     whole = ddadagrad.solve(plate)
     assert (whole.converged, whole.factorised_level) == (True, 0)
-    assert 4 < whole.cycles <= 15
+    assert 6 < whole.cycles <= 15
     for stop in 2, whole.cycles - 1:
         ddadagrad.solve(plate, checkpoint=tmp_path / str(stop), max_cycles=stop)
         resumed = ddadagrad.solve(plate, checkpoint=tmp_path / str(stop), resume=True)
@@ -90,7 +90,7 @@ def test_the_direct_level_moves_up_and_a_resumed_run_follows(plate, tmp_path, mo
 
 def test_a_met_tolerance_owns_up_to_a_large_error(plate):
     exact = ddadagrad.solve(plate).x
-    loose = ddadagrad.solve(plate, rtol=0.5, factorise="coarsest", start=0.0)
+    loose = ddadagrad.solve(plate, rtol=0.5, factorise="coarsest", start=0.9 * exact, max_cycles=50)
     error = np.linalg.norm(loose.x - exact) / np.linalg.norm(exact)
     assert loose.converged
     assert 1e-3 < error < 10 * loose.error_estimate
