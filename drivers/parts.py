@@ -22,7 +22,6 @@ sys.path.append(str(Path(__file__).parent / "measure"))
 
 from studies import table
 
-
 import numpy as np
 import reference
 import shapes

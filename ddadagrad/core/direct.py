@@ -15,10 +15,12 @@ from ddadagrad.sparse.matrix import BlockMatrix
 class DirectStep:
     """The first of the ranks that share the level factorises it."""
 
-    def __init__(self, graph: Graph, layout: Layout, rounds: int, *, projected: bool) -> None:
+    def __init__(
+        self, graph: Graph, layout: Layout, rounds: int, *, projected: bool = False
+    ) -> None:
         self._gathering = Gathering(graph, layout)
         self.solver = (
-            BoxSolver(self._gathering.upper, rounds, projected=projected)
+            BoxSolver(self._gathering.upper, rounds, layout.block, projected=projected)
             if layout.team.rank == 0
             else None
         )

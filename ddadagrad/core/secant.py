@@ -112,7 +112,9 @@ class SecantMemory:
         sums = level.layout.team.reduce(by_lane.sum(axis=2))
         products, slope = sums[:, :-1], sums[:, -1] / self._units[1]
         factors = _minimiser(products, slope)
-        if not -factors @ slope > _WORTHWHILE * abs(products[row, row]):
+        if not np.isfinite(sums).all() or not -factors @ slope > _WORTHWHILE * abs(
+            products[row, row]
+        ):
             return
         level.mark()
         source, target = level.move()

@@ -104,6 +104,11 @@ class Settings:
         """Whether a whole cycle may run on the quadratic model, with the guard at its end."""
         return self.contracts and self.coarse_model == "galerkin"
 
+    @property
+    def chooses_direct_level(self) -> bool:
+        """Whether the level to factorise follows the counted cost."""
+        return self.linearised and self.factorise == "auto"
+
 
 _RULES = {option.name: option.metadata for option in fields(Settings)}
 OPTION_NAMES = tuple(_RULES)

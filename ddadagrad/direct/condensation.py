@@ -10,7 +10,8 @@ from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.direct.box_qp import BoxProblem, minimiser
 from ddadagrad.direct.systems import DenseSystem, SparseSystem
 
-_FIRST_BATCH = 8
+# A solve takes eight columns at once.
+_BATCH = 8
 _DENSE_ROUNDS = 6
 _SLACK = 1e-12
 
@@ -81,7 +82,7 @@ class Condensation:
             violated = np.flatnonzero(violation > _SLACK * abs(moved).max(initial=0))
             if not len(violated) or len(chosen) >= most:
                 break
-            batch = _batch(violated, violation, max(_FIRST_BATCH, len(chosen) // 2))
+            batch = _batch(violated, violation, _BATCH * max(len(chosen) // (2 * _BATCH), 1))
             chosen = np.concatenate([chosen, batch])
         if len(chosen):
             loads[rows[chosen]] += forces

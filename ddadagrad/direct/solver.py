@@ -23,9 +23,11 @@ class BoxSolver:
     A Galerkin product has gathered more round-off than a matrix that is not `projected`.
     """
 
-    def __init__(self, upper: SciPyMatrix, rounds: int, *, projected: bool = False) -> None:
+    def __init__(
+        self, upper: SciPyMatrix, rounds: int, block: int = 1, *, projected: bool = False
+    ) -> None:
         self._least_energy = math.inf if projected else _LEAST_ENERGY
-        self.upper, self.analysis, self.rounds = upper, Analysis(upper), rounds
+        self.upper, self.analysis, self.rounds = upper, Analysis(upper, block), rounds
         self._system: SparseSystem | None = None
         self._condensation: Condensation | None = None
         self._earlier_factorisations = 0

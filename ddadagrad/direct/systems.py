@@ -97,7 +97,7 @@ class SparseSystem:
         diagonal = values[self._diagonal] + added
         for shift in _SHIFTS:
             values[self._diagonal] = diagonal + shift
-            factor = self.analysis.factor(values)
+            factor = Factor(self.analysis, values)
             self.factorisations += 1
             if factor.definite:
                 self._factored = free, added, factor

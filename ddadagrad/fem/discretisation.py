@@ -20,9 +20,11 @@ from ddadagrad.mesh.distribute import Distribution, MeshLevel, labelled_levels, 
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.prepare import prepared
+from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.memory import memory_per_rank, require_memory
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.grids import DiscreteProblem, count_subdomains
+from ddadagrad.subspaces.direct_level import needs_no_coarse_levels
+from ddadagrad.subspaces.grids import DiscreteProblem, Grid, count_subdomains
 
 # For a fine mesh of each kind: nodes a cell, neighbours a node, and bytes a node for the mesh.
 _DENSITIES = {
@@ -104,7 +106,9 @@ class MeshDiscretisation:
         refine, parts = self.problem.refine, self.subdomains
         check_size(base, refine, self.block, parts, self.team.size, memory)
         chain = labelled_levels(base, refine, parts, stored, len(self.origin.points))
-        return with_coarse_levels(chain) if self.settings.multilevel else chain
+        grid = Grid(Layout(base.keys, self.block), base.topology.graph, None)
+        thin = not refine and needs_no_coarse_levels(grid, self.settings, memory)
+        return with_coarse_levels(chain) if self.settings.multilevel and not thin else chain
 
     def rigid_motions(self, problem: DiscreteProblem) -> RigidMotions | None:
         """Return the rigid motions of the finest problem, unless they cost energy."""

@@ -130,6 +130,8 @@ def coarsened(graph: Graph, points: Array) -> tuple[Array, Transfer, Graph]:
     order = np.argsort(-np.digitize(lopsided, (0.33, 0.62)), kind="stable")
     for reach, tolerance in _STRICTNESS:
         is_root = _choose_roots(*rows, lengths, reach * shortest, order)
+        if is_root.mean() >= 0.6 and reach < math.inf:
+            continue
         parents, shares = _interpolate(*rows, points, order, tolerance, is_root)
         if is_root.mean() < 0.6:
             break

@@ -1,35 +1,21 @@
-"""Sparse Cholesky factors. Only this file knows the library that computes them.
+"""Sparse Cholesky factors: METIS's order, LAPACK's fronts. Only this file knows how they are made.
 
 Work is counted in multiples of what one entry of a matrix costs in a product with a vector.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import Array, SciPyMatrix, Vector
+from ddadagrad.arrays import Array, SciPyMatrix, Vector, allocate
+from ddadagrad.simd.lanes import LANES
+from ddadagrad.sparse.elimination import Fronts, eliminated
+from ddadagrad.sparse.multifrontal import Plan, factorise, lay_out, locate, substitute
 
-_WORK_PER_FLOP = 0.06
-_WORK_PER_FILL = 40.0
-_COLUMN_WORK_PER_FILL = 0.6
-# Below this size, nested dissection does not repay its search.
-_DISSECTED_SIZE = 10_000
-
-
-class Factor:
-    """LDLᵀ of a symmetric matrix."""
-
-    def __init__(self, handle: Any) -> None:
-        self._handle = handle
-        numeric = handle.diagnostics()["numeric"]
-        self.definite: bool = numeric["inertia"][0] == handle.n
-        self.least_pivot: float = numeric["min_pivot"]
-
-    def solve(self, right: Array) -> Array:
-        """Solve for a vector, or for columns. No column's bits depend on the others."""
-        right = np.ascontiguousarray(right)
-        return self._handle.solve(right) if right.ndim == 1 else self._handle.solve_many(right)
+_WORK_PER_FLOP = 0.04
+_WORK_PER_FILL = 16.0
+_COLUMN_WORK_PER_FILL = 0.25
 
 
 class Price(NamedTuple):
@@ -43,23 +29,56 @@ class Price(NamedTuple):
     def of(cls, flops: float, fill: float, entries: float) -> "Price":
         """Price a factor by its counts, and by the entries of the matrix's triangle."""
         work = _WORK_PER_FLOP * flops + _WORK_PER_FILL * fill
-        return cls(work, _COLUMN_WORK_PER_FILL * fill, 11 * fill + 70 * entries)
+        return cls(work, _COLUMN_WORK_PER_FILL * fill, 15 * fill + 60 * entries)
 
 
 class Analysis:
-    """The ordering and elimination tree of a pattern, given as the rows of its upper triangle."""
+    """The order and the fronts of a pattern of whole blocks, given as its upper triangle's rows."""
 
-    def __init__(self, upper: SciPyMatrix) -> None:
-        import rslab
+    def __init__(self, upper: SciPyMatrix, block: int = 1) -> None:
+        leading = upper[::block] if block > 1 else upper
+        columns, size = leading.indices[::block] // block, leading.shape[0]
+        pattern = np.ones(len(columns), np.int8), columns, leading.indptr // block
+        places, nodal = eliminated(sparse.csr_array(pattern, (size, size)), block)
 
-        lower = sparse.csc_array((np.ones(upper.nnz), upper.indices, upper.indptr), upper.shape)
-        ordering = "amf" if upper.shape[0] < _DISSECTED_SIZE else "auto"
-        self._symbolic = symbolic = rslab.analyze(
-            lower, "ldlt", ordering=ordering, threads=1, scaling="identity", force_accept=True
+        def unknowns(nodes: Array) -> Array:
+            return (block * nodes[:, None] + np.arange(block)).ravel()
+
+        self.places, count = unknowns(places), len(nodal.parents)
+        self.fronts = fronts = Fronts(
+            block * nodal.firsts, nodal.parents, block * nodal.starts, unknowns(nodal.below)
         )
-        flops, fill = symbolic.estimate_memory()["factor_flops"], symbolic.factor_nnz
-        self.price = Price.of(flops, fill, upper.nnz)
+        relative, none = np.empty(len(fronts.below), np.uint32), np.full((2, count), -1)
+        self.plan = plan = Plan(np.zeros(count + 1, int), np.zeros(count, int), relative, *none)
+        self.room = lay_out(fronts, plan)
+        homes = np.repeat(np.arange(count), np.diff(nodal.firsts))[places]
+        self.entries = allocate(upper.nnz, np.int64)
+        rows = upper.indptr.astype(np.int64), upper.indices
+        locate(rows, block, (block * places, homes), fronts, plan.panels, self.entries)
+        w, h = np.diff(fronts.firsts).astype(float), np.diff(fronts.starts)
+        self.price = Price.of(w @ (w * w / 3 + w * h + h * h), w @ (w / 2 + h), upper.nnz)
 
-    def factor(self, values: Vector) -> Factor:
-        """Factorise the matrix that has these values on the pattern."""
-        return Factor(self._symbolic.factor(values))
+
+class Factor:
+    """LLᵀ of the matrix with some values on an analysed pattern, if that is `definite`."""
+
+    def __init__(self, analysis: Analysis, values: Vector) -> None:
+        self._analysis, plan = analysis, analysis.plan
+        self._panels = allocate(int(plan.panels[-1]), zeroed=True)
+        self._panels[analysis.entries] = values
+        room = np.zeros(4, np.int32), np.array(list(b"LRTN"), np.uint8), np.array([1.0, -1.0, 0.0])
+        updates = allocate(analysis.room)
+        self.least_pivot = factorise(analysis.fronts, plan, self._panels, updates, room)
+        self.definite = self.least_pivot > 0
+
+    def solve(self, right: Array) -> Array:
+        """Solve for a vector, or for columns. No column's bits depend on the others."""
+        analysis, columns = self._analysis, right.reshape(len(right), -1)
+        solved = np.empty(columns.shape)
+        for first in range(0, columns.shape[1], LANES):
+            given = columns[:, first : first + LANES]
+            lanes = np.zeros((len(right), LANES))
+            lanes[analysis.places, : given.shape[1]] = given
+            substitute(analysis.fronts, analysis.plan.panels, self._panels, lanes.reshape(-1))
+            solved[:, first : first + LANES] = lanes[analysis.places, : given.shape[1]]
+        return solved.reshape(right.shape)

@@ -5,10 +5,9 @@ Work is in the units of sparse/cholesky.py.
 
 from functools import cache
 
+from ddadagrad.arrays import Index, Keys
 from ddadagrad.core.direct import DirectStep
 from ddadagrad.core.settings import Settings
-from ddadagrad.parallel.memory import memory_per_rank
-from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.cholesky import Price
 from ddadagrad.sparse.dissection import estimated_factor
 from ddadagrad.sparse.gathered import whole_graph
@@ -16,21 +15,41 @@ from ddadagrad.subspaces.grids import Grid
 
 # A cycle's visit to a level: for each entry, and whatever its size.
 _VISIT_PER_ENTRY, _VISIT = 12.0, 1e6
-_ANALYSIS_PER_ENTRY = 150.0
+_ANALYSIS_PER_ENTRY = 80.0
 # The finest level is factorised once, and columns of its inverse cost half as much again, or more.
 # A coarse one is factorised anew for as long as the active set moves.
 _FINEST_FACTORS, _MOST_FACTORS, _COARSE_FACTORS = 1.5, 5.0, 5.0
 # Each further level above the factorised one makes a solve this much longer.
 _CYCLES_PER_LEVEL = 1.35
 _SHARE_OF_MEMORY = 0.6
+# For each entry, the least that aggregation, Galerkin products and a solid's cycles add up to.
+_HIERARCHY_PER_ENTRY = 220.0
+
+
+def _estimated_price(rows: tuple[Index, Index, Keys], block: int) -> Price:
+    flops, fill = estimated_factor(*rows)
+    return Price.of(flops * block**3, fill * block**2, len(rows[1]) * block**2 / 2)
+
+
+def needs_no_coarse_levels(grid: Grid, settings: Settings, memory: float) -> bool:
+    """Say whether a solid is so thin that its factor costs less than any hierarchy would."""
+    layout = grid.layout
+    if layout.block == 1 or not settings.chooses_direct_level:
+        return False
+    cheap = False
+    if rows := whole_graph(grid.graph, layout):
+        price = _estimated_price(rows, layout.block)
+        cheap = price.factor < _HIERARCHY_PER_ENTRY * len(rows[1]) * layout.block**2
+        cheap &= 2 * price.memory < _SHARE_OF_MEMORY * memory
+    return layout.team.broadcast(cheap)
 
 
 class DirectLevels:
     """Prices the factors of some grids, finest first, and makes their direct steps."""
 
-    def __init__(self, grids: list[Grid], settings: Settings, team: Team) -> None:
+    def __init__(self, grids: list[Grid], settings: Settings, memory: float) -> None:
         self._grids, self._rounds = grids, settings.coarsest_steps
-        self._memory = _SHARE_OF_MEMORY * memory_per_rank(team)
+        self._memory = _SHARE_OF_MEMORY * memory
         self._steps: dict[int, DirectStep] = {}
         self._entries, self._estimate = cache(self._count_entries), cache(self._estimate_price)
         self._too_large: set[int] = set()
@@ -51,8 +70,9 @@ class DirectLevels:
     def _estimate_price(self, index: int) -> Price:
         layout = self._grids[index].layout
         rows = whole_graph(self._grids[index].graph, layout)
-        flops, fill = layout.team.broadcast(estimated_factor(*rows) if rows else (0.0, 0.0))
-        return Price.of(flops * layout.block**3, fill * layout.block**2, self._entries(index) / 2)
+        return layout.team.broadcast(
+            _estimated_price(rows, layout.block) if rows else Price(0, 0, 0)
+        )
 
     def _work(self, index: int, cycles: float, price: Price, active: float | None) -> float:
         """Return the work of a solve in so many cycles, if this level is factorised.

@@ -12,9 +12,10 @@ from ddadagrad.core.noise import NoiseSource
 from ddadagrad.core.quasi_newton import QuasiNewton
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import WorkCount, WorkLog
+from ddadagrad.parallel.memory import memory_per_rank
 from ddadagrad.subspaces import schedules
 from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
-from ddadagrad.subspaces.direct_level import DirectLevels
+from ddadagrad.subspaces.direct_level import DirectLevels, needs_no_coarse_levels
 from ddadagrad.subspaces.grids import (
     COARSEST_NODES,
     DiscreteProblem,
@@ -49,10 +50,12 @@ class Hierarchy:
         self._model = self._model_of(self.problem)
         self.top = self.level_for(0, self.problem, self._model)
         grids = [source.grids[depth] for depth in self.depths]
-        self.direct_levels = DirectLevels(grids, settings, source.team)
+        memory = memory_per_rank(source.team)
+        self.direct_levels = DirectLevels(grids, settings, memory)
         self.factorised = settings.multilevel and settings.scaled and _is_small(grids[-1])
-        self._adapts = settings.linearised and settings.factorise == "auto"
-        if self._adapts and self.top.layout.block > 1:
+        if len(grids) == 1:
+            self.factorised = self.factorised or needs_no_coarse_levels(grids[0], settings, memory)
+        elif settings.chooses_direct_level and self.top.layout.block > 1:
             # A scalar problem takes too few cycles to repay a larger factor, until it shows more.
             cycles = self.direct_levels.expected_cycles()
             self._end_at(self.direct_levels.best(len(grids) - 1, cycles))
@@ -76,7 +79,7 @@ class Hierarchy:
     def adapt(self, cycles: float) -> bool:
         """Move the direct level up, if that is cheaper than so many more cycles; say if it was."""
         last = len(self.below)
-        if not (self._adapts and last):
+        if not (self.settings.chooses_direct_level and last):
             return False
         (active,) = self.top.layout.team.sum(np.count_nonzero(on_bound(self.top)))
         best = self.direct_levels.best(last, cycles, active)

@@ -5,12 +5,8 @@ python beam_fenicsx.py -tao_type python -tao_python_type ddadagrad.TaoSolver [-r
 python beam_fenicsx.py -snes
 """
 
-import contextlib
 import sys
 import time
-
-with contextlib.suppress(ImportError):
-    import dolfinx_solver  # noqa: F401  # FEniCSx from PyPI must be loaded first
 
 import numpy as np
 import ufl

@@ -64,7 +64,7 @@ def test_a_load_that_nothing_holds_is_named(tmp_path, rest, words):
 
 @pytest.fixture
 def plate(tmp_path):
-    mesh = box_mesh("hexahedron", (100, 1, 50), (60, 2, 30))
+    mesh = box_mesh("hexahedron", (100, 1, 50), (40, 2, 20))
     return write_problem(tmp_path, mesh, f"{STEEL}load = [0, -0.01, 0]\n{CLAMP}{FLOOR}")
 
 
@@ -73,15 +73,17 @@ def test_a_thin_part_is_factorised_unless_memory_or_the_user_forbids(plate, monk
     assert (result.converged, result.factorised_level) == (True, 0)
     assert result.cycles <= 6
     assert ddadagrad.solve(plate, factorise="coarsest", max_cycles=8).factorised_level > 0
-    monkeypatch.setattr(direct_level, "memory_per_rank", lambda team: 1e6)
+    monkeypatch.setattr(direct_level, "_SHARE_OF_MEMORY", 1e-5)
     assert ddadagrad.solve(plate, max_cycles=8).factorised_level > 0
 
 
 def test_the_direct_level_moves_up_and_a_resumed_run_follows(plate, tmp_path, monkeypatch):
     monkeypatch.setattr(direct_level.DirectLevels, "expected_cycles", lambda self: 0.0)
+    monkeypatch.setattr(direct_level, "_HIERARCHY_PER_ENTRY", 0.0)
+    assert ddadagrad.solve(plate, max_cycles=2).factorised_level > 0
     whole = ddadagrad.solve(plate)
     assert (whole.converged, whole.factorised_level) == (True, 0)
-    assert 6 < whole.cycles <= 15
+    assert whole.cycles <= 8
     for stop in 2, whole.cycles - 1:
         ddadagrad.solve(plate, checkpoint=tmp_path / str(stop), max_cycles=stop)
         resumed = ddadagrad.solve(plate, checkpoint=tmp_path / str(stop), resume=True)
@@ -90,7 +92,7 @@ def test_the_direct_level_moves_up_and_a_resumed_run_follows(plate, tmp_path, mo
 
 def test_a_met_tolerance_owns_up_to_a_large_error(plate):
     exact = ddadagrad.solve(plate).x
-    loose = ddadagrad.solve(plate, rtol=0.5, factorise="coarsest", start=0.9 * exact, max_cycles=50)
+    loose = ddadagrad.solve(plate, tol=300, factorise="coarsest")
     error = np.linalg.norm(loose.x - exact) / np.linalg.norm(exact)
     assert loose.converged
     assert 1e-3 < error < 10 * loose.error_estimate
