@@ -33,6 +33,7 @@ class _Log:
 
 
 def _digits_missing(now: Progress, settings: Settings) -> float:
+    # By default the error decides, which the relative criticality follows roughly.
     rtol = DEFAULT_RTOL if settings.tol is None and settings.rtol is None else settings.rtol
     goals = (now.criticality, settings.tol), (now.relative_criticality, rtol)
     excess = min((value / goal for value, goal in goals if goal), default=math.inf)

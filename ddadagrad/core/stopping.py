@@ -123,10 +123,14 @@ class StoppingTest:
         return self._error_left(recent) + self.round_off(recent[-1])
 
     def cycles_left(self, recent: Sequence[Criticality]) -> float:
-        """Forecast the cycles that the default test would still take."""
-        now = recent[-1]
+        """Forecast the cycles that the test will still take."""
+        now, moves = recent[-1], _moves(recent)
         goal = max(DEFAULT_ERROR, self.round_off(now) / 10) * self._extent(now)
-        return error.cycles_left(_moves(recent), goal)
+        if not self.by_default:
+            measures = (self.tol, now.plain), (self.rtol, self.relative(now))
+            fall = max((wanted or 0) / (value or 1.0) for wanted, value in measures)
+            goal = fall * error.distance_left(moves) or goal
+        return error.cycles_left(moves, goal)
 
     def is_noise(self, now: Criticality) -> bool:
         """Say whether the gradient is little more than its own round-off."""

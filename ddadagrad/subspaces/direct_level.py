@@ -19,8 +19,10 @@ _ANALYSIS_PER_ENTRY = 80.0
 # The finest level is factorised once, and columns of its inverse cost half as much again, or more.
 # A coarse one is factorised anew for as long as the active set moves.
 _FINEST_FACTORS, _MOST_FACTORS, _COARSE_FACTORS = 1.5, 5.0, 5.0
-# Each further level above the factorised one makes a solve this much longer.
-_CYCLES_PER_LEVEL = 1.35
+# A Hessian that varies is factorised so many times as often.
+_RENEWALS = 4.0
+# Each further level above the factorised one makes a solve this much longer: a scalar, a solid.
+_CYCLES_PER_LEVEL = 1.1, 1.35
 _SHARE_OF_MEMORY = 0.6
 # For each entry, the least that aggregation, Galerkin products and a solid's cycles add up to.
 _HIERARCHY_PER_ENTRY = 220.0
@@ -47,7 +49,11 @@ def needs_no_coarse_levels(grid: Grid, settings: Settings, memory: float) -> boo
 class DirectLevels:
     """Prices the factors of some grids, finest first, and makes their direct steps."""
 
-    def __init__(self, grids: list[Grid], settings: Settings, memory: float) -> None:
+    def __init__(
+        self, grids: list[Grid], settings: Settings, memory: float, *, constant: bool
+    ) -> None:
+        self._renewals = 1.0 if constant else _RENEWALS
+        self._growth = _CYCLES_PER_LEVEL[grids[0].layout.block > 1]
         self._grids, self._rounds = grids, settings.coarsest_steps
         self._memory = _SHARE_OF_MEMORY * memory
         self._steps: dict[int, DirectStep] = {}
@@ -82,9 +88,9 @@ class DirectLevels:
         analysis = 0.0 if active is None else _ANALYSIS_PER_ENTRY * self._entries(index)
         if index == 0:
             columns = min((active or 0) * price.column, _MOST_FACTORS * price.factor)
-            return analysis + _FINEST_FACTORS * price.factor + columns
+            return analysis + self._renewals * (_FINEST_FACTORS * price.factor + columns)
         cycle = sum(_VISIT_PER_ENTRY * self._entries(k) + _VISIT for k in range(index))
-        factors = 1.0 if active is None else _COARSE_FACTORS
+        factors = 1.0 if active is None else self._renewals * _COARSE_FACTORS
         return analysis + factors * price.factor + cycles * (cycle + 8 * price.column + _VISIT)
 
     def best(self, last: int, cycles: float, active: float | None = None) -> int:
@@ -92,23 +98,23 @@ class DirectLevels:
 
         In a solve that is under way, `active` bounds are known.
         """
-        best, price = last, self._estimate(last)
+        best, known, price = last, last, self._estimate(last)
         least = self._work(last, cycles, price, 0 if active is None else None)
         for index in range(last - 1, -1, -1):
-            cycles /= _CYCLES_PER_LEVEL
-            # A finer level's factor is seldom smaller, which spares most estimates.
-            hoped = Price(price.factor / 2, 0.0, price.memory / 2)
+            cycles /= self._growth
+            # A finer level's factor is seldom smaller for each entry, which spares most estimates.
+            hoped = Price(price.factor / 2 * self._entries(index) / self._entries(known), 0.0, 0.0)
             if self._work(index, cycles, hoped, active or 0) > least or index in self._too_large:
                 continue
-            price = self._estimate(index)
+            known, price = index, self._estimate(index)
             work = self._work(index, cycles, price, active or 0)
             if work < least and price.memory <= self._memory:
                 best, least = index, work
         if best < last and self.step(best).price.memory > self._memory:
             self._too_large.add(best)
-            return self.best(last, cycles * _CYCLES_PER_LEVEL**last, active)
+            return self.best(last, cycles * self._growth**last, active)
         return best
 
     def expected_cycles(self) -> float:
         """Return the cycles that a solid takes on all grids, unless it is thin."""
-        return 14 * _CYCLES_PER_LEVEL ** (len(self._grids) - 2)
+        return 14 * self._growth ** (len(self._grids) - 2)

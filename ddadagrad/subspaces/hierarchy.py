@@ -50,8 +50,9 @@ class Hierarchy:
         self._model = self._model_of(self.problem)
         self.top = self.level_for(0, self.problem, self._model)
         grids = [source.grids[depth] for depth in self.depths]
-        memory = memory_per_rank(source.team)
-        self.direct_levels = DirectLevels(grids, settings, memory)
+        memory, curvature = memory_per_rank(source.team), self.problem.curvature
+        constant = curvature is None or curvature.constant
+        self.direct_levels = DirectLevels(grids, settings, memory, constant=constant)
         self.factorised = settings.multilevel and settings.scaled and _is_small(grids[-1])
         if len(grids) == 1:
             self.factorised = self.factorised or needs_no_coarse_levels(grids[0], settings, memory)
