@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ddadagrad.arrays import Array, SciPyMatrix
 from ddadagrad.jit import inlined, kernel
+from ddadagrad.sparse.metis import nested_dissection
 
 # In flops: a front, an entry of the factor, an entry handed to the parent, and an edge for METIS.
 _FRONT, _STORED, _HANDED_ON, _DISSECTED_EDGE = 3e4, 300.0, 30.0, 8e3
@@ -111,10 +112,7 @@ def _order(edges: SciPyMatrix, block: int) -> Array:
     widths = (places[joined] - earliest).clip(min=0).astype(float)
     if block**3 * (widths @ widths) < _DISSECTED_EDGE * edges.nnz:
         return order
-    import pymetis
-
-    adjacency = pymetis.CSRAdjacency(edges.indptr.astype(np.int64), edges.indices.astype(np.int64))
-    return np.array(pymetis.nested_dissection(adjacency=adjacency)[0], np.int64)
+    return nested_dissection(edges)
 
 
 def eliminated(upper: SciPyMatrix, block: int) -> tuple[Array, Fronts]:

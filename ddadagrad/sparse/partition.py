@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ddadagrad.arrays import Array, SciPyMatrix
+from ddadagrad.sparse.metis import parts_of
 
 
 def partition(pattern: SciPyMatrix, parts: int) -> Array:
@@ -11,17 +12,13 @@ def partition(pattern: SciPyMatrix, parts: int) -> Array:
     nodes = pattern.shape[0]
     if parts == 1 or nodes <= parts:
         return (np.arange(nodes) * parts // max(nodes, 1)).astype(np.int32)
-    import pymetis
-
     # METIS may crash on loops and on edges that run one way only.
     edges = sparse.triu(abs(pattern) + abs(pattern.T), k=1)
     edges = sparse.csr_array(edges + edges.T)
     edges.eliminate_zeros()
-    adjacency = pymetis.CSRAdjacency(edges.indptr.astype(np.int64), edges.indices.astype(np.int64))
     # The k-way method leaves parts empty when they are small; bisection seldom does.
     bisect = parts <= 8 or nodes < 30 * parts
-    _, labels = pymetis.part_graph(parts, adjacency=adjacency, recursive=bisect)
-    return _fill_empty_parts(np.array(labels, dtype=np.int32), parts)
+    return _fill_empty_parts(parts_of(edges, parts, bisect=bisect), parts)
 
 
 def _fill_empty_parts(labels: Array, parts: int) -> Array:
