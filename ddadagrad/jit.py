@@ -19,8 +19,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FLOAT_FREEDOMS = {"contract", "reassoc", "nsz", "arcp"}
 
 
-# Kernels have code from here built in, of which Numba's cache knows nothing.
-_BUILT_IN = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("simd/*.py")))
+# A kernel has other files' code and constants built in, of which Numba's cache knows nothing.
+_PACKAGE = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+).digest()
 
 
 def _is_ours(folder: Path) -> bool:
@@ -60,7 +62,7 @@ class _FilePerSignature:
     def _file_for(self, key: Any) -> Any:
         index = self._index
         traits = repr((key, index._source_stamp, index._index_name, numba.__version__))
-        name = hashlib.sha256(traits.encode() + _BUILT_IN).hexdigest()[:32]
+        name = hashlib.sha256(traits.encode() + _PACKAGE).hexdigest()[:32]
         return type(index)(index._cache_path, name, index._source_stamp)
 
     def load(self, key: Any) -> Any:

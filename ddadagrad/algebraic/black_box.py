@@ -15,6 +15,7 @@ from ddadagrad.algebraic.coarsening import transfers_for, whole_grids
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian, values_on
 from ddadagrad.algebraic.inputs import checked_matrix, checked_table, symmetric_pattern
 from ddadagrad.arrays import Array, SciPyMatrix, Vector
+from ddadagrad.core.dense import DenseStep
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.core.options import Options, quasi_newton, resolve
 from ddadagrad.core.settings import Settings, checked_number
@@ -39,6 +40,8 @@ class Structure:
     block_size: object = None
     coordinates: object = None
     near_null_space: object = None
+    # A quadratic's full matrix, checked.
+    dense: Array | None = None
 
 
 class BlackBox:
@@ -77,6 +80,7 @@ class BlackBox:
             pattern = nodal(pattern, self.block)
             matrix = BlockMatrix(Graph.of(pattern), Layout.whole(pattern.shape[0], self.block))
             self.model, self.curvature = self._models(model, matrix)
+        self._dense = None if structure.dense is None else DenseStep(structure.dense)
         self.labels = team.from_root(lambda: partition(pattern, self.subdomains))
         if isinstance(model, UserGradient):
             owners = rank_of_subdomain(self.labels, self.subdomains, team.size)
@@ -166,6 +170,8 @@ class BlackBox:
         curved = pattern is not None and (
             not self.noise or product or structure.hessian is not None
         )
+        if structure.dense is not None:
+            return resolve(options)
         if structure.coarse_gradients:
             defaults |= {"step": "cauchy", "kappa_s": 1, "coarse_model": "tau", "nested": False}
         elif options.preset == "tuned" and not curved:
@@ -221,7 +227,9 @@ class BlackBox:
     def pose(self, depth: int) -> DiscreteProblem:
         """Return the problem, or one of the caller's coarse models, which have no bounds."""
         if depth == 0:
-            return DiscreteProblem(self.model, self.curvature, *self.box, self.noise)
+            return DiscreteProblem(
+                self.model, self.curvature, *self.box, self.noise, dense=self._dense
+            )
         size = self.grids[depth].layout.size
         model = UserGradient((self.structure.coarse_gradients or ())[depth - 1], (size,), self.team)
         return DiscreteProblem(model, None, np.full(size, -math.inf), np.full(size, math.inf))

@@ -1,6 +1,7 @@
 """Check and convert the arrays, bounds and matrices that a caller hands over."""
 
 import math
+import warnings
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -74,7 +75,50 @@ def checked_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
             f"the lower bound {lower[index]} is above the upper bound {upper[index]} "
             f"at index {index}"
         )
+    if (
+        size == 2
+        and pair is bounds
+        and not (
+            isinstance(pair, tuple | list) and all(isinstance(side, np.ndarray) for side in pair)
+        )
+    ):
+        _warn_of_pairs(given_lower, given_upper, lower, upper)
     return lower, upper
+
+
+def _warn_of_pairs(first: Any, second: Any, lower: Vector, upper: Vector) -> None:
+    """With two unknowns, SciPy's one pair a variable has the same shape as (lower, upper)."""
+    if np.shape(first) == np.shape(second) == (2,):
+        lows = [-math.inf if pair[0] is None else pair[0] for pair in (first, second)]
+        highs = [math.inf if pair[1] is None else pair[1] for pair in (first, second)]
+        if np.less_equal(lows, highs).all() and not np.array_equal([lows, highs], [lower, upper]):
+            warnings.warn(
+                f"bounds are read as lower = {lower.tolist()} and upper = {upper.tolist()}, "
+                "and not as one pair a variable; two NumPy arrays or SciPy's Bounds are clear",
+                stacklevel=5,
+            )
+
+
+def require_symmetric(matrix: Any) -> None:
+    """Judge each entry by its own row and column, so that no large one hides a fault elsewhere."""
+    roots, differences = np.sqrt(abs(matrix.diagonal())), matrix - matrix.T
+    if sparse.issparse(matrix):
+        (rows, columns), misses = differences.tocoo().coords, abs(differences.tocoo().data)
+        doubted = misses > 1e-6 * roots[rows] * roots[columns]
+        rows, columns = rows[doubted], columns[doubted]
+    else:
+        rows, columns = np.nonzero(abs(differences) > np.outer(1e-6 * roots, roots))
+    if len(rows):
+        largest = abs(matrix).max(axis=1)
+        largest = largest.toarray().ravel() if sparse.issparse(largest) else largest
+        allowed = 1e-6 * abs(matrix[rows, columns]) + 1e-12 * np.minimum(
+            largest[rows], largest[columns]
+        )
+        for k in np.flatnonzero(abs(differences[rows, columns]) > allowed)[:1]:
+            raise InputError(
+                f"the matrix is not symmetric at index ({rows[k]}, {columns[k]}); "
+                "if it is a triangle, add the other"
+            )
 
 
 def checked_matrix(
@@ -109,3 +153,20 @@ def symmetric_pattern(*matrices: Any) -> Any:
         pattern = pattern + ones + ones.T
     pattern.sort_indices()
     return pattern
+
+
+def checked_quadratic(given: Any, *, may_be_dense: bool) -> Any:
+    """Return a symmetric matrix: as an array if it may be one, and is large and mostly full."""
+    if may_be_dense and np.ndim(given) == 2 and not hasattr(given, "matvec"):
+        rows, columns = np.shape(given)
+        if (
+            rows == columns > 200
+            and 4 * (given.nnz if sparse.issparse(given) else np.count_nonzero(given)) > rows**2
+        ):
+            matrix = real_array(given, "the matrix")
+            if np.isfinite(matrix).all():
+                require_symmetric(matrix)
+                return (matrix + matrix.T) / 2
+    matrix = checked_matrix(given, "the matrix", None)
+    require_symmetric(matrix)
+    return matrix

@@ -10,8 +10,9 @@ import numpy as np
 from ddadagrad.algebraic.black_box import BlackBox, Structure
 from ddadagrad.algebraic.callables import UserGradient
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian
-from ddadagrad.algebraic.inputs import checked_bounds, checked_matrix, checked_vector, real_array
+from ddadagrad.algebraic.inputs import checked_bounds, checked_quadratic, checked_vector, real_array
 from ddadagrad.arrays import Array, Box, Vector
+from ddadagrad.core.dense import suits_dense
 from ddadagrad.core.options import Options
 from ddadagrad.core.result import Result
 from ddadagrad.errors import InputError
@@ -87,6 +88,10 @@ class Solver:
         x, box = _rank_zeros(team, x, box)
         self._first = self._x = np.clip(x, *box)
         self._source = source = BlackBox(model, self._x, box, structure, options, team)
+        if source.user and team.size > 1 and not (source.noise or source.user.rows):
+            with team.together():
+                first = source.user.evaluate(self._x)
+            _require_alike(team, "gradient", first)
         self._hierarchy = Hierarchy(source, source.settings)
         self._store = checkpoints_for(self._hierarchy, self._name)
         tally = self._hierarchy.top.tally
@@ -136,7 +141,29 @@ def _rank_zeros(team: Team, x: Vector, box: Box) -> tuple[Vector, Box]:
     """Ranks that drew different random starts must still solve one problem."""
     if len(set(team.allgather(len(x)))) > 1:
         raise InputError("every rank must pass the whole of x0, of one size")
+    _require_alike(team, "bounds", *box)
     return team.broadcast((x, box))
+
+
+def _require_alike(team: Team, what: str, *vectors: Vector) -> None:
+    """All ranks solve one problem together, so a rank with its own would get another's answer."""
+    if team.size > 1:
+        same = all(
+            own.shape == first.shape
+            and np.allclose(
+                own,
+                first,
+                1e-5,
+                1e-9 * np.max(abs(first), initial=0, where=np.isfinite(first)),
+                True,
+            )
+            for own, first in zip(vectors, team.broadcast(vectors), strict=True)
+        )
+        if not all(alike := team.allgather(same)):
+            raise InputError(
+                f"rank {alike.index(False)} and rank 0 differ in their {what}, but solve one "
+                "problem together. For one problem a rank, pass comm=MPI.COMM_SELF"
+            )
 
 
 def minimize(
@@ -185,17 +212,21 @@ class QuadraticSolver(Solver):
         with abort_on_error(comm):
             team = Team(comm)
             with team.together():
-                matrix = checked_matrix(matrix, "the matrix", None)
+                matrix = checked_quadratic(
+                    matrix, may_be_dense=not structure and suits_dense(options)
+                )
                 size = matrix.shape[0]
-                if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
-                    raise InputError(
-                        "the matrix is not symmetric; if it is a triangle, add the other"
-                    )
                 rhs = rhs if np.ndim(rhs) else np.full(size, rhs)
                 self.offset = -checked_vector(rhs, "rhs", size)
                 x0 = np.zeros(size) if x0 is None else checked_vector(x0, "x0", size)
-            structure = replace(structure or Structure(), hessian=matrix)
-            self._set_up(self.offset, x0, bounds, structure, options, team)
+            _require_alike(team, "matrix or rhs", matrix @ np.cos(np.arange(size)), self.offset)
+            model: UserGradient | Vector = self.offset
+            if isinstance(matrix, np.ndarray):
+                model = UserGradient(lambda x: matrix @ x + self.offset, (size,), team)
+                structure = Structure(dense=matrix)
+            else:
+                structure = replace(structure or Structure(), hessian=matrix)
+            self._set_up(model, x0, bounds, structure, options, team)
 
 
 def solve_quadratic(
@@ -209,7 +240,8 @@ def solve_quadratic(
 ) -> Result:
     """Minimise ½xᵀAx - bᵀx within bounds, for a symmetric matrix A, sparse or dense."""
     comm = world() if (given := more.pop("comm", None)) is None else given
-    structure = Structure(**{f.name: more.pop(f.name) for f in fields(Structure) if f.name in more})
+    known = {f.name: more.pop(f.name) for f in fields(Structure)[:-1] if f.name in more}
+    structure = Structure(**known) if known else None
     for name in ("hessian_product", "gradient_rows"):  # the matrix gives both
         more.pop(name, None)
     solver = QuadraticSolver(matrix, rhs, bounds, x0, comm, Options.of(more), structure)

@@ -23,6 +23,7 @@ from ddadagrad.learning.network import Network
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.driver import Start, drive
+from ddadagrad.solver.monitor import asks_to_stop
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 _ALWAYS = {"step": "rate", "coarse_model": "plain", "overlap": 0, "coarsening": 2, "tol": 0.0}
@@ -83,7 +84,7 @@ def train(
         hierarchy, share = Hierarchy(source, settings), size / len(tensors[0])
 
         def decide(rows: Rows) -> str | None:
-            asked = callback is not None and callback(dict(rows[-1])) is True
+            asked = callback is not None and asks_to_stop(callback(dict(rows[-1])))
             if until and until(rows):
                 return "converged"
             return (

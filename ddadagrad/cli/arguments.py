@@ -103,6 +103,11 @@ def parser() -> argparse.ArgumentParser:
             group.add_argument(f"--{name}", metavar=placeholder, help=text)
     _add_results(solve, "the solution, as .vtu, .xdmf or .npz")
 
+    info = commands.add_parser("info", help="show a mesh's cells, extent, bodies and names")
+    info.add_argument("mesh", help="a mesh file, or a problem file that names one")
+    info.add_argument("--tags", metavar="ARRAY", help="the integer array whose values are names")
+    info.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+
     split = commands.add_parser("partition", help="partition a mesh with METIS, for --partition")
     _add_problem(split)
     split.add_argument("--subdomains", metavar="M", required=True, help="the number of parts")

@@ -3,6 +3,7 @@
 import importlib.metadata
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -13,7 +14,7 @@ from typing import Any
 
 from ddadagrad import __version__
 from ddadagrad.errors import InputError
-from ddadagrad.parallel.launch import THREAD_VARIABLES, launcher_rank, world
+from ddadagrad.parallel.launch import OPEN_MPI_ADVICE, THREAD_VARIABLES, launcher_rank, world
 
 _EXTRAS = {"mpich": "mpich", "petsc": "petsc4py", "torch": "torch"}
 _PROBE = (
@@ -30,29 +31,38 @@ def _version(distribution: str) -> str | None:
         return None
 
 
-def _probe(*launcher: str) -> list[str]:
-    """Start MPI in other processes, since a failed start can end the one that tries."""
+def _probe(*launcher: str) -> tuple[list[str], str]:
+    """Start MPI in other processes, since a failed start can end the one that tries.
+
+    Return what they print, and what they or the launcher complain of.
+    """
     try:
         command = [*launcher, sys.executable, "-c", _PROBE]
         done = subprocess.run(command, capture_output=True, text=True, timeout=30, input="")
-    except (OSError, subprocess.TimeoutExpired):
-        return []
-    return done.stdout.replace("\0", "").splitlines() if done.returncode == 0 else []
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return [], str(error)
+    if done.returncode:
+        return [], " ".join(re.sub(r"-{5,}", "", done.stderr + done.stdout).split())[:900]
+    return done.stdout.replace("\0", "").splitlines(), ""
 
 
 def _alone(report: dict[str, Any], problems: list[str]) -> None:
-    answers = _probe()
+    answers, _ = _probe()
     report["mpi_library"] = answers[0].partition(" ")[2] if answers else None
     if not answers:
         problems.append(f"MPI cannot start, so only one rank can run: {_NO_MPI}")
     elif report["launcher"] is None:
         problems.append("no mpiexec is on PATH: activate the environment or module that has it")
     elif "SLURM_JOB_ID" not in os.environ:  # there, the test would become a job step
-        answers = _probe(report["launcher"], "-n", "2")
+        answers, complaint = _probe(report["launcher"], "-n", "2")
         if not "".join(answers).startswith("2"):
+            mend = (
+                f"it says: {complaint}"
+                if complaint
+                else "put that library's own mpiexec first on PATH"
+            )
             problems.append(
-                f"{report['launcher']} does not start 2 ranks of {report['mpi_library']}: "
-                "put that library's own mpiexec first on PATH"
+                f"{report['launcher']} does not start 2 ranks of {report['mpi_library']}: {mend}"
             )
 
 
@@ -102,6 +112,8 @@ def run(arguments: Namespace) -> int:
         problems.append(str(error))
     if sum(report["ranks_by_host"].values()) > 1 and set(threads.values()) - {"1"}:
         problems.append(f"each rank starts several threads: unset {', '.join(threads)}")
+    if "Open MPI" in (report["mpi_library"] or ""):
+        report["note"] = OPEN_MPI_ADVICE
     if launcher_rank() == 0:
         print(
             json.dumps(report | {"problems": problems})

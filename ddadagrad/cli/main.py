@@ -4,14 +4,21 @@ import atexit
 import gc
 import importlib
 import io
+import os
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stdout
 
 from ddadagrad.cli.arguments import parser
 from ddadagrad.errors import InputError
-from ddadagrad.parallel.launch import abort_on_error, launcher_rank, limit_threads, world
-from ddadagrad.parallel.signals import deferring_signals
+from ddadagrad.parallel.launch import (
+    OPEN_MPI_ADVICE,
+    abort_on_error,
+    launcher_rank,
+    limit_threads,
+    world,
+)
+from ddadagrad.parallel.signals import ending_on_signals
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
@@ -19,6 +26,8 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
+    if sys.platform == "win32":
+        sys.exit("ddadagrad runs on Linux and macOS; on Windows, use WSL")
     # Imports make many lasting objects. Looking among them for garbage slows the start and the end.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
@@ -31,14 +40,18 @@ def main(argv: Sequence[str] | None = None) -> int:
             return int(importlib.import_module(command).run(arguments))
         limit_threads()
         speaks = True  # if MPI cannot start, no process knows that another will say so
-        with deferring_signals() if arguments.command in ("solve", "train") else nullcontext():
+        resumable = bool(vars(arguments).get("checkpoint"))
+        with ending_on_signals(but_user_signal=resumable):
             comm = world()
             speaks = comm is None or comm.Get_rank() == 0
+            if speaks and resumable and "OMPI_COMM_WORLD_SIZE" in os.environ:
+                print(f"note: {OPEN_MPI_ADVICE}", file=sys.stderr, flush=True)
             with abort_on_error(comm):
                 return int(importlib.import_module(command).run(arguments, comm))
-    except InputError as error:
+    except (InputError, MemoryError) as error:
+        told = error if isinstance(error, InputError) else f"the memory ran out. {error}"
         if speaks:
-            print(f"ddadagrad: error: {error}", file=sys.stderr, flush=True)
+            print(f"ddadagrad: error: {told}", file=sys.stderr, flush=True)
         return _BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED

@@ -69,6 +69,8 @@ def catch_up(earlier: Vector, x: Vector) -> float:
 def criticality(level: Level, x: Vector, g: Vector, moved: float = math.inf) -> Criticality:
     """Measure how far x, with gradient g, is from critical. `moved` is this rank's move squared."""
     sums = _criticality_sums(x, g, level.lower, level.upper, level.scaling, level.layout.owned)
+    if level.in_own_units:
+        sums = *sums[:3], *level.in_own_units(x, g)
     return Criticality(*map(math.sqrt, level.layout.team.sum(*sums, moved)))
 
 

@@ -48,6 +48,8 @@ class Level:
         self.schedule: Sequence[Iteration] = ()
         self.curvature: Curvature | None = None
         self.noise: Callable[[Vector, int], None] | None = None
+        # Gives the last three sums of the criticality, if variables differ in their units.
+        self.in_own_units: Callable[[Vector, Vector], tuple[float, ...]] | None = None
         # Set where every step lowers the model by construction, which makes the guard idle.
         self.trusted = False
         # Set where the schedule ends in a direct step.

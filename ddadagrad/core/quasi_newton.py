@@ -8,10 +8,13 @@ import numpy as np
 from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
+from ddadagrad.core.units import equilibrated, first_nudges
 from ddadagrad.core.weights import weigh
 
 _FACES = 4
 _HALVINGS = 30
+# Units are measured anew after so many steps, or once the scaled gradient has fallen this far.
+_STEPS_PER_SURVEY, _FALL_PER_SURVEY = 40, 1e-3
 
 
 class QuasiNewton:
@@ -19,6 +22,7 @@ class QuasiNewton:
 
     The step starts at the Cauchy point and only lowers the model from there, within the box and
     κ_s radii, as Step 2 asks. `noise` is the size of the gradient's error, in the 2-norm.
+    The model is kept in multiples of each unknown's own unit, which is measured again and again.
     """
 
     constant = True  # in the sense that it needs no renewing from outside
@@ -28,10 +32,16 @@ class QuasiNewton:
         self.level, self.pairs, self.kappa_s, self.noise = level, pairs, kappa_s, noise
         self.product: Callable[[Vector, Vector, Vector], None] | None = None
         self._own = slice(level.layout.owned)
+        # The units, their first values, and how far each unknown may go in a step.
+        self._scale, self._nudge, self._first_scale, self._radius, self._sized = np.ones(
+            (5, level.layout.owned)
+        )
+        self._steps, self._next_survey, self._surveyed_slope = 0, 0, 0.0
+        level.in_own_units = self._in_own_units
         self._forget(1.0)
 
     def _forget(self, theta: float) -> None:
-        self.theta, self._reach = theta, 0.0
+        self.theta = theta
         self._moves = self._changes = self._basis = np.empty((0, self.level.layout.owned))
         self._middle = np.empty((0, 0))
         self._last: tuple[Vector, Vector] | None = None
@@ -42,35 +52,90 @@ class QuasiNewton:
     def _norm(self, vector: Vector) -> float:
         return math.sqrt(self._dot(vector, vector))
 
+    def _write_scaling(self, out: Vector, curvature: float) -> None:
+        out[self._own] = self._scale**2 / curvature
+        self.level.layout.share(out)
+
     def write_scaling(self, out: Vector, spare: Vector) -> None:
-        """Scale all variables alike."""
-        out.fill(1 / self.theta)
+        """Scale each variable by its unit."""
+        self._write_scaling(out, self.theta)
+
+    def _in_own_units(self, x: Vector, g: Vector) -> tuple[float, float, float]:
+        """Return this rank's squares of the force, and of the step and the iterate in sizes."""
+        level, own = self.level, self._own
+        below, above = level.lower[own] - x[own], level.upper[own] - x[own]
+        with np.errstate(all="ignore"):
+            step = np.clip(-level.scaling[own] * g[own], below, above)
+            sizes = np.maximum(abs(x[own]), np.maximum(1e-3 * self._radius, 100 * self._nudge))
+            force, step = (
+                step / level.scaling[own] * self._first_scale,
+                step / np.where(sizes > 0, sizes, 1),
+            )
+            return float(force @ force), float(step @ step), float((below < above).sum())
+
+    def _free_slope(self) -> Vector:
+        level, own = self.level, self._own
+        x, g = level.x[own], level.gradient()[own]
+        return np.where(np.where(g > 0, x > level.lower[own], x < level.upper[own]), g, 0.0)
 
     def update(self, x: Vector, stiffening: float = 0.0) -> None:
-        """Start afresh, with the curvature along the gradient, so that units do not matter."""
-        level, own = self.level, self._own
-        g = level.gradient()
-        g = np.where(np.where(g > 0, x > level.lower, x < level.upper), g, 0.0)
-        slope, extent = self._norm(g[own]), max(self._norm(x[own]), 1.0)
-        self._forget(slope / extent if 0 < slope < math.inf else 1.0)
-        if 0 < slope < math.inf and not self.noise:
-            probe = np.clip(x - 1e-6 / self.theta * g, level.lower, level.upper)
-            level.evaluate(probe, g)
-            bend = self._norm((g - level.g)[own]) / (self._norm((probe - x)[own]) or math.inf)
-            self.theta = bend if self.theta < bend < math.inf else self.theta
+        """Start afresh. The first step keeps within half of each unknown's size, if it has one."""
+        own, self._steps = self._own, 0
+        self._forget(1.0)
+        with np.errstate(all="ignore"):
+            slope = self._norm(self._free_slope())
+            if self.noise or not slope < math.inf:
+                extent = max(self._norm(x[own]), 1.0)
+                self.theta = slope / extent if 0 < slope < math.inf else 1.0
+                self._scale, self._nudge, self._sized = np.ones_like(x[own]), 0 * x[own], 0 * x[own]
+                self._radius, self._next_survey = 4 * extent * self._scale, -1
+            else:
+                self._nudge = first_nudges(self.level)
+                self._survey()
+                self._sized = (x[own] != 0).astype(float)
+                self._radius = np.where(
+                    x[own] != 0, np.maximum(abs(x[own]) / 2, self._nudge), 1e4 * self._nudge
+                )
+        self._first_scale = self._scale
+
+    def _survey(self) -> None:
+        """Measure the units, and restate in them what has been learnt."""
+        scale, nudge = equilibrated(self.level, self._nudge, self._steps)
+        ratio, self._scale = scale / self._scale, scale
+        # Nudges that shrank with a solution near zero would drown in round-off.
+        self._nudge = np.maximum(nudge, 1e-9 * self._radius) if self._steps else nudge
+        self._next_survey = self._steps + _STEPS_PER_SURVEY
+        self._surveyed_slope = self._norm(self._free_slope() * scale)
+        if len(self._moves):
+            self._moves, self._changes = self._moves / ratio, self._changes * ratio
+            lengths = np.sqrt(self.level.layout.team.reduce((self._moves**2).sum(axis=1)))[:, None]
+            self._moves, self._changes = self._moves / lengths, self._changes / lengths
+            self._assemble()
 
     def dump(self) -> tuple[list[float], list[Vector]]:
         """Return all that has been learnt, as numbers and vectors."""
-        return [self.theta, self._reach], [*(self._last or ()), *self._moves, *self._changes]
+        units = self._scale, self._nudge, self._first_scale, self._radius, self._sized
+        numbers = [self.theta, self._steps, self._next_survey, self._surveyed_slope]
+        return numbers, [*units, *(self._last or ()), *self._moves, *self._changes]
 
     def load(self, numbers: list[float], vectors: list[Vector]) -> None:
         """Take back what `dump` returned."""
+        if len(numbers) == 2:  # an earlier checkpoint has one reach, and no units
+            ones = np.ones(self.level.layout.owned)
+            radius = 4 * max(numbers[1], self._norm(self.level.x[self._own]), 1.0) * ones
+            vectors = [ones, first_nudges(self.level), ones, radius, 0 * ones, *vectors]
+            numbers = [numbers[0], 0, -1 if self.noise else 0, 0.0]
         self._forget(numbers[0])
-        self._reach = numbers[1]
-        if vectors:
-            self._last = vectors[0], vectors[1]
-        if vectors[2:]:
-            self._moves, self._changes = np.split(np.array(vectors[2:]), 2)
+        self._steps, self._next_survey, self._surveyed_slope = (
+            int(numbers[1]),
+            int(numbers[2]),
+            numbers[3],
+        )
+        self._scale, self._nudge, self._first_scale, self._radius, self._sized, *rest = vectors
+        if rest:
+            self._last = rest[0], rest[1]
+        if rest[2:]:
+            self._moves, self._changes = np.split(np.array(rest[2:]), 2)
             self._assemble()
 
     def _multiply(self, step: Vector) -> Vector:
@@ -81,14 +146,19 @@ class QuasiNewton:
         if self._last is None:
             self._last = x.copy(), g.copy()
             return
-        move, change = x - self._last[0], g - self._last[1]
+        move, change = (x - self._last[0]) / self._scale, (g - self._last[1]) * self._scale
         length = self._norm(move)
         if length == 0:  # the guard found no part of the last step to be of use
             self._forget(min(4 * self.theta, 1e100))
             return
         if self._norm(change) < 4 * self.noise:
             return  # wait until the change stands out
-        self._last, self._reach = (x.copy(), g.copy()), max(self._reach, length)
+        self._last = x.copy(), g.copy()
+        # The model is now tested this far. An unknown that began at zero goes by the others too.
+        reach = np.where(self._sized > 0, 0.0, length)
+        self._radius = np.maximum(
+            self._radius, np.maximum(4 * self._scale * np.maximum(abs(move), reach), abs(x) / 2)
+        )
         move, change = move / length, change / length
         expected = self._multiply(move)
         bend, model_bend = float(self._dot(move, change)), float(self._dot(move, expected))
@@ -98,15 +168,15 @@ class QuasiNewton:
             if not model_bend > 0:
                 self._forget(self.theta)
                 return
-            change, bend = 0.2 * expected, 0.2 * model_bend
+            change = 0.2 * expected
         older = slice(max(len(self._moves) - self.pairs + 1, 0), None)
         self._moves = np.vstack([self._moves[older], move])
         self._changes = np.vstack([self._changes[older], change])
-        self.theta = max(float(self._dot(change, change)) / bend, 1e-150)
         self._assemble()
 
     def _assemble(self) -> None:
-        moves = self._moves
+        moves, latest = self._moves, self._changes[-1]
+        self.theta = max(float(self._dot(latest, latest) / self._dot(moves[-1], latest)), 1e-150)
         self._basis = np.vstack([self._changes / self.theta, moves])
         cross = self._dot(moves, self._changes.T) / self.theta
         below = np.tril(cross, -1)
@@ -145,18 +215,26 @@ class QuasiNewton:
         x, g = level.x[own], level.gradient()[own]
         with np.errstate(all="ignore"):
             self._learn(x, g)
+            slope = self._norm(self._free_slope() * self._scale)
+            fell = slope < _FALL_PER_SURVEY * self._surveyed_slope
+            if self._next_survey >= 0 and (fell or self._steps >= self._next_survey):
+                self._survey()
+            self._steps += 1
             # The softest curvature seen says best how far a small gradient may be from the end.
             softest = np.min(-np.diag(self._middle)[: len(self._moves)], initial=1.0)
-            level.scaling.fill(1 / (self.theta * max(softest, 1e-30)))
+            self._write_scaling(level.scaling, self.theta * max(softest, 1e-30))
             weigh(level)
-            below, above = level.lower[own] - x, level.upper[own] - x
+            g, scale = g * self._scale, self._scale
+            below, above = (level.lower[own] - x) / scale, (level.upper[own] - x) / scale
             radius = self.kappa_s * abs(np.clip(-g / self.theta, below, above)) / level.weights[own]
-            step = np.zeros(level.layout.size)
-            step[own] = self._minimise(g, np.maximum(below, -radius), np.minimum(above, radius))
-            level.layout.share(step)
             # With no objective to compare, a far jump could land on a plateau unnoticed.
-            farthest = 4 * max(self._norm(x), self._reach, 1.0)
-            length = min(self._exact_length(step), farthest / (self._norm(step[own]) or 1.0))
+            radius = np.minimum(radius, self._radius / scale)
+            step = np.zeros(level.layout.size)
+            step[own] = scale * self._minimise(
+                g, np.maximum(below, -radius), np.minimum(above, radius)
+            )
+            level.layout.share(step)
+            length = self._exact_length(step)
         take_step(level, step, length)
 
     def _exact_length(self, step: Vector) -> float:

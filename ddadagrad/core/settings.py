@@ -132,6 +132,8 @@ def checked(name: str, value: object) -> Any:
         if str(value).strip().lower() not in ("true", "false"):
             raise InputError(f"{name} must be true or false, not {value!r}")
         return str(value).strip().lower() == "true"
+    if name == "max_cycles" and str(value).strip().lower() == "inf":
+        return rule["most"]
     return checked_number(name, value, rule["kind"], rule["least"], rule["most"])
 
 

@@ -71,26 +71,43 @@ class TaoSolver:
             hessian = None
         tao.computeVariableBounds(*[x.duplicate(), x.duplicate()])
 
-        def report(now: Progress) -> None:
-            x.array[:] = now.x
-            # The objective is for monitors alone, and is evaluated only if there is one.
-            value = tao.computeObjective(x) if watched else 0.0
-            tao.setIterationNumber(now.cycle)
-            tao.monitor(its=now.cycle, f=value, res=now.criticality, step=1.0)
+        calls, budget, own_test = 0, tao.getMaximumFunctionEvaluations(), tao.getConvergenceTest()
+        watched = bool(tao.getMonitor() or own_test) or _monitored(tao)
+        reasons = tao.ConvergedReason
+        tao.setConvergedReason(reasons.CONTINUE_ITERATING)
 
-        watched = bool(tao.getMonitor()) or _monitored(tao)
-        limits = {"tol": gatol or None, "rtol": gttol or grtol or None}
+        def gradient(at: Any, out: Any) -> None:
+            nonlocal calls
+            calls += 1
+            tao.computeGradient(at, out)
+
+        def report(now: Progress) -> bool:
+            if watched:  # the objective is evaluated for monitors and the caller's test alone
+                x.array[:] = now.x
+                tao.setIterationNumber(now.cycle)
+                tao.monitor(its=now.cycle, f=tao.computeObjective(x), res=now.criticality, step=1.0)
+            if own_test and not tao.getConvergedReason():
+                tao.checkConverged()
+            if 0 <= budget <= calls and not tao.getConvergedReason():
+                tao.setConvergedReason(reasons.DIVERGED_MAXFCN)
+            return bool(tao.getConvergedReason())
+
+        limits = (
+            {"tol": 0.0} if own_test else {"tol": gatol or None, "rtol": gttol or grtol or None}
+        )
         self.result = result = solve_petsc(
-            tao.computeGradient,
+            gradient,
             x,
             tuple(bound or None for bound in tao.getVariableBounds()),
             hessian,
             update_hessian=(lambda at, _: tao.computeHessian(at, matrix, hessian))
             if routine
             else None,
-            callback=report if watched else None,
+            callback=report,
             **(limits | {"max_cycles": tao.getMaximumIterations()} | self._options),
         )
+        given = tao.getConvergedReason()
+        given = 0 if result.converged and given == reasons.DIVERGED_MAXFCN else given
         if not watched:
             tao.monitor(its=result.cycles, f=tao.computeObjective(x), res=result.criticality)
         if final_gradient := tao.getGradient()[0]:
@@ -98,7 +115,7 @@ class TaoSolver:
         reason = _REASONS.get(result.status, "DIVERGED_USER")
         reason = "CONVERGED_GATOL" if result.converged and result.criticality <= gatol else reason
         tao.setIterationNumber(result.cycles)
-        tao.setConvergedReason(getattr(tao.ConvergedReason, reason))
+        tao.setConvergedReason(given or getattr(reasons, reason))
 
 
 def _monitored(tao: Any) -> bool:

@@ -1,5 +1,6 @@
 """`scipy_method`: the solver as a custom method of `scipy.optimize.minimize`."""
 
+import importlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from ddadagrad.arrays import Array
 from ddadagrad.core.result import Progress
 from ddadagrad.core.settings import OPTION_NAMES
 from ddadagrad.errors import InputError
+from ddadagrad.parallel.launch import world
 
 _STATUS = {"converged": 0, "max_cycles": 1, "max_time": 1, "stopped": 99}
 _RENAMED = {"maxiter": "max_cycles", "gtol": "tol"}
@@ -60,6 +62,9 @@ def scipy_method(
             options["hessian"] = hessian
     elif callable(hessp):
         options["hessian_product"] = counted(hessp, "nhev")
+    if world() and not options.keys() & {"comm", "gradient_rows", "checkpoint"}:
+        # SciPy's methods know no ranks, so each may well have a problem of its own.
+        options["comm"] = importlib.import_module("mpi4py.MPI").COMM_SELF
     objective, gradient = counted(fun, "nfev"), counted(jac, "njev")
     report = _adapted(callback, objective) if callback else None
     result = minimize(gradient, x0, _limits(bounds), callback=report, **options)

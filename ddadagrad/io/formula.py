@@ -3,14 +3,17 @@
 import ast
 import functools
 import math
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError, unknown_name
-from ddadagrad.mesh.fields import Field
+from ddadagrad.mesh.fields import Field, Formula
 
 _LONGEST = 5000
 _AXES = ("x", "y", "z")
@@ -57,8 +60,52 @@ _COMPARISONS: dict[type, tuple[int, ...]] = {
     ast.GtE: (0, 1),
     ast.Gt: (1,),
 }
-Point = tuple[Array, ...]
-Node = float | Callable[[Point], Any]
+
+
+@dataclass(frozen=True)
+class _Step:
+    """Replaces so many values on the stack by one. A number pushes itself, and a name its value."""
+
+    action: Any
+    operands: int = 0
+
+
+@dataclass(frozen=True)
+class _Program(Formula):
+    """Steps for a stack, so that no length of formula needs recursion."""
+
+    steps: tuple[_Step, ...]
+
+    def __call__(self, x: Array, y: Array, z: Array, spacing: float = math.inf) -> Any:
+        named, stack = {"x": x, "y": y, "z": z}, list[Any]()
+        for step in self.steps:
+            operands = stack[len(stack) - step.operands :]
+            del stack[len(stack) - step.operands :]
+            if isinstance(step.action, tuple):
+                stack.append(_compared(step.action, operands, abs(x) + abs(y) + abs(z), spacing))
+            elif callable(step.action):
+                stack.append(np.asarray(step.action(*operands), float))
+            else:
+                stack.append(named.get(step.action, step.action))
+        return stack[0]
+
+
+def _compared(
+    tests: tuple[tuple[int, ...], ...], sides: list[Any], reach: Any, spacing: float
+) -> Any:
+    """Mesh generators round coordinates, so values that differ by round-off count as equal.
+
+    Far from the origin, that slack would swallow whole cells, so a hundredth of one limits it.
+    """
+    floor = spacing if spacing < math.inf else 0.0
+    precision = np.clip(0.01 * spacing / np.maximum(reach, 1e-200), 1e-15, 1e-9)
+    holds: Any = True
+    for signs, (a, b) in zip(tests, pairwise(sides), strict=True):
+        slack = precision * (np.minimum(abs(a), abs(b)) + 0.1 * (reach + floor))
+        holds = holds & np.isin(
+            np.where((abs(a - b) <= slack) | (a == b), 0, np.sign(a - b)), signs
+        )
+    return np.asarray(holds, float)
 
 
 def parse(text: str, *, condition: bool = False) -> Field:
@@ -69,10 +116,11 @@ def parse(text: str, *, condition: bool = False) -> Field:
     for written, meant in _SPELLINGS.items():
         source = source.replace(written, meant)
     try:
-        tree = ast.parse(" ".join(source.split()), mode="eval").body
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(" ".join(source.split()), mode="eval").body
         if condition and not _is_condition(tree):
             raise InputError("it must be a comparison, such as 'x <= 0 and y > 1'")
-        node = _compile(tree)
+        steps = _compiled(tree)
     except InputError as error:
         raise InputError(f"in the formula {text!r}: {error}") from None
     except (SyntaxError, ValueError) as error:
@@ -82,7 +130,7 @@ def parse(text: str, *, condition: bool = False) -> Field:
         raise InputError(f"the formula {text[:40]!r}... is nested too deeply") from None
     except ArithmeticError as error:
         raise InputError(f"the formula {text!r} has no finite value: {error}") from None
-    return (lambda *point: node(point)) if callable(node) else node
+    return steps[0].action if len(steps) == 1 and _is_number(steps[0]) else _Program(tuple(steps))
 
 
 def _is_condition(tree: ast.expr) -> bool:
@@ -93,69 +141,67 @@ def _is_condition(tree: ast.expr) -> bool:
     return isinstance(tree, ast.Compare)
 
 
-def _value(node: Node, point: Point) -> Any:
-    return node(point) if callable(node) else node
+def _is_number(step: _Step) -> bool:
+    return isinstance(step.action, float)
 
 
-def _apply(function: Any, *nodes: Node) -> Node:
-    if any(map(callable, nodes)):
-        return lambda point: np.asarray(function(*[_value(node, point) for node in nodes]), float)
-    with np.errstate(all="raise", under="ignore"):
-        return float(function(*nodes))
+def _compiled(tree: ast.expr) -> list[_Step]:
+    """List the steps, operands first. What is constant is worked out now."""
+    steps: list[_Step] = []
+    waiting: list[ast.expr | _Step] = [tree]
+    while waiting:
+        if not isinstance(step := waiting.pop(), _Step):
+            action, operands = _meaning(step)
+            waiting += [_Step(action, len(operands)), *reversed(operands)]
+            continue
+        last = steps[len(steps) - step.operands :]
+        if callable(step.action) and all(map(_is_number, last)):
+            del steps[len(steps) - step.operands :]
+            with np.errstate(all="raise", under="ignore"):
+                step = _Step(float(step.action(*(each.action for each in last))))
+        steps.append(step)
+    return steps
 
 
-def _compare(signs: tuple[int, ...], left: Node, right: Node) -> Node:
-    """Mesh generators round coordinates, so values that differ by round-off count as equal."""
-
-    def holds(point: Point) -> Any:
-        a, b = _value(left, point), _value(right, point)
-        slack = 1e-9 * np.minimum(abs(a), abs(b)) + 1e-10 * sum(map(abs, point))
-        return np.isin(np.where(abs(a - b) <= slack, 0, np.sign(a - b)), signs).astype(float)
-
-    return holds
-
-
-def _compile(tree: ast.expr) -> Node:
+def _meaning(tree: ast.expr) -> tuple[Any, list[ast.expr]]:
     match tree:
         case ast.Constant(value=int() | float() as number):
-            return float(number)
-        case ast.Name(id=name) if name.lower() in _AXES:
-            axis = _AXES.index(name.lower())
-            return lambda point: point[axis]
+            return float(number), []
         case ast.Name(id=name):
-            if name.lower() not in _CONSTANTS:
+            if name.lower() not in (*_AXES, *_CONSTANTS):
                 raise unknown_name("name", name, [*_AXES, *_CONSTANTS])
-            return _CONSTANTS[name.lower()]
+            return _CONSTANTS.get(name.lower(), name.lower()), []
         case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
-            return _apply(_OPERATORS[type(operator)], _compile(operand))
+            return _OPERATORS[type(operator)], [operand]
         case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
-            return _apply(_OPERATORS[type(operator)], _compile(left), _compile(right))
+            return _OPERATORS[type(operator)], [left, right]
         case ast.BoolOp(op=operator, values=values):
-            return _fold(_OPERATORS[type(operator)], list(map(_compile, values)))
+            return _folded(_OPERATORS[type(operator)]), values
         case ast.Compare(ops=operators) if all(type(each) in _COMPARISONS for each in operators):
-            sides = list(map(_compile, [tree.left, *tree.comparators]))
-            tests = [_COMPARISONS[type(each)] for each in operators]
-            return _fold(np.logical_and, list(map(_compare, tests, sides, sides[1:])))
+            return tuple(_COMPARISONS[type(each)] for each in operators), [
+                tree.left,
+                *tree.comparators,
+            ]
         case ast.IfExp(test=test, body=body, orelse=otherwise):
-            return _apply(np.where, _compile(test), _compile(body), _compile(otherwise))
+            return np.where, [test, body, otherwise]
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-            return _call(name.lower(), list(map(_compile, arguments)))
+            return _function(name.lower(), len(arguments)), arguments
     raise InputError(
         f"{ast.unparse(tree)!r} is not allowed; use numbers, x, y, z, + - * / ^, comparisons, "
         "'and', 'or', 'not' and functions"
     )
 
 
-def _fold(function: Any, nodes: list[Node]) -> Node:
-    return functools.reduce(functools.partial(_apply, function), nodes)
+def _folded(function: Any) -> Callable[..., Any]:
+    return lambda *operands: functools.reduce(function, operands)
 
 
-def _call(name: str, arguments: list[Node]) -> Node:
+def _function(name: str, given: int) -> Any:
     if name not in _FUNCTIONS:
         raise unknown_name("function", name, _FUNCTIONS)
     function, count = _FUNCTIONS[name]
-    if name in ("min", "max", "hypot") and len(arguments) > count:
-        return _fold(function, arguments)
-    if len(arguments) != count:
-        raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")
-    return _apply(function, *arguments)
+    if name in ("min", "max", "hypot") and given > count:
+        return _folded(function)
+    if given != count:
+        raise InputError(f"{name} takes {count} argument(s), not {given}")
+    return function

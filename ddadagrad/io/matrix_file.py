@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ddadagrad.core.options import Options
 from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.io.matrix_market import read_market
 from ddadagrad.io.text import decoded, read_bytes
-from ddadagrad.parallel.memory import host_memory, require_memory
 
 
 @dataclass(frozen=True)
@@ -33,18 +33,6 @@ class QuadraticProblem:
         return matrix, rhs, (lower, upper)
 
 
-def _market(content: bytes) -> Any:
-    from scipy.io import mminfo, mmread
-
-    lines = (line.strip() for line in decoded(content).split("\n"))
-    text = ("\n".join(filter(None, lines)) + "\n").encode()
-    rows, _, entries, _, field, _ = mminfo(io.BytesIO(text))
-    if field == "pattern":
-        raise ValueError("it holds a pattern, but no values")
-    require_memory(600 * rows + 100 * entries, host_memory(), f"a matrix of {rows:,} rows")
-    return mmread(io.BytesIO(text))
-
-
 def _archive(content: bytes) -> Any:
     with np.load(io.BytesIO(content)) as archive:
         if len(archive.files) == 1:
@@ -53,7 +41,7 @@ def _archive(content: bytes) -> Any:
 
 
 _READERS: dict[str, Callable[[bytes], Any]] = {
-    ".mtx": _market,
+    ".mtx": read_market,
     ".npy": lambda content: np.load(io.BytesIO(content)),
     ".npz": _archive,
     ".txt": lambda content: np.loadtxt(io.StringIO(decoded(content)), ndmin=1),

@@ -58,13 +58,13 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     if has_energy:
         document = {"energy": {"kind": "poisson"}, **document}
     _table(document, "the file", document, ("mesh", "energy"))
-    mesh = _table(document["mesh"], "[mesh]", ("file", "refine"), ("file",))
+    mesh = _table(document["mesh"], "[mesh]", ("file", "refine", "tags"), ("file",))
     files["mesh"] = _path(mesh["file"], "[mesh] file", path)
     energy, load = _energy(document["energy"])
     bounds = _entries(document, "bound", ("lower", "upper"))
     return Problem(
         name=path.name,
-        mesh=partial(read_mesh, files["mesh"]),
+        mesh=partial(read_mesh, files["mesh"], str(mesh.get("tags", "")).strip() or None),
         energy=energy,
         refine=checked_number("[mesh] refine", mesh.get("refine", 0), int, 0),
         load=load,

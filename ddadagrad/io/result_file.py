@@ -3,7 +3,10 @@
 import base64
 import html
 import io
+import os
+import re
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -135,6 +138,9 @@ def _write_xdmf(path: Path, whole: SlabReader) -> None:
     import h5py
 
     heavy = path.with_suffix(".h5")
+    # Readers split the reference at a colon, and VTK takes only ASCII.
+    if (plain := re.sub(r"[^ -~]|:|^ ", "_", heavy.stem)) != heavy.stem:
+        heavy = heavy.with_stem(f"{plain}-{zlib.crc32(os.fsencode(path.name)):08x}")
     with h5py.File(heavy, "w", locking=False) as store:
 
         def item(name: str, column: _Column) -> str:
@@ -161,7 +167,14 @@ def _write_xdmf(path: Path, whole: SlabReader) -> None:
             )
             parts.append(f'<Attribute Name="{name}" {traits}>{item(name, column)}</Attribute>')
     grid = "\n".join(parts)
-    text = f'<Xdmf Version="3.0"><Domain><Grid Name="Grid">\n{grid}\n</Grid></Domain></Xdmf>\n'
+    # pyvista needs a Time in the grid, and meshio refuses one. Only VTK follows the reference.
+    text = (
+        '<Xdmf Version="3.0"><Domain>'
+        f'<Grid Name="Grid" Reference="/Xdmf/Domain/Grid/Information/Grid">\n{grid}\n'
+        '<Information Name="timed" Value=""><![CDATA[<main/>]]>'
+        f'<Grid Name="Grid"><Time Value="0"/>\n{grid}\n</Grid></Information>'
+        "</Grid></Domain></Xdmf>\n"
+    )
     path.write_text(text, encoding="utf-8")
 
 

@@ -9,6 +9,8 @@ from ddadagrad.errors import InputError
 def read_bytes(path: Path, what: str) -> bytes:
     """Return a file's content, or refuse with the system's reason."""
     try:
+        if path.is_char_device():
+            raise InputError(f"cannot read the {what} {path}: it is a device")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read the {what} {path}: {error.strerror}") from None

@@ -1,5 +1,7 @@
 """Values that a problem gives as a number, or as a function of x, y and z."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +10,15 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.mesh.mesh import Mesh
+
+
+class Formula(ABC):
+    """A field that compares coordinates, and so must know how exact they are."""
+
+    @abstractmethod
+    def __call__(self, x: Array, y: Array, z: Array, spacing: float = math.inf) -> Any:
+        """Evaluate on a mesh whose shortest edge is `spacing`."""
+
 
 Field = float | Callable[[Array, Array, Array], Any]
 
@@ -18,7 +29,8 @@ def sampled(field: Field, mesh: Mesh, points: Array) -> Array:
     z = points[..., 2] if mesh.dimension == 3 else np.broadcast_to(mesh.height, shape)
     try:
         with np.errstate(all="ignore"):
-            values = field(points[..., 0], points[..., 1], z) if callable(field) else field
+            more = (mesh.spacing,) if isinstance(field, Formula) else ()
+            values = field(points[..., 0], points[..., 1], z, *more) if callable(field) else field
         return np.broadcast_to(np.asarray(values, dtype=float), shape)
     except (TypeError, ValueError) as error:
         raise InputError(f"expected a number, or a function of arrays x, y, z: {error}") from error

@@ -1,5 +1,6 @@
 """A mesh, or one rank's piece of it, and the graph of its nodes."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -51,6 +52,8 @@ class Mesh:
     affine: bool
     # The z of a planar mesh.
     height: float = 0.0
+    # The shortest edge, on all ranks.
+    spacing: float = math.inf
 
     @property
     def dimension(self) -> int:

@@ -24,6 +24,13 @@ class RawMesh:
     cells: dict[str, Array]
     groups: dict[str, dict[str, Array]] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+    # The names of the file's integer arrays over cells.
+    arrays: list[str] = field(default_factory=list)
+
+
+def cells_of_tag(tag: str) -> str:
+    """Name the cells that have a number which facets have too."""
+    return f"{tag} (cells)"
 
 
 def prepared(raw: RawMesh, names: Iterable[str]) -> Mesh:
@@ -33,14 +40,18 @@ def prepared(raw: RawMesh, names: Iterable[str]) -> Mesh:
     for block in cells.values():
         in_use[block] = True
     points, height = _own_coordinates(raw.points, in_use, KINDS[next(iter(cells))].dimension)
-    affine = min(_check_shapes(kind, block, points) for kind, block in cells.items())
+    affine, spacing = map(
+        min, zip(*(_check_shapes(*each, points) for each in cells.items()), strict=True)
+    )
     cells = {kind: _along_curve(distinct(block), points) for kind, block in cells.items()}
     groups = {name: _group(raw, name, cells, in_use) for name in names}
     uses = np.concatenate([block.ravel() for block in cells.values()])
     first_use = np.empty(len(points), dtype=int)
     first_use[uses[::-1]] = np.arange(len(uses))[::-1]
     nodes = np.flatnonzero(in_use)
-    whole = Mesh(points, np.arange(len(points), dtype=np.uint64), cells, groups, affine, height)
+    whole = Mesh(
+        points, np.arange(len(points), dtype=np.uint64), cells, groups, affine, height, spacing
+    )
     every = {kind: np.arange(len(block)) for kind, block in cells.items()}
     return whole.on_nodes(nodes[np.argsort(first_use[nodes])], every)
 
@@ -80,9 +91,9 @@ def _own_coordinates(points: Array, in_use: Array, dimension: int) -> tuple[Arra
 
 
 @kernel
-def _measure_corners(cells: Index, frames: Array, points: Array, sound: Mask) -> bool:
+def _measure_corners(cells: Index, frames: Array, points: Array, sound: Mask) -> tuple[bool, float]:
     """Compare the edges at the corners of each cell; a frame lists each edge's two ends."""
-    dimension, affine = points.shape[1], True
+    dimension, affine, shortest = points.shape[1], True, math.inf
     edges, first = np.eye(3), np.eye(3)
     for cell in range(len(cells)):
         least, most, extent = math.inf, -math.inf, 0.0
@@ -101,6 +112,7 @@ def _measure_corners(cells: Index, frames: Array, points: Array, sound: Mask) ->
                         first[k, axis], extent = edges[k, axis], max(extent, abs(edges[k, axis]))
                     affine &= abs(edges[k, axis] - first[k, axis]) <= 1e-11 * extent
                 size *= math.sqrt(square)
+                shortest = min(shortest, square)
             volume = 0.0
             for k in range(3):
                 a, b = (k + 1) % 3, (k + 2) % 3
@@ -108,11 +120,11 @@ def _measure_corners(cells: Index, frames: Array, points: Array, sound: Mask) ->
             volume = volume / size if 0 < size < math.inf else 0.0
             least, most = min(least, volume), max(most, volume)
         sound[cell] = least > 1e-12 or most < -1e-12
-    return affine
+    return affine, math.sqrt(shortest)
 
 
-def _check_shapes(name: str, cells: Index, points: Array) -> bool:
-    """Refuse flat and folded cells, of either orientation; say whether all are affine."""
+def _check_shapes(name: str, cells: Index, points: Array) -> tuple[bool, float]:
+    """Refuse flat and folded cells. Say whether all are affine, and how short an edge gets."""
     kind, sound = KINDS[name], np.empty(len(cells), dtype=bool)
     frames = [
         [
@@ -121,14 +133,14 @@ def _check_shapes(name: str, cells: Index, points: Array) -> bool:
         ]
         for corner in kind.corners[: 1 if kind.simplex else None]
     ]
-    affine = _measure_corners(cells, as_index(frames), np.ascontiguousarray(points), sound)
+    traits = _measure_corners(cells, as_index(frames), np.ascontiguousarray(points), sound)
     for cell in np.flatnonzero(~sound)[:1]:
         centre = ", ".join(f"{value:.6g}" for value in points[cells[cell]].mean(axis=0))
         raise InputError(
             f"the mesh has {np.count_nonzero(~sound)} degenerate (flat or folded) cell(s); the "
             f"first is {name} {cell} (counted from 0), near ({centre})"
         )
-    return affine
+    return traits
 
 
 @kernel
@@ -215,6 +227,13 @@ def _spanned_by(nodes: Array, cells: Cells, node_count: int) -> dict[str, Array]
     return {"line": edges[chosen[edges].all(axis=1)]}
 
 
+def _nodes_of(blocks: Iterable[Array], in_use: Mask) -> Array:
+    chosen = np.zeros(len(in_use), dtype=bool)
+    for block in blocks:
+        chosen[block] = True
+    return np.flatnonzero(chosen & in_use)
+
+
 def _group(raw: RawMesh, name: str, cells: Cells, in_use: Array) -> Cells:
     if name == EXTERIOR:
         kind, facets, counts = facets_of(cells)
@@ -222,15 +241,19 @@ def _group(raw: RawMesh, name: str, cells: Cells, in_use: Array) -> Cells:
     alike = [known for known in raw.groups if known.casefold() == name.casefold()]
     if not alike:
         hint = "" if raw.groups else "; this mesh names nothing, so select with 'where'"
+        if raw.arrays[1:]:
+            hint = f"; for numbers, set [mesh] tags to one of its arrays: {', '.join(raw.arrays)}"
         raise InputError(f"{unknown_name('boundary', name, raw.groups)}{hint}")
     if name not in alike and len(alike) > 1:
         raise InputError(f"boundary {name!r} could mean any of {', '.join(alike)}")
     given = dict(raw.groups[name if name in alike else alike[0]])
-    nodes = np.unique(np.concatenate([np.empty(0, int), *(m.ravel() for m in given.values())]))
-    nodes = nodes[in_use[nodes]]
+    nodes = _nodes_of(given.values(), in_use)
+    if "nodes" in given and not np.array_equal(_nodes_of([given["nodes"]], in_use), nodes):
+        # A deck may give one name to a set of nodes and to other cells.
+        given, nodes = {"nodes": given["nodes"]}, _nodes_of([given["nodes"]], in_use)
     if not len(nodes):
         raise InputError(f"boundary {name!r} holds no node of the mesh's cells")
-    if given.pop("nodes", None) is not None and not given:
+    if given.pop("nodes", None) is not None and not any(map(len, given.values())):
         given = _spanned_by(nodes, cells, len(in_use))
     place = np.where(in_use, np.arange(len(in_use)), -1)
     group = {kind: cells_among(distinct(members), place)[0] for kind, members in given.items()}

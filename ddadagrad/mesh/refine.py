@@ -174,4 +174,5 @@ def refined(mesh: Mesh) -> tuple[Mesh, Parentage]:
         keys=keys,
         cells={name: _children(KINDS[name], nodes, points) for name, nodes in new_nodes.items()},
         groups=groups,
+        spacing=mesh.spacing / 2,
     ), parentage

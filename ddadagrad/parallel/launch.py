@@ -24,6 +24,10 @@ _RANK_VARIABLES = (
     "PMIX_RANK",
     "PALS_RANKID",
 )
+OPEN_MPI_ADVICE = (
+    "Open MPI kills the ranks about a second after SIGTERM or Ctrl-C, often before a checkpoint is "
+    "whole. To pause a run, send SIGUSR1 to mpiexec"
+)
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -34,10 +38,15 @@ def _first_number(names: tuple[str, ...]) -> tuple[str, int] | None:
     return None
 
 
+def is_alone_by_choice() -> bool:
+    """Say whether the user has told us to ignore the launcher."""
+    return os.environ.get("DDADAGRAD_SERIAL", "") not in ("", "0")
+
+
 def launcher_rank() -> int:
     """Return this process's rank as the launcher tells it, without starting MPI."""
     found = _first_number((*_RANK_VARIABLES, "SLURM_PROCID"))
-    return found[1] if found else 0
+    return found[1] if found and not is_alone_by_choice() else 0
 
 
 def limit_threads() -> None:
@@ -60,6 +69,8 @@ def limit_running_threads() -> None:
 
 def world() -> Any:
     """Return MPI's world communicator, or None for a process that was started alone."""
+    if is_alone_by_choice():
+        return None
     promised = _first_number(_SIZE_VARIABLES)
     launched = promised[1] > 1 if promised else _first_number(_RANK_VARIABLES) is not None
     if not launched and "mpi4py.MPI" not in sys.modules:
@@ -81,7 +92,8 @@ def world() -> Any:
                 f"the launcher set {told[0]}={told[1]}, but MPI sees this process as rank 0 of 1, "
                 f"so each process would solve the whole problem. mpi4py uses '{library}': start "
                 "the job with that library's own mpiexec, or under SLURM with 'srun --mpi=pmi2' "
-                "(MPICH) or 'srun --mpi=pmix' (Open MPI)"
+                "(MPICH) or 'srun --mpi=pmix' (Open MPI). If this process is meant to run alone, "
+                "as in an interactive 'srun' shell, set DDADAGRAD_SERIAL=1"
             )
     return MPI.COMM_WORLD
 

@@ -6,8 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+_SIGNALS = [
+    number
+    for number in signal.Signals
+    if number.name in ("SIGTERM", "SIGUSR1", "SIGINT") and hasattr(signal, number.name)
+]
 _received: list[int] = []
+_fatal: list[int] = []
 
 
 def _note(number: int, _: Any) -> None:
@@ -19,6 +24,8 @@ def _note(number: int, _: Any) -> None:
 
 def stop_requested() -> bool:
     """Say whether this rank has had a signal while they were deferred."""
+    while _fatal:
+        signal.signal(_fatal.pop(), _note)
     return bool(_received)
 
 
@@ -34,5 +41,23 @@ def deferring_signals() -> Iterator[None]:
         yield
     finally:
         _received.clear()
+        _fatal.clear()
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+@contextmanager
+def ending_on_signals(*, but_user_signal: bool) -> Iterator[None]:
+    """Let signals end the process at once, until `stop_requested` is first asked.
+
+    Set-up has nothing to save. SIGUSR1 may be deferred all along, since a batch job that gets it
+    must leave a checkpoint and be requeued.
+    """
+    with deferring_signals():
+        ours = signal.getsignal(signal.SIGTERM) is _note
+        ours &= threading.current_thread() is threading.main_thread()
+        fatal = [n for n in _SIGNALS if ours and not (but_user_signal and n.name == "SIGUSR1")]
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
+        _fatal[:] = fatal
+        yield

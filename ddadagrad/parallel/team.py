@@ -91,7 +91,7 @@ class Team:
 
     def alltoall(self, items: list[T]) -> list[T]:
         """Hand item r to rank r, and return what the others handed to this rank."""
-        return items if self.size == 1 else self._comm.alltoall(items)
+        return items if self.size == 1 else self._objects.alltoall(items)
 
     def deal(self, share_of: Callable[[int], T]) -> T:
         """Let rank 0 make each rank's share, one at a time, and send it."""

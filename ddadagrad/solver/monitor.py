@@ -19,6 +19,12 @@ Callback = Callable[[Progress], object]
 _SECONDS_BETWEEN_SAVES = 300
 
 
+def asks_to_stop(answer: object) -> bool:
+    """Take True from Python, NumPy or PyTorch, but no other value that a callback may return."""
+    single = getattr(answer, "shape", None) in ((), (1,))
+    return (answer.item() if single else answer) is True  # type: ignore[attr-defined]
+
+
 class Stateful(ABC):
     """A callback that has state of its own to keep in a checkpoint."""
 
@@ -71,7 +77,7 @@ class Monitor:
         if self.callback:
             view = run.level.x[: layout.owned]
             view.flags.writeable = False
-            asked = self.callback(Progress(*row, view)) is True
+            asked = asks_to_stop(self.callback(Progress(*row, view)))
         every = run.settings.checkpoint_every
         due = run.cycle % every == 0 if every else clock - self._saved_at > _SECONDS_BETWEEN_SAVES
         votes = asked, stop_requested(), seconds > run.settings.max_time, due

@@ -110,7 +110,8 @@ def _order(edges: SciPyMatrix, block: int) -> Array:
         return order
     earliest = np.minimum.reduceat(places.take(edges.indices), edges.indptr[joined])
     widths = (places[joined] - earliest).clip(min=0).astype(float)
-    if block**3 * (widths @ widths) < _DISSECTED_EDGE * edges.nnz:
+    band = block**3 * (widths @ widths) + _STORED * block**2 * widths.sum()
+    if band < (_DISSECTED_EDGE + 3 * _STORED * block**2) * edges.nnz:
         return order
     return nested_dissection(edges)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.dense import DenseStep
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.core.settings import Settings
 from ddadagrad.errors import InputError
@@ -48,6 +49,8 @@ class DiscreteProblem:
     nests: bool = False
     # Whether B is the true Hessian, and its product much cheaper than a gradient.
     linearises: bool = False
+    # Stands for the curvature and for all steps, if B is a full matrix.
+    dense: DenseStep | None = None
 
     @property
     def matrix(self) -> BlockMatrix:

@@ -100,7 +100,10 @@ class Hierarchy:
             subdomain.level.schedule = schedules.taylor(settings.local_steps, settings)
         coarse = self.below[0] if self.below else None
         self.top.schedule = schedules.top(settings, coarse, self.decomposition)
-        if self.factorised and not coarse:
+        if dense := self.problem.dense:
+            self.top.curvature, self.top.schedule = dense, [Iteration([dense])]
+            self.factorised = self.top.factorised = True
+        elif self.factorised and not coarse:
             # Only a quadratic is its own model. Any other problem keeps its smoothing.
             smoothing = () if self.problem.model.linearises else self.top.schedule
             self.top.schedule = [*smoothing, *self.coarsest_schedule()]

@@ -7,6 +7,8 @@ box whose criticality is at most 1e-5. It needs the optiprofiler package, and it
 import argparse
 import time
 import warnings
+import zlib
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -66,6 +68,30 @@ def attempt(name: str, solver: str, calls: int, seconds: float) -> dict:
     return record
 
 
+def attempt_rescaled(name: str, calls: int, seconds: float) -> dict:
+    """Rescale each unknown, stop by the default test, and judge in the original units."""
+    problem, began = s2mpj_load(name), time.perf_counter()
+    units = 10 ** np.random.default_rng(zlib.crc32(name.encode())).uniform(-6, 6, problem.n)
+    record = {"calls": 0, "solved_at": None, "claimed": False}
+
+    def gradient(y: np.ndarray) -> np.ndarray:
+        if record["calls"] >= calls or time.perf_counter() - began > seconds:
+            raise OutOfBudgetError
+        record["calls"] += 1
+        g = problem.grad(x := np.clip(y / units, problem.xl, problem.xu))
+        record["final"] = float(np.linalg.norm(np.clip(-g, problem.xl - x, problem.xu - x)))
+        if record["solved_at"] is None and record["final"] <= TOLERANCE:
+            record["solved_at"] = record["calls"]
+        return g / units
+
+    with suppress(OutOfBudgetError):
+        box = problem.xl * units, problem.xu * units
+        result = ddadagrad.minimize(gradient, problem.x0 * units, box)
+        gradient(result.x)
+        record["claimed"] = result.converged
+    return record
+
+
 def main() -> None:
     """Print the counts, and draw the performance profile."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -86,6 +112,19 @@ def main() -> None:
         false = sum(run["claimed"] and not run["final"] <= TOLERANCE for run in runs)
         solved = np.isfinite(needed[solver]).sum()
         rows.append((solver, f"{solved} of {len(names)}", false if solver == "ddadagrad" else "–"))
+    limits = {"calls": arguments.calls, "seconds": arguments.seconds}
+    runs = [
+        remembered(
+            arguments.folder,
+            {"rescaled": name, **limits},
+            partial(attempt_rescaled, name, **limits),
+        )
+        for name, calls in zip(names, needed["ddadagrad"], strict=True)
+        if calls < np.inf
+    ]
+    solved = sum(run["solved_at"] is not None for run in runs)
+    false = sum(run["claimed"] and not run["final"] <= TOLERANCE for run in runs)
+    rows.append(("ddadagrad, those with each unknown rescaled", f"{solved} of {len(runs)}", false))
     print(table(["solver", "solved", "false successes"], rows))
     drawing, (axes,) = figure(1)
     best, factors = np.minimum(*needed.values()), 2 ** np.linspace(0, 6, 200)

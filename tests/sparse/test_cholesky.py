@@ -24,7 +24,7 @@ def test_a_factor_solves_as_lapack_does(seed, nodes, block, dissect):
     )
     upper, values = upper_of(matrix, matrix != 0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(elimination, "_DISSECTED_EDGE", 0 if dissect else 1e30)
+        patch.setattr(elimination, "_DISSECTED_EDGE", -1e30 if dissect else 1e30)
         analysis = Analysis(upper, block)
     factor, right = Factor(analysis, values), rng.normal(size=(len(matrix), 11))
     solved = factor.solve(right)

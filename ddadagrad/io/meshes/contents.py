@@ -1,16 +1,34 @@
 """What a reader finds in a mesh file, and the step from that to a `RawMesh`."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.errors import InputError
+from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.mesh.cells import KINDS
-from ddadagrad.mesh.prepare import RawMesh
+from ddadagrad.mesh.prepare import RawMesh, cells_of_tag
 
 Parts = dict[str, list[Array]]
+# The array of a format that has its own numbers for groups.
+TAGS = "tags"
+_USUAL_ARRAYS = (TAGS, "gmsh:physical", "medit:ref", "CellEntityIds")
+# An array with more values than this numbers cells, and not groups.
+_MOST_TAGS = 5000
+
+
+class _Marked(NamedTuple):
+    marks: Array | int
+    kind: str
+    cells: Array
+
+
+def type_with(kind: str, nodes: int) -> str:
+    """Name the type of a kind of cell with so many nodes."""
+    return kind if kind in KINDS and nodes == len(KINDS[kind].corners) else f"{kind}{nodes}"
 
 
 class Numbering:
@@ -26,8 +44,8 @@ class Numbering:
             self._table = np.full(self._sorted[-1] + 2, -1, np.int32)
             self._table[numbers] = np.arange(len(numbers))
 
-    def places(self, numbers: Array) -> Array:
-        """Return the place in the file of each number."""
+    def find(self, numbers: Array) -> Array:
+        """Return the place in the file of each number, or -1."""
         if self._table is not None:
             found = self._table.take(numbers, mode="clip")
         elif len(self._sorted):
@@ -35,6 +53,11 @@ class Numbering:
             found = np.where(self._sorted[at] == numbers, self._order[at], -1)
         else:
             found = np.full(numbers.shape, -1)
+        return found
+
+    def places(self, numbers: Array) -> Array:
+        """Likewise, for numbers that must all be listed."""
+        found = self.find(numbers)
         if found.min(initial=0) < 0:
             raise InputError(f"it uses {self._what} {numbers[found < 0][0]}, but does not list it")
         return found
@@ -45,10 +68,16 @@ def corners_of(cell_type: str, cells: Array) -> tuple[str, Array]:
     kind = cell_type.rstrip("0123456789")
     if kind not in KINDS:
         raise InputError(
-            f"{cell_type} cells are not supported; use triangles, quadrilaterals, tetrahedra "
+            f"{kind} cells are not supported; use triangles, quadrilaterals, tetrahedra "
             "or hexahedra"
         )
     count = len(KINDS[kind].corners)
+    if len(cells) and (
+        cells.ndim != 2
+        or cells.shape[1] != int(cell_type[len(kind) :] or count)
+        or cells.shape[1] < count
+    ):
+        raise InputError(f"its {kind} cells have a wrong number of nodes")
     return kind, cells[:, :count] if len(cells) else np.empty((0, count), int)
 
 
@@ -60,45 +89,93 @@ class Contents:
     notices: list[str] = field(default_factory=list)
     _cells: Parts = field(default_factory=lambda: defaultdict(list))
     _named: dict[str, Parts] = field(default_factory=lambda: defaultdict(lambda: defaultdict(list)))
-    _tagged: list[tuple[int, str, Array]] = field(default_factory=list)
-    _higher: set[str] = field(default_factory=set)
+    _arrays: dict[str, list[_Marked]] = field(default_factory=lambda: defaultdict(list))
+    _higher: Parts = field(default_factory=lambda: defaultdict(list))
+
+    def _checked(self, nodes: Array) -> Array:
+        if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(self.points):
+            raise InputError("it uses a node that it does not list, so it is cut short or damaged")
+        return nodes
 
     def add_cells(self, cell_type: str, cells: Array) -> None:
         """Add a block of cells."""
-        kind, corners = corners_of(cell_type, cells)
-        self._cells[kind].append(corners)
-        self._higher |= {cell_type} - {kind}
+        kind, corners = corners_of(cell_type, self._checked(cells))
+        if len(cells) and cell_type != kind:
+            self._higher[cell_type].append(cells)
+        for each, block in _uncollapsed(kind, corners):
+            self._cells[each].append(block)
 
     def name_cells(self, name: str, cell_type: str, cells: Array) -> None:
         """Add cells or facets to a named group."""
-        kind, corners = corners_of(cell_type, cells)
-        self._named[name][kind].append(corners)
+        for kind, block in _uncollapsed(*corners_of(cell_type, self._checked(cells))):
+            self._named[name][kind].append(block)
 
     def name_nodes(self, name: str, nodes: Array) -> None:
         """Add nodes to a named group."""
-        self._named[name]["nodes"].append(nodes)
+        self._named[name]["nodes"].append(self._checked(nodes))
 
-    def tag_cells(self, tag: int, cell_type: str, cells: Array) -> None:
-        """Add cells or facets to a numbered group."""
-        self._tagged.append((tag, *corners_of(cell_type, cells)))
+    def mark_cells(self, array: str, marks: Array | int, cell_type: str, cells: Array) -> None:
+        """Give cells or facets their values, or one value, in an array of integers."""
+        if np.ndim(marks) and len(cells) != np.size(marks):
+            raise InputError(f"its array {array!r} does not have one value for each cell")
+        self._arrays[array].append(_Marked(marks, *corners_of(cell_type, self._checked(cells))))
 
-    def raw_mesh(self) -> RawMesh:
-        """Join the blocks."""
-        groups = dict(self._named)
+    def _chosen(self, tags: str | None) -> Iterator[_Marked]:
+        """For each dimension, take the array asked for, the format's own, or the only one."""
+        wanted = [name for name in self._arrays if tags and name.casefold() == tags.casefold()]
+        if tags and not wanted:
+            raise unknown_name("integer array", tags, self._arrays)
+        for dimension in range(4):
+            having = {
+                name: own
+                for name, blocks in self._arrays.items()
+                if (own := [block for block in blocks if KINDS[block.kind].dimension == dimension])
+            }
+            usual = [name for name in (*wanted, *_USUAL_ARRAYS) if name in having]
+            if usual or len(having) == 1:
+                yield from having[usual[0] if usual else next(iter(having))]
+
+    def _tagged(self, tags: str | None) -> Iterator[tuple[int, str, Array]]:
+        for marks, kind, cells in self._chosen(tags):
+            values = np.unique(marks).tolist()
+            for value in values if len(values) <= _MOST_TAGS else ():
+                members = cells[np.ravel(marks) == value] if values[1:] else cells
+                yield from ((int(value), *block) for block in _uncollapsed(kind, members))
+
+    def raw_mesh(self, tags: str | None = None) -> RawMesh:
+        """Join the blocks. `tags` names the array whose values are to name groups."""
+        groups, cells = dict(self._named), _joined(self._cells)
+        top = max((KINDS[kind].dimension for kind in cells if len(cells[kind])), default=0)
         # Each dimension may number its groups apart. A bare number means the facets' first.
-        facet = max((KINDS[kind].dimension for kind in self._cells), default=0) - 1
         meant: dict[int, int] = {}
-        ranked = sorted(self._tagged, key=lambda each: (KINDS[each[1]].dimension != facet, each[0]))
-        for tag, kind, members in ranked:
+        for tag, kind, members in sorted(
+            self._tagged(tags), key=lambda each: (KINDS[each[1]].dimension != top - 1, each[0])
+        ):
             dimension = KINDS[kind].dimension
-            if meant.setdefault(tag, dimension) == dimension and str(tag) not in self._named:
-                groups.setdefault(str(tag), defaultdict(list))[kind].append(members)
+            bare = meant.setdefault(tag, dimension) == dimension and str(tag) not in self._named
+            if bare or dimension == top:
+                name = str(tag) if bare else cells_of_tag(str(tag))
+                groups.setdefault(name, defaultdict(list))[kind].append(members)
         higher = ", ".join(sorted(self._higher))
         notices = self.notices + [f"using only the corner nodes of the {higher} cells"] * bool(
             higher
         )
         joined = {name: _joined(group) for name, group in groups.items()}
-        return RawMesh(np.asarray(self.points, dtype=float), _joined(self._cells), joined, notices)
+        return RawMesh(
+            np.asarray(self.points, dtype=float), cells, joined, notices, list(self._arrays)
+        )
+
+
+def _uncollapsed(kind: str, cells: Array) -> list[tuple[str, Array]]:
+    """Older programs write a triangle as a quadrilateral with one corner twice."""
+    if kind == "quad":
+        distinct = cells != np.roll(cells, 1, axis=1)
+        if (three := distinct.sum(axis=1) == 3).any():
+            return [
+                (kind, cells[~three]),
+                ("triangle", cells[three][distinct[three]].reshape(-1, 3)),
+            ]
+    return [(kind, cells)]
 
 
 def _joined(parts: Parts) -> dict[str, Array]:

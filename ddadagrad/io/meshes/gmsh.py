@@ -8,7 +8,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
-from ddadagrad.io.meshes.contents import Contents, Numbering
+from ddadagrad.io.meshes.contents import TAGS, Contents, Numbering
 from ddadagrad.io.meshes.numbers import BinaryNumbers, ByteOrder, Numbers, TextNumbers, as_integers
 from ddadagrad.io.text import decoded
 from ddadagrad.jit import kernel
@@ -227,7 +227,7 @@ def read(content: bytes) -> Contents:
         (cell_type, dimension, _), cells = _type(block.type_number), numbering.places(block.nodes)
         contents.add_cells(cell_type, cells)
         for tag in (tag for tag in block.tags if tag > 0):
-            contents.tag_cells(tag, cell_type, cells)
+            contents.mark_cells(TAGS, tag, cell_type, cells)
             if name := names.get((dimension, tag)):
                 contents.name_cells(name, cell_type, cells)
     return contents

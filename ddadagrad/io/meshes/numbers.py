@@ -113,3 +113,14 @@ class BinaryNumbers(Numbers):
         """Say whether only white space is left."""
         rest = self.content[self.position :]
         return len(rest) < 8 and not bytes(rest).strip()
+
+
+def numbers_by_line(text: bytes) -> tuple[Array, Array]:
+    """Return the numbers, and where those of each line that has any end."""
+    letters, values = np.frombuffer(b"\n" + text + b"\n", np.uint8), numbers_in(text)
+    inked = letters > 32
+    starts = np.flatnonzero(inked[1:] & ~inked[:-1])
+    if len(values) != len(starts):
+        raise InputError("it holds text where numbers belong")
+    ends = np.unique(np.searchsorted(starts, np.flatnonzero(letters == 10)))
+    return values, ends[ends > 0]

@@ -1,75 +1,90 @@
-"""Read a mesh and its named groups through meshio."""
+"""Choose a mesh file's reader, and turn whatever goes wrong into one clear refusal."""
 
-import io
-import os
-import tempfile
-from contextlib import redirect_stderr, redirect_stdout
+import importlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ddadagrad.errors import InputError
 from ddadagrad.io.meshes import gmsh
 from ddadagrad.io.meshes.contents import Contents
-from ddadagrad.io.text import decoded, read_bytes
+from ddadagrad.io.text import read_bytes
+from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.prepare import RawMesh
 
-_TAG_ARRAYS = ("gmsh:physical", "medit:ref")
+# Modules here, each with a function `read(content, path)`, and their extensions.
+_READERS = {
+    "cgns": ".cgns",
+    "deck": ".inp",
+    "exodus": ".e .exo .ex2 .exii .g .gen",
+    "med": ".med .rmed",
+    "medit": ".mesh",
+    "nastran": ".bdf .nas .fem",
+    "su2": ".su2",
+    "xdmf": ".xdmf .xmf",
+}
 
 
-def import_meshio() -> Any:
-    """Import meshio, which is slow to load, with HDF5's locks off: network disks lack them."""
-    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
-    import meshio
+def _contents(content: bytes, path: Path) -> Contents:
+    if gmsh.is_gmsh(content):
+        return gmsh.read(content)
+    suffix, head = path.suffix.lower(), content[:4096].lstrip().upper()
+    name = next((name for name, known in _READERS.items() if suffix in known.split()), "others")
+    if suffix == ".msh" and head.startswith(b"*"):  # as CalculiX's preprocessor names a deck
+        name = "deck"
+    if suffix == ".dat" and b"\nGRID" in content[:100_000]:
+        name = "nastran"
+    return importlib.import_module(f"ddadagrad.io.meshes.{name}").read(content, path)
 
-    return meshio
+
+def _check_last_cell(mesh: RawMesh) -> None:
+    """A file that is cut within its last number may parse, with a cell that lies over others."""
+    for kind, cells in mesh.cells.items():
+        dimension, corners = KINDS[kind].dimension, KINDS[kind].corners
+        if dimension < 2 or len(cells) < 2 or dimension > mesh.points.shape[1]:
+            continue
+        places = mesh.points[cells][..., :dimension]
+        centre = places[-1].mean(axis=0)
+        near = places[:-1][
+            ((places[:-1].min(axis=1) < centre) & (centre < places[:-1].max(axis=1))).all(axis=1)
+        ]
+        spans = (
+            near[:, [corners.index(tuple(axis)) for axis in np.eye(dimension, dtype=int).tolist()]]
+            - near[:, :1]
+        )
+        local = ((centre - near[:, :1]) @ np.linalg.pinv(spans))[:, 0]
+        reach = local.sum(axis=1) if KINDS[kind].simplex else local.max(axis=1)
+        over = (
+            (local.min(axis=1) > -1e-9)
+            & (reach < 1 + 1e-9)
+            & (abs(near.mean(axis=1) - centre).sum(axis=1) > 0)
+        )
+        flat = np.ptp(mesh.points[:, dimension:], axis=0).sum() == 0
+        if flat and over.any() and dimension == max(KINDS[k].dimension for k in mesh.cells):
+            raise InputError(
+                "it ends within a line, and its last cell lies over another: it is cut short"
+            )
 
 
-def read_mesh(path: Path) -> RawMesh:
-    """Return first-order cells, and groups by name and by tag number."""
-    content, chatter = read_bytes(path, "mesh"), io.StringIO()
+def read_mesh(path: Path, tags: str | None = None) -> RawMesh:
+    """Return the cells, and groups by name and by number. `tags` names the array of numbers."""
+    content = read_bytes(path, "mesh")
     if not content.strip():
         raise InputError(f"the mesh {path} is empty")
     try:
-        if gmsh.is_gmsh(content):
-            return gmsh.read(content).raw_mesh()
-        with redirect_stdout(chatter), redirect_stderr(chatter):
-            mesh = _through_meshio(path, content)
-        return _converted(mesh).raw_mesh()
+        with np.errstate(all="ignore"):
+            mesh = _contents(content, path).raw_mesh(tags)
+            if content[-1:].isdigit():
+                _check_last_cell(mesh)
+        return mesh
     except InputError as error:
-        raise InputError(f"cannot read the mesh {path}: {error}") from None
-    # meshio prints its reason and exits, or fails in whatever way the damage leads to.
-    except (Exception, SystemExit) as error:
-        told = chatter.getvalue().partition("Error:")[0] if isinstance(error, SystemExit) else error
-        reason = " ".join(str(told).split()) or "its content does not fit its extension"
-        raise InputError(f"cannot read the mesh {path}: {reason}") from None
-
-
-def _through_meshio(path: Path, content: bytes) -> Any:
-    meshio = import_meshio()
-    if path.suffix.lower() != ".inp" or b"*INCLUDE" in content.upper():
-        return meshio.read(path)
-    with tempfile.TemporaryDirectory() as folder:
-        tidy = Path(folder, path.name)
-        lines = (line.strip() for line in decoded(content).split("\n"))
-        tidy.write_text("".join(f"{line}\n" for line in lines if line))
-        return meshio.read(tidy, "abaqus")
-
-
-def _converted(mesh: Any) -> Contents:
-    contents = Contents(mesh.points)
-    blocks = [(block.type, np.asarray(block.data, dtype=int)) for block in mesh.cells]
-    for block in blocks:
-        contents.add_cells(*block)
-    numbers: Any = next((mesh.cell_data[n] for n in _TAG_ARRAYS if n in mesh.cell_data), [])
-    for (cell_type, cells), marks in zip(blocks, numbers, strict=False):
-        for mark in (int(mark) for mark in np.unique(marks) if mark > 0):
-            contents.tag_cells(mark, cell_type, cells[np.ravel(marks) == mark])
-    for name, chosen in mesh.cell_sets.items():
-        for (cell_type, cells), rows in zip(blocks, chosen, strict=False):
-            if name not in mesh.point_sets and rows is not None and len(rows):
-                contents.name_cells(name, cell_type, cells[np.asarray(rows, dtype=int)])
-    for name, nodes in mesh.point_sets.items():
-        contents.name_nodes(name, np.asarray(nodes, dtype=int))
-    return contents
+        reason = str(error)
+    except ImportError as error:
+        reason = f"its format needs the package {error.name}; install that, or save it as .msh"
+    # Damage makes libraries fail in any way, and meshio exits. Their words would help no user.
+    except (Exception, SystemExit):
+        reason = (
+            f"it is cut short, damaged, or not laid out as a {path.suffix} file is; "
+            "export it again, if possible as Gmsh's .msh"
+        )
+    raise InputError(f"cannot read the mesh {path}: {reason}")

@@ -1,0 +1,78 @@
+"""`ddadagrad info`: what was read from a mesh file."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.api.setup import find_problem, with_mesh
+from ddadagrad.arrays import Array
+from ddadagrad.io.meshes.reader import read_mesh
+from ddadagrad.io.records import as_json
+from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.prepare import RawMesh, distinct, prepared
+from ddadagrad.parallel.team import Team
+
+
+def run(arguments: Namespace, comm: Any) -> int:
+    """Read and report on rank 0."""
+    Team(comm).on_root(lambda: _report(arguments))
+    return 0
+
+
+def _sizes(group: dict[str, Array], dimension: int) -> dict[str, int]:
+    words = {0: "nodes", 1: "edges", dimension - 1: "facets", dimension: "cells"}
+    sizes: dict[str, int] = {}
+    for kind, members in group.items():
+        word = words[0 if kind == "nodes" else KINDS[kind].dimension]
+        count = len(np.unique(members)) if word == "nodes" else len(distinct(members))
+        sizes[word] = sizes.get(word, 0) + count
+    return sizes
+
+
+def _facts(raw: RawMesh) -> dict[str, Any]:
+    mesh = prepared(raw, [])
+    return {
+        "dimension": mesh.dimension,
+        "nodes": len(raw.points),
+        "cells": {kind: len(cells) for kind, cells in mesh.cells.items()},
+        "extent": np.column_stack([mesh.points.min(axis=0), mesh.points.max(axis=0)]),
+        "bodies": len(np.unique(mesh.topology.graph.components())),
+        "names": {name: _sizes(group, mesh.dimension) for name, group in raw.groups.items()},
+        "arrays": raw.arrays,
+        "notes": raw.notices,
+    }
+
+
+def _counts(sizes: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {what}" for what, count in sizes.items())
+
+
+def _report(arguments: Namespace) -> None:
+    path = Path(arguments.mesh)
+    if path.suffix.lower() == ".toml":
+        facts = _facts(
+            with_mesh(find_problem(path, None, None, Team(), has_energy=True), "info").mesh()
+        )
+    else:
+        facts = _facts(read_mesh(path, arguments.tags))
+    if arguments.json:
+        print(as_json(facts))
+        return
+    spans = (
+        f"{axis} {low:.6g} to {high:.6g}"
+        for axis, (low, high) in zip("xyz", facts["extent"], strict=False)
+    )
+    rows = {
+        "nodes": f"{facts['nodes']:,}",
+        "cells": _counts(facts["cells"]),
+        "extent": ", ".join(spans),
+        "bodies": facts["bodies"],
+        "arrays": ", ".join(facts["arrays"]) * (len(facts["arrays"]) > 1),
+        "names": len(facts["names"]) or "none; select with 'where'",
+    }
+    width = max(map(len, facts["names"]), default=0)
+    lines = [f"{name:<7} {text}" for name, text in rows.items() if text]
+    lines += [f"  {name:<{width}}  {_counts(sizes)}" for name, sizes in facts["names"].items()]
+    print(*lines, *(f"note: {notice}" for notice in facts["notes"]), sep="\n")

@@ -1,0 +1,122 @@
+"""XDMF files. The first grid is the mesh; others tag its cells or facets, as FEniCS writes them."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from ddadagrad.arrays import Array
+from ddadagrad.errors import InputError
+from ddadagrad.io.meshes import hdf5
+from ddadagrad.io.meshes.contents import Contents, type_with
+from ddadagrad.io.meshes.numbers import as_integers, numbers_in
+from ddadagrad.io.text import decoded, read_bytes
+
+_KINDS = {"polyv": "vertex", "polyl": "line", "edg": "line", "tri": "triangle", "qua": "quad"}
+_KINDS |= {"tet": "tetra", "hex": "hexahedron"}
+_CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
+# In a mixed topology. The first two give their number of nodes.
+_CODES = {1: ("vertex", 0), 2: ("line", 0), 4: ("triangle", 3), 5: ("quad", 4), 6: ("tetra", 4)}
+_CODES |= {
+    9: ("hexahedron", 8),
+    34: ("line", 3),
+    35: ("quad", 9),
+    36: ("triangle", 6),
+    37: ("quad", 8),
+}
+_CODES |= {38: ("tetra", 10), 48: ("hexahedron", 20), 50: ("hexahedron", 27)}
+
+
+def _values(parent: Element, path: Path) -> Array:
+    item = parent.find("DataItem")
+    if item is None or item.get("Reference") or item.get("ItemType", "Uniform") != "Uniform":
+        raise InputError(
+            f"its {parent.tag} has no plain DataItem; save it with its data written out"
+        )
+    form, text = item.get("Format", "XML").upper(), (item.text or "").strip()
+    whole = "int" in item.get("NumberType", item.get("DataType", "Float")).lower()
+    if form == "HDF":
+        name, inner = text.rsplit(":", 1)
+        with hdf5.opened(path.parent / name) as file:
+            found = hdf5.values(file[inner])
+    elif form == "BINARY":
+        order = ">" if item.get("Endian") == "Big" else "<"
+        dtype = f"{order}{'i' if whole else 'f'}{item.get('Precision', '4')}"
+        found = np.frombuffer(read_bytes(path.parent / text, "data"), dtype)
+    else:
+        found = numbers_in(text.encode())
+        found = found if whole else found.astype(float)
+    shape = [int(size) for size in item.get("Dimensions", "").split()]
+    if shape and found.size != np.prod(shape):
+        raise InputError(f"its {parent.tag} does not hold the numbers that it announces")
+    return found.reshape(shape or found.shape)
+
+
+def _mixed(stream: Array) -> Iterator[tuple[str, Array]]:
+    at = 0
+    while at < len(stream):
+        if (code := int(stream[at])) not in _CODES:
+            raise InputError(f"its cells of XDMF's type {code} are not supported")
+        (kind, nodes), skipped = _CODES[code], 1 + (code <= 2)
+        width = skipped + (nodes or max(int(stream[at + 1]), 1))
+        alike = stream[at::width][:4096] == code
+        count = len(alike) if alike.all() else int(alike.argmin())
+        rows = stream[at : at + count * width].reshape(count, width)
+        yield type_with(kind, width - skipped), rows[:, skipped:]
+        at += count * width
+
+
+def _blocks(topology: Element, path: Path) -> list[tuple[str, Array]]:
+    name = topology.get("TopologyType", topology.get("Type", "")).lower()
+    data = as_integers(_values(topology, path))
+    if name == "mixed":
+        return list(_mixed(data.ravel()))
+    kind = next((kind for start, kind in _KINDS.items() if name.startswith(start)), None)
+    if kind is None:
+        raise InputError(f"its {name} cells are not supported; use tetrahedra or hexahedra alone")
+    size = re.search(r"\d+$", name)
+    nodes = data.shape[1] if data.ndim == 2 else int(size[0]) if size else _CORNERS[kind]
+    return [(type_with(kind, nodes), data.reshape(-1, nodes))]
+
+
+def read(content: bytes, path: Path) -> Contents:
+    """Return the cells, and each integer attribute over cells as an array."""
+    try:
+        root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", decoded(content)))
+    except ElementTree.ParseError as error:
+        raise InputError(f"its XML is cut short or damaged ({error})") from None
+    contents, geometries = None, set()
+    for collection in root.iter("Grid"):
+        if collection.get("CollectionType") == "Temporal":
+            del collection[[child.tag for child in collection].index("Grid") + 1 :]
+    for grid in root.iter("Grid"):
+        topology, geometry = grid.find("Topology"), grid.find("Geometry")
+        if topology is None:
+            continue
+        blocks = _blocks(topology, path)
+        if geometry is not None:
+            points = _values(geometry, path).astype(float)
+            form = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+            geometries.add(points.tobytes())
+            if form not in ("XY", "XYZ") or len(geometries) > 1:
+                raise InputError("it must hold one mesh, with a geometry of the type XY or XYZ")
+            if contents is None:
+                contents = Contents(points.reshape(-1, len(form)))
+                for block in blocks:
+                    contents.add_cells(*block)
+        for attribute in grid.findall("Attribute"):
+            if contents and attribute.get("Center") == "Cell":
+                _mark(contents, attribute.get("Name", ""), _values(attribute, path), blocks)
+    if contents is None:
+        raise InputError("it has no grid with a topology and a geometry")
+    return contents
+
+
+def _mark(contents: Contents, name: str, marks: Array, blocks: list[tuple[str, Array]]) -> None:
+    ends = np.cumsum([len(cells) for _, cells in blocks])
+    if marks.size == ends[-1] and np.array_equal(marks, marks.round()):
+        for block, own in zip(blocks, np.split(marks.ravel(), ends[:-1]), strict=True):
+            contents.mark_cells(name, own, *block)
