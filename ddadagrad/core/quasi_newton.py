@@ -147,6 +147,7 @@ class QuasiNewton:
             self._last = x.copy(), g.copy()
             return
         move, change = (x - self._last[0]) / self._scale, (g - self._last[1]) * self._scale
+        change *= (self.level.lower < self.level.upper)[self._own]
         length = self._norm(move)
         if length == 0:  # the guard found no part of the last step to be of use
             self._forget(min(4 * self.theta, 1e100))

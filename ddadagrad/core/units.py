@@ -14,7 +14,7 @@ from ddadagrad.core.level import Level
 
 _MOST_SWEEPS, _MOST_GROWTHS, _PROBES = 12, 5, 2
 # Curvatures this close to the typical one are taken as equal to it: the probes scatter as much.
-_ALIKE = 30.0
+_ALIKE = 8.0
 
 
 class Units(NamedTuple):
