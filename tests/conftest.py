@@ -31,6 +31,11 @@ def parts():
 
 
 @pytest.fixture(scope="session")
+def decks():
+    return reference_folder("decks")
+
+
+@pytest.fixture(scope="session")
 def gmsh():
     try:
         import gmsh

@@ -87,14 +87,12 @@ class TaoSolver:
                 tao.setIterationNumber(now.cycle)
                 tao.monitor(its=now.cycle, f=tao.computeObjective(x), res=now.criticality, step=1.0)
             if own_test and not tao.getConvergedReason():
-                tao.checkConverged()
+                own_test[0](tao, *own_test[1], **own_test[2])
             if 0 <= budget <= calls and not tao.getConvergedReason():
                 tao.setConvergedReason(reasons.DIVERGED_MAXFCN)
             return bool(tao.getConvergedReason())
 
-        limits = (
-            {"tol": 0.0} if own_test else {"tol": gatol or None, "rtol": gttol or grtol or None}
-        )
+        limits = {"tol": gatol or None, "rtol": gttol or grtol or None}
         self.result = result = solve_petsc(
             gradient,
             x,

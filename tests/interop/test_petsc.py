@@ -80,3 +80,33 @@ def test_distributed_vectors_with_and_without_a_matrix(ranks):
     cycles, objectives = np.loadtxt(done.stdout.splitlines()).T
     assert cycles[0] <= 12 < cycles[1]
     np.testing.assert_allclose(objectives, -0.418087, atol=1e-6)
+
+
+HOOKS = """
+import numpy as np
+from petsc4py import PETSc
+
+def run(prepare):
+    def both(_, x, g):
+        g.array[:] = np.arange(1, 21) ** 2 * (x.array_r - 1) ** 3
+        return 0.0
+    x, tao = PETSc.Vec().createSeq(20), PETSc.TAO().create()
+    tao.setType("python")
+    tao.setPythonType("ddadagrad.TaoSolver")
+    tao.setObjectiveGradient(both, x.duplicate())
+    prepare(tao)
+    tao.solve(x)
+    print(tao.getConvergedReason(), tao.getIterationNumber())
+
+def at(cycle, reason):
+    return lambda tao: tao.getIterationNumber() == cycle and tao.setConvergedReason(reason)
+
+run(lambda tao: tao.setConvergenceTest(at(3, 8)))
+run(lambda tao: tao.setMonitor(at(2, -8)))
+run(lambda tao: tao.setMaximumFunctionEvaluations(1))
+"""
+
+
+def test_taos_own_ways_to_stop_are_honoured():
+    done = launch("-c", HOOKS)
+    assert done.stdout.split() == ["8", "3", "-8", "2", "-5", "0"], done.stderr

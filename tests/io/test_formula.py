@@ -40,7 +40,6 @@ def test_values(text, value):
         "1/0",
         "1" + "0" * 400,
         "(" * 300 + "x" + ")" * 300,
-        "+".join("x" * 2400),
         "x+" * 9000 + "x",
         "",
     ],
@@ -49,3 +48,17 @@ def test_values(text, value):
 def test_everything_else_is_refused(text):
     with pytest.raises(InputError, match="formula"):
         parse(text)
+
+
+def test_long_and_deep_formulas_take_one_pass():
+    assert parse("+".join(["x"] * 400))(2.0, 0.0, 0.0) == 800
+    text = "x"
+    for _ in range(40):
+        text = f"(0 < {text} < 2)"
+    assert parse(text)(1.0, 0.0, 0.0) == 1
+
+
+def test_the_slack_of_a_comparison_follows_the_cells():
+    x, zero = 1e6 + np.array([2e-10, 4e-4, 8e-4]), np.zeros(3)
+    assert parse("x == 1e6")(x, zero, zero, 4e-4).tolist() == [1, 0, 0]
+    assert parse("y == 0")(x, np.array([1e-12, 1e-4, 0]), zero, 1e-4).tolist() == [1, 0, 1]

@@ -71,3 +71,18 @@ def test_bad_input_on_one_rank_is_raised_on_all(comm):
 def test_more_ranks_than_unknowns():
     assert ddadagrad.minimize(lambda x: x - 2, [0.0], sparsity=[[1]]).x == pytest.approx(2)
     assert ddadagrad.solve_quadratic([[2.0]], 1, method="dd").x == pytest.approx(0.5)
+
+
+@pytest.mark.mpi
+def test_a_problem_of_each_rank_gets_its_own_answer_or_a_refusal(comm):
+    from scipy import optimize
+
+    def gradient(x):
+        return x - comm.rank
+
+    result = optimize.minimize(np.sum, np.ones(3), jac=gradient, method=ddadagrad.scipy_method)
+    np.testing.assert_allclose(result.x, comm.rank, atol=1e-8)
+    with pytest.raises(ddadagrad.InputError, match="differ in their gradient"):
+        ddadagrad.minimize(gradient, np.ones(3))
+    with pytest.raises(ddadagrad.InputError, match="differ in their matrix or rhs"):
+        ddadagrad.solve_quadratic(np.eye(3), comm.rank)

@@ -6,18 +6,22 @@ from pathlib import Path
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.io.meshes.contents import TAGS, Contents, type_with
-from ddadagrad.io.meshes.numbers import TextNumbers, as_integers
+from ddadagrad.io.meshes.numbers import as_integers, numbers_in
 from ddadagrad.io.text import decoded
 
-_TYPES = {"edges": ("line", 2), "triangles": ("triangle", 3), "quadrilaterals": ("quad", 4)}
-_TYPES |= {
-    "tetrahedra": ("tetra", 4),
-    "hexahedra": ("hexahedron", 8),
-    "hexaedra": ("hexahedron", 8),
-}
-_TYPES |= {"edgesp2": ("line", 3), "trianglesp2": ("triangle", 6), "tetrahedrap2": ("tetra", 10)}
-_TYPES |= {"quadrilateralsq2": ("quad", 9), "hexahedraq2": ("hexahedron", 27)}
-_TYPES |= {"prisms": ("wedge", 6), "pyramids": ("pyramid", 5)}
+# Second-order cells come under these names too, or with P2 or Q2 after them.
+_KINDS = {"edges": "line", "triangles": "triangle", "quadrilaterals": "quad", "prisms": "wedge"}
+_KINDS |= {"tetrahedra": "tetra", "hexahedra": "hexahedron", "hexaedra": "hexahedron"}
+_KINDS |= {"pyramids": "pyramid"}
+
+
+def _rows(key: str, data: str) -> Array:
+    values = numbers_in(data.encode())
+    (count,), body = as_integers(values[:1]).tolist(), values[1:]
+    width = len(body) // count if count > 0 else 0
+    if len(body) != count * width or (count and width < 2):
+        raise InputError(f"it does not hold the {count:,} {key} that it announces")
+    return body.reshape(count, width)
 
 
 def read(content: bytes, path: Path) -> Contents:
@@ -28,21 +32,17 @@ def read(content: bytes, path: Path) -> Contents:
     for key in sorted({"dimension", "vertices"} - last.keys()):
         raise InputError(f"it has no {key.capitalize()}, so it is cut short or not Medit's")
 
-    def rows(key: str, data: str, width: int) -> Array:
-        numbers = TextNumbers(data.encode())
-        table = numbers.take("f8", width * numbers.integers("i4", 1)[0]).reshape(-1, width)
-        if not numbers.finished():
-            raise InputError(f"its {key} are more than it announces")
-        return table
-
-    dimension = 2 + (last["dimension"].split() == ["3"])
-    contents = Contents(rows("vertices", last["vertices"], dimension + 1)[:, :-1])
+    dimension, vertices = (
+        2 + (last["dimension"].split() == ["3"]),
+        _rows("vertices", last["vertices"]),
+    )
+    if vertices.shape[1] != dimension + 1:
+        raise InputError(f"its vertices do not each have {dimension} coordinates and a reference")
+    contents = Contents(vertices[:, :-1].astype(float))
     for key, data in sections:
-        if key in _TYPES:
-            cell_type, table = (
-                type_with(*_TYPES[key]),
-                as_integers(rows(key, data, _TYPES[key][1] + 1)),
-            )
+        kind = _KINDS.get(re.sub(r"[pq]\d$", "", key))
+        if kind and len(table := as_integers(_rows(key, data))):
+            cell_type = type_with(kind, table.shape[1] - 1)
             contents.add_cells(cell_type, table[:, :-1] - 1)
             table = table[table[:, -1] > 0]
             contents.mark_cells(TAGS, table[:, -1], cell_type, table[:, :-1] - 1)

@@ -18,17 +18,15 @@ from ddadagrad.io.meshes.contents import Contents, type_with
 from ddadagrad.io.text import decoded
 
 _MOST_EMPTY_READS = 100
-_ALWAYS_TEXT = (".off", ".obj", ".avs", ".dat", ".tec", ".mdpa", ".wkt", ".vol", ".post", ".dato")
+_ALWAYS_TEXT = (".avs", ".dat", ".tec", ".mdpa", ".wkt", ".vol", ".post", ".dato")
 # Patterns whose numbers add up to the count of points, and to that of cells.
 _COUNTS = {
     ".vtu": (rb'NumberOfPoints="\s*(\d+)', rb'NumberOfCells="\s*(\d+)'),
     ".vtk": (rb"\nPOINTS +(\d+)", rb"\nCELL_TYPES +(\d+)"),
     ".ply": (rb"\nelement vertex +(\d+)", rb"\nelement face +(\d+)"),
-    ".off": (rb"\AOFF\s+(\d+)", rb"\AOFF\s+\d+ +(\d+)"),
     ".avs": (rb"\A(?:#.*\n)*\s*(\d+)", rb"\A(?:#.*\n)*\s*\d+ +(\d+)"),
     ".dat": (rb"(?i)[ ,](?:N|NODES) *= *(\d+)", rb"(?i)[ ,](?:E|ELEMENTS) *= *(\d+)"),
     ".xml": (rb'<vertices size="(\d+)', rb'<cells size="(\d+)'),
-    ".obj": (rb"(?m)^[ \t]*v()[ \t]", rb"(?m)^[ \t]*f()[ \t]"),
 }
 _COUNTS[".tec"] = _COUNTS[".dat"]
 # What a whole text file ends with.
@@ -39,7 +37,6 @@ _ENDINGS = {
     ".dato": rb"\$FIN",
     ".vol": rb"endmesh[\s\S]*",
 }
-_POLYGONS = {3: "triangle", 4: "quad", 6: "triangle", 8: "quad", 9: "quad"}
 
 
 class _EndGuard:
@@ -95,21 +92,12 @@ def _guarded_meshio() -> Iterator[Any]:
             del space["open"]
 
 
-def _tidied(content: bytes, suffix: str) -> bytes:
-    if suffix not in _ALWAYS_TEXT:
-        return content
-    text = decoded(content).lstrip()
-    if suffix == ".off":
-        text = re.sub(r"\AOFF\s*", "OFF\n", re.sub(r"(?m)^#.*\n", "", text))
-    return text.encode()
-
-
 def _check(content: bytes, suffix: str, mesh: Any) -> None:
     found = len(mesh.points), sum(len(block) for block in mesh.cells)
     for what, pattern, count in zip(
         ("points", "cells"), _COUNTS.get(suffix, ()), found, strict=False
     ):
-        stated = [int(number or 1) for number in re.findall(pattern, content)]
+        stated = [int(number) for number in re.findall(pattern, content)]
         if stated and sum(stated) != count:
             raise InputError(
                 f"it announces {sum(stated):,} {what}, but {count:,} can be read: it is cut short, "
@@ -122,39 +110,20 @@ def _check(content: bytes, suffix: str, mesh: Any) -> None:
         and not re.search(_ENDINGS[suffix] + rb"\s*\Z", content[-10_000:], re.I)
     ):
         raise InputError("it lacks its last line, so it is cut short")
-    if (
-        suffix == ".obj"
-        and not content.endswith(b"\n")
-        and len(mesh.cells[-1]) == 1 < len(mesh.cells)
-    ):
-        raise InputError("its last face is cut short")
-    if suffix == ".obj" and found[0] > len(
-        np.unique(np.concatenate([b.data.ravel() for b in mesh.cells]))
-    ):
-        raise InputError(
-            "some of its vertices are in no face, so it is cut short; or else remove them"
-        )
 
 
-def _cell_type(block: Any, points: Any) -> str:
-    """Gmsh writes a second-order cell to a format of polygons as one, with its corners first."""
-    cells, named = np.asarray(block.data), block.type.removeprefix("VTK_LAGRANGE_").lower()
-    if block.type == "polygon" and cells.shape[1] in _POLYGONS:
-        corners = 3 + (_POLYGONS[cells.shape[1]] == "quad")
-        edge = points[cells[:, 1]] - points[cells[:, 0]]
-        miss = points[cells[:, corners % cells.shape[1]]] - points[cells[:, 0]] - edge / 2
-        if cells.shape[1] == corners or np.linalg.norm(miss) < 0.25 * np.linalg.norm(edge):
-            return type_with(_POLYGONS[cells.shape[1]], cells.shape[1])
-    if named != block.type:
-        kinds = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
-        return type_with(kinds.get(named, named), cells.shape[1])
-    return str(block.type)
+def _cell_type(block: Any) -> str:
+    named, nodes = block.type.removeprefix("VTK_LAGRANGE_").lower(), np.shape(block.data)[-1]
+    kinds = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+    if named == "polygon" and nodes in (3, 4):
+        return "triangle" if nodes == 3 else "quad"
+    return block.type if named == block.type else type_with(kinds.get(named, named), nodes)
 
 
 def read(content: bytes, path: Path) -> Contents:
     """Return the cells, the named sets, and the integer arrays over cells."""
     suffix = path.suffix.lower()
-    tidy = _tidied(content, suffix)
+    tidy = decoded(content).lstrip().encode() if suffix in _ALWAYS_TEXT else content
     with _guarded_meshio() as meshio, tempfile.TemporaryDirectory() as folder:
         if not any(path.name.lower().endswith(known) for known in meshio.extension_to_filetypes):
             raise InputError(f"its extension {suffix!r} names no format; save it from Gmsh as .msh")
@@ -163,9 +132,7 @@ def read(content: bytes, path: Path) -> Contents:
         mesh = meshio.read(path)
     _check(tidy, suffix, mesh)
     contents = Contents(np.asarray(mesh.points, float).reshape(len(mesh.points), -1))
-    blocks = [
-        (_cell_type(block, contents.points), np.asarray(block.data, int)) for block in mesh.cells
-    ]
+    blocks = [(_cell_type(block), np.asarray(block.data, int)) for block in mesh.cells]
     for block in blocks:
         contents.add_cells(*block)
     for name, arrays in mesh.cell_data.items():

@@ -20,6 +20,7 @@ _READERS = {
     "med": ".med .rmed",
     "medit": ".mesh",
     "nastran": ".bdf .nas .fem",
+    "polygons": ".off .obj",
     "su2": ".su2",
     "xdmf": ".xdmf .xmf",
 }
