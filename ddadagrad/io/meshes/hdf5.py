@@ -1,5 +1,8 @@
 """Open HDF5 files, which hold MED, CGNS, XDMF's numbers and newer Exodus files."""
 
+import functools
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +13,33 @@ from ddadagrad.errors import InputError
 from ddadagrad.parallel.memory import host_memory, require_memory
 
 SIGNATURE = b"\x89HDF"
+_WALK = """
+import resource, sys, h5py
+seconds = int(sys.argv[2]) + round(resource.getrusage(resource.RUSAGE_SELF).ru_utime)
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds))
+with h5py.File(sys.argv[1], "r", locking=False) as file:
+    def look(_, item):
+        for name in item.attrs:
+            try:
+                item.attrs[name]
+            except (OSError, TypeError):
+                pass
+    look("", file)
+    file.visititems(look)
+"""
+
+
+@functools.lru_cache(8)
+def _can_be_walked(path: Path, size: int, modified: int) -> bool:
+    command = [sys.executable, "-c", _WALK, path, str(2 + size // 2**21)]
+    return subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL).returncode >= 0
+
+
+def require_sound(path: Path) -> None:
+    """Damage can make the library crash or loop for ever, so another process looks first."""
+    if not _can_be_walked(path, path.stat().st_size, path.stat().st_mtime_ns):
+        raise InputError(f"{path.name} is a damaged HDF5 file")
 
 
 def opened(path: Path) -> Any:
@@ -18,6 +48,7 @@ def opened(path: Path) -> Any:
 
     if not path.is_file():
         raise InputError(f"it needs {path}, which is not a file")
+    require_sound(path)
     try:
         return h5py.File(path, "r", locking=False)
     except OSError:

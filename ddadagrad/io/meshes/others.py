@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.errors import InputError
+from ddadagrad.io.meshes import hdf5
 from ddadagrad.io.meshes.contents import Contents, type_with
 from ddadagrad.io.text import decoded
 
@@ -123,6 +124,8 @@ def _cell_type(block: Any) -> str:
 def read(content: bytes, path: Path) -> Contents:
     """Return the cells, the named sets, and the integer arrays over cells."""
     suffix = path.suffix.lower()
+    if content.startswith(hdf5.SIGNATURE):
+        hdf5.require_sound(path)
     tidy = decoded(content).lstrip().encode() if suffix in _ALWAYS_TEXT else content
     with _guarded_meshio() as meshio, tempfile.TemporaryDirectory() as folder:
         if not any(path.name.lower().endswith(known) for known in meshio.extension_to_filetypes):

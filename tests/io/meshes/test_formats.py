@@ -6,7 +6,7 @@ import random
 import meshio
 import numpy as np
 import pytest
-from helpers import command_line, problem_beside, unit_mesh
+from helpers import SAMPLES, command_line, problem_beside, unit_mesh
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import netcdf_file
@@ -127,6 +127,7 @@ def test_a_file_cut_anywhere_is_refused_or_whole(gmsh, tmp_path):
 
     for path in samples(tmp_path):
         content, whole = path.read_bytes(), shapes_of(prepared(read_mesh(path), []))
+        steps = 2 if content.startswith(b"\x89HDF") else 25
         for end in {
             *range(1, len(content), len(content) // 25),
             *range(len(content) - 8, len(content)),
@@ -159,3 +160,8 @@ def test_info_shows_what_was_read(decks):
     facts = json.loads(done.stdout)
     assert (facts["cells"], facts["bodies"], facts["extent"]) == ({"quad": 8}, 2, [[0, 12], [0, 1]])
     assert "left  4 nodes" in command_line("info", decks / "two_parts.toml").stdout
+
+
+def test_an_hdf5_file_on_which_the_library_never_returns_is_refused():
+    with pytest.raises(InputError, match="damaged"):
+        read_mesh(SAMPLES / "endless.hmf")
