@@ -45,6 +45,25 @@ def gmsh():
 
 
 @pytest.fixture
+def built(gmsh, request, tmp_path):
+    """Mesh one of the benchmarks, on rank 0 if there are several."""
+    import benchmarks
+
+    def build(name, *arguments, **keywords):
+        if not request.config.getoption("--only-mpi"):
+            return getattr(benchmarks, name)(tmp_path, *arguments, **keywords)
+        comm = request.getfixturevalue("comm")
+        return comm.bcast(None if comm.rank else getattr(benchmarks, name)(tmp_path, *arguments, **keywords))
+
+    return build
+
+
+@pytest.fixture
+def launched():
+    """Stands for the parameter of `on_any_ranks`."""
+
+
+@pytest.fixture
 def comm():
     from mpi4py import MPI
 

@@ -183,3 +183,30 @@ def level_of(model, x, lower=-np.inf, upper=np.inf, weights=0.1):
     level.weights[:], level.scaling[:] = weights, 1.0
     level.curvature = model if isinstance(model, Quadratic) else None
     return level
+
+
+def everywhere(result):
+    """Return the whole nodal results on every rank."""
+    return result._team.broadcast(result.gather())
+
+
+def value_at(whole, name, *place):
+    return whole[name][np.linalg.norm(whole["points"] - place, axis=1).argmin()]
+
+
+def assert_hertz(result, radius, peak):
+    """The contact's edge is taken where the pressure, squared, would fall to zero."""
+    whole = everywhere(result)
+    pressure, squares = whole["contact_pressure"], (whole["points"][:, ::2] ** 2).sum(axis=1)
+    fitted = pressure > 0.3 * peak
+    slope, centre = np.polyfit(squares[fitted], pressure[fitted] ** 2, 1)
+    print(result.cycles, result.unknowns, (-centre / slope) ** 0.5 / radius, centre**0.5 / peak, result.max_contact_pressure / peak, squares[whole["active"].any(axis=1)].max() ** 0.5 / radius)
+    assert result.converged
+    assert ((-centre / slope) ** 0.5, result.max_contact_pressure) == pytest.approx((radius, peak), rel=0.03)
+
+
+def on_any_ranks(test):
+    """Run a test alone, and under mpiexec too."""
+    return pytest.mark.parametrize("launched", [False, pytest.param(True, marks=pytest.mark.mpi)])(
+        pytest.mark.usefixtures("launched")(test)
+    )

@@ -1,33 +1,91 @@
 """`solve` and `MeshSolver`: the Python interfaces for gallery problems and problem files."""
 
+import inspect
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ddadagrad.algebraic.inputs import real_array
-from ddadagrad.api.setup import MeshSetup, find_problem, set_up, with_mesh
+from ddadagrad.algebraic.inputs import checked_vector, real_array
+from ddadagrad.api.mesh_setup import MeshSetup
+from ddadagrad.api.setup import find_problem, set_up, with_mesh
 from ddadagrad.api.solution import FileName, Solution
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.options import Options
-from ddadagrad.errors import InputError
-from ddadagrad.fem.conditions import Conditions
-from ddadagrad.fem.problem import Problem
-from ddadagrad.forms.energy import Energy
+from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.fem.problem import Condition, Problem
+from ddadagrad.forms.energy import Energy, NodalField
 from ddadagrad.mesh.fields import require, sampled
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.monitor import Callback
-from ddadagrad.subspaces.hierarchy import Hierarchy
 
 
 def _changed(problem: Problem, energy: Energy | None, load: Any) -> Problem:
+    """A new energy or load holds on every cell, whatever its material."""
     if not isinstance(energy, Energy | None):
         raise InputError("energy must be a ddadagrad.Energy")
-    load = problem.load if load is None else tuple(load) if np.ndim(load) else load
-    return replace(problem, energy=energy or problem.energy, load=load)
+    if load is not None:
+        materials = tuple(replace(material, load=None) for material in problem.materials)
+        problem = replace(problem, load=tuple(load) if np.ndim(load) else load, materials=materials)
+    if energy is None:
+        return problem
+    loaded = tuple(
+        replace(each, energy=energy) for each in problem.materials if each.load is not None
+    )
+    return replace(problem, energy=energy, materials=loaded, missing_key=None)
+
+
+def _with_values(
+    conditions: tuple[Condition, ...], given: Any, title: str
+) -> tuple[Condition, ...]:
+    """Take a list in the file's order, with None to keep a value; or a dict by place or name."""
+    if not isinstance(given, dict | list | tuple) or (
+        not isinstance(given, dict) and len(given) != len(conditions)
+    ):
+        raise InputError(f"{title} must be a dict, or a list of {len(conditions)} value(s)")
+    changed = list(conditions)
+    for key, value in given.items() if isinstance(given, dict) else enumerate(given):
+        places = [
+            place
+            for place, each in enumerate(conditions)
+            if key == place
+            or str(key).casefold() in map(str.casefold, each.boundary * isinstance(key, str))
+        ]
+        if not places:
+            raise unknown_name(
+                title, key, [*range(len(conditions)), *(n for c in conditions for n in c.boundary)]
+            )
+        for place in places if value is not None else ():
+            changed[place] = replace(
+                changed[place], values=tuple(value) if np.ndim(value) else value
+            )
+    return tuple(changed)
+
+
+def _with_nodal_fields(setup: MeshSetup, energy: Energy | None) -> Energy | None:
+    """Give arrays among the parameters their values at ghost nodes."""
+    if not isinstance(energy, Energy):
+        return energy
+    layout, parameters = setup.hierarchy.top.layout, dict(energy.parameters)
+    for name, given in parameters.items():
+        if isinstance(given, np.ndarray) and given.ndim:
+            with layout.team.together():
+                values = checked_vector(given, name) if given.size else given
+                if len(given) != layout.owned_nodes:
+                    raise InputError(
+                        f"the parameter {name} needs a row for each of the rank's points"
+                    )
+            table = np.zeros((layout.nodes, *given.shape[1:]))
+            table[: len(given)] = values.reshape(given.shape)
+            layout.share(table)
+            parameters[name] = NodalField(
+                table, f"{name}_gradient" in inspect.signature(energy.density).parameters
+            )
+    return replace(energy, parameters=parameters)
 
 
 def _nodal(setup: MeshSetup, given: Any, title: str, may_be: float = 0.0) -> Vector:
@@ -52,7 +110,7 @@ def _nodal(setup: MeshSetup, given: Any, title: str, may_be: float = 0.0) -> Vec
     return vector
 
 
-def _announce(notices: list[str]) -> None:
+def _announce(notices: Sequence[str]) -> None:
     for notice in notices:
         warnings.warn(notice, stacklevel=3)
 
@@ -85,7 +143,9 @@ def solve(
         _announce(setup.notices)
         if start is not None and isinstance(setup, MeshSetup):
             start = _nodal(setup, start, "start")
-        return setup.run(start, callback)
+        solution = setup.run(start, callback)
+    _announce(setup.doubts if isinstance(setup, MeshSetup) else ())
+    return solution
 
 
 class MeshSolver:
@@ -113,7 +173,6 @@ class MeshSolver:
             posed = _changed(with_mesh(found, "MeshSolver"), energy, load)
             self._setup = MeshSetup(posed, team, partition, Options.of(options))
         _announce(self._setup.notices)
-        self._last: Vector | None = None
 
     @property
     def points(self) -> Array:
@@ -132,46 +191,41 @@ class MeshSolver:
         upper: Any = None,
         energy: Energy | None = None,
         load: Any = None,
+        dirichlet: Any = None,
+        traction: Any = None,
+        pressure: Any = None,
+        force: Any = None,
         callback: Callback | None = None,
     ) -> Solution:
         """Solve from `start`, or else from the last solution. What is changed stays changed."""
         setup = self._setup
         with abort_on_error(self._comm):
-            x0 = self._last if start is None else _nodal(setup, start, "start")
-            box = self._box(lower, upper)
-            if energy is not None or load is not None:
-                self._pose(_changed(setup.source.problem, energy, load))
-            setup.hierarchy.top.lower[:], setup.hierarchy.top.upper[:] = box
-            solution = setup.run(x0, callback)
-        self._last = setup.hierarchy.top.x.copy()
+            x0 = setup.last if start is None else _nodal(setup, start, "start")
+            problem = _changed(setup.problem, _with_nodal_fields(setup, energy), load)
+            if problem.energy.vector != setup.problem.energy.vector:
+                raise InputError("a new energy must have the same number of components")
+            changes: dict[str, Any] = {}
+            for name, given in (
+                ("dirichlet", dirichlet),
+                ("tractions", traction),
+                ("pressures", pressure),
+                ("forces", force),
+            ):
+                if given is not None:
+                    changes[name] = _with_values(
+                        getattr(problem, name), given, name.removesuffix("s")
+                    )
+            if lower is not None or upper is not None:
+                low, high = problem.nodal_bounds
+                low = low if lower is None else _nodal(setup, lower, "lower", -math.inf)
+                high = high if upper is None else _nodal(setup, upper, "upper", math.inf)
+                changes["nodal_bounds"] = low, high
+            problem = replace(problem, **changes) if changes else problem
+            if problem is not setup.problem:
+                setup.pose(problem, 1 / (problem.steps or 1))
+            solution = setup.run(None if x0 is None else x0.copy(), callback)
+        _announce(setup.doubts)
         return solution
-
-    def _box(self, lower: Any, upper: Any) -> tuple[Vector, Vector]:
-        source, top = self._setup.source, self._setup.hierarchy.top
-        if lower is None and upper is None:
-            return top.lower, top.upper
-        unbounded = replace(source.problem, lower=(), upper=())
-        conditions = Conditions(unbounded, source.meshes[0], source.block)
-        held = conditions.box()[0]
-        top.layout.share(held)
-        low = top.lower if lower is None else _nodal(self._setup, lower, "lower", -math.inf)
-        high = top.upper if upper is None else _nodal(self._setup, upper, "upper", math.inf)
-        low, high = (np.where(held > -math.inf, held, bound) for bound in (low, high))
-        with source.team.together():
-            conditions.check_order(low, high)
-        return low, high
-
-    def _pose(self, problem: Problem) -> None:
-        source = self._setup.source
-        if problem.energy.vector != source.problem.energy.vector:
-            raise InputError("a new energy must have the same number of components")
-        before = source.problem, source.finest
-        try:
-            source.problem = problem
-            self._setup.hierarchy = Hierarchy(source, source.settings)
-        except InputError:
-            source.problem, source.finest = before
-            raise
 
     def __str__(self) -> str:
         return str(self._setup.hierarchy)

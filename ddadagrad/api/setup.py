@@ -1,32 +1,26 @@
 """Find a problem by its name or file, set it up on the ranks, and solve it."""
 
 import os
-import time
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ddadagrad import gallery
 from ddadagrad.api.callables import QuadraticSolver
+from ddadagrad.api.mesh_setup import MeshSetup
 from ddadagrad.api.solution import FileName, Solution
 from ddadagrad.arrays import Vector
 from ddadagrad.core.options import Options
 from ddadagrad.core.settings import checked_number
 from ddadagrad.errors import InputError
-from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.problem import Problem
-from ddadagrad.fem.results import own_values, slab_of
-from ddadagrad.io.checkpoint import checkpoints_for
+from ddadagrad.fem.results import own_values
 from ddadagrad.io.matrix_file import QuadraticProblem
-from ddadagrad.io.partition_file import read_partition
 from ddadagrad.io.problem_file import read_problem
 from ddadagrad.mesh.slabs import Slab
 from ddadagrad.parallel.team import Team
-from ddadagrad.solver.driver import Start, drive
 from ddadagrad.solver.monitor import Callback
-from ddadagrad.subspaces.hierarchy import Hierarchy
 
 
 def find_problem(
@@ -52,51 +46,6 @@ def with_mesh(problem: Problem | QuadraticProblem, need: str) -> Problem:
     return problem
 
 
-class MeshSetup:
-    """A finite-element problem that is ready to solve."""
-
-    def __init__(
-        self, problem: Problem, team: Team, partition: FileName | None, options: Options
-    ) -> None:
-        began = time.perf_counter()
-        path = partition or problem.files.get("partition")
-        stored = team.on_root(lambda: read_partition(Path(path))) if path else None
-        self.source = MeshDiscretisation(problem, options.over(problem.options), team, stored)
-        self.hierarchy = Hierarchy(self.source, self.source.settings)
-        self.store = checkpoints_for(self.hierarchy, problem.name)
-        self.notices = self.source.origin.notices
-        self.setup_seconds = time.perf_counter() - began
-
-    def run(self, start: Vector | None, callback: Callback | None) -> Solution:
-        """Solve, and evaluate the energy once, for the report."""
-        source, hierarchy, level = self.source, self.hierarchy, self.hierarchy.top
-        box, remarks = (level.lower, level.upper), []
-        motions = source.rigid_motions(hierarchy.problem)
-        bounded = True if motions and hierarchy.problem.model.linearises else None
-        if motions and motions.all_held(box):
-            motions = None
-        if motions:
-            g = np.empty(level.layout.size)
-            hierarchy.problem.model.gradient(np.clip(0.0, *box), g)
-            if driven := motions.driven(g, box):
-                bounded, remarks = False, [driven]
-        first = Start(start, nested=start is None, bounded=bounded)
-        result = drive(hierarchy, first, callback, self.setup_seconds, self.store)
-        if motions and result.converged:
-            remarks = motions.idle(level.x, box)
-        result = replace(result, remarks=(*result.remarks, *remarks))
-        self.setup_seconds = 0.0
-        values = own_values(level, result.x, source.labels, source.block)
-        return Solution(
-            **vars(replace(result, x=values["solution"])),
-            energy=source.finest.energy(level.x),
-            points=source.meshes[0].points[: level.layout.owned_nodes].copy(),
-            _name=source.problem.name,
-            _team=source.team,
-            _slab=partial(slab_of, source, values),
-        )
-
-
 class QuadraticSetup:
     """A problem from matrix files. Its "points" are the numbers of its variables."""
 
@@ -111,7 +60,7 @@ class QuadraticSetup:
         """Solve, and evaluate the objective once, for the report."""
         result, level = self.solver.solve(start, callback=callback), self.hierarchy.top
         labels = np.repeat(self.hierarchy.source.labels, level.layout.block)
-        values = own_values(level, result.x, labels, 1)
+        values = own_values(level, result.x, labels)
         numbers = np.arange(len(level.x))
         points = np.column_stack([numbers, np.zeros((len(numbers), 2))])
         arrays = {"points": points, **values, "cells_vertex": numbers[:, None]}
@@ -124,7 +73,7 @@ class QuadraticSetup:
             points=points[:, :1],
             _name=self.name,
             _team=self.team,
-            _slab=lambda: slab,
+            _slabs=[lambda: slab],
         )
 
 

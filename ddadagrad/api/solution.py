@@ -1,20 +1,30 @@
 """The result of a problem file or a gallery problem, which can be saved and drawn."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ddadagrad.arrays import Array
 from ddadagrad.core.result import Result
 from ddadagrad.io.atomic import check_target
 from ddadagrad.io.plots import PLOT_SUFFIXES, write_plot
-from ddadagrad.io.result_file import RESULT_SUFFIXES, write_result
+from ddadagrad.io.series import RESULT_SUFFIXES, write_series
 from ddadagrad.mesh.slabs import Slab, SlabReader
 from ddadagrad.parallel.team import Team
 
 FileName = str | os.PathLike[str]
+
+
+class Step(dict[str, Any]):
+    """The summary of one load step. Its keys are attributes too."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
 
 
 @dataclass(frozen=True)
@@ -25,7 +35,16 @@ class Solution(Result):
     points: Array = field(repr=False)
     _name: str = field(repr=False)
     _team: Team = field(repr=False)
-    _slab: Callable[[], Slab] = field(repr=False)
+    # One for each load step.
+    _slabs: Sequence[Callable[[], Slab]] = field(repr=False)
+    max_von_mises: float | None = None
+    max_contact_pressure: float | None = None
+    max_displacement: float | None = None
+    # The total force on the body of each Dirichlet condition and obstacle, and on each `boundary`.
+    reactions: Sequence[Any] = field(default=(), repr=False)
+    obstacle_forces: Sequence[Any] = field(default=(), repr=False)
+    contact_forces: Sequence[Any] = field(default=(), repr=False)
+    steps: Sequence[Step] = field(default=(), repr=False)
 
     def gather(self) -> dict[str, Array] | None:
         """Return the points and nodal results of the whole mesh on rank 0, and None elsewhere."""
@@ -35,20 +54,18 @@ class Solution(Result):
             found["points"] = whole.joined("points")[:, : whole.own.dimension]
             found.update({name: whole.joined(name) for name in whole.results})
 
-        self._slab().read_on_root(self._team, read)
+        self._slabs[-1]().read_on_root(self._team, read)
         return found or None
 
     def save(self, path: FileName) -> None:
-        """Write a .vtu, .xdmf or .npz file."""
-        self._write(Path(path), RESULT_SUFFIXES, write_result)
+        """Write a .vtu, .pvd, .xdmf or .npz file. Load steps make a time series."""
+        self._team.on_root(lambda: check_target(Path(path), RESULT_SUFFIXES))
+        times = [step.t for step in self.steps] or [1.0]
+        write_series(Path(path), dict(zip(times, self._slabs, strict=True)), self._team)
 
     def plot(self, path: FileName) -> None:
-        """Draw the solution with its contact set, the partition, and convergence."""
+        """Draw the solution or the stress, the contact, the partition, and convergence."""
         title = f"{self._name}: {self.unknowns:,} unknowns, {self.status}"
-        self._write(Path(path), PLOT_SUFFIXES, partial(write_plot, self.history, title))
-
-    def _write(
-        self, path: Path, suffixes: tuple[str, ...], writer: Callable[[Path, SlabReader], None]
-    ) -> None:
-        self._team.on_root(lambda: check_target(path, suffixes))
-        self._slab().read_on_root(self._team, partial(writer, path))
+        self._team.on_root(lambda: check_target(Path(path), PLOT_SUFFIXES))
+        draw = partial(write_plot, self.history, title, Path(path), steps=self.steps)
+        self._slabs[-1]().read_on_root(self._team, draw)

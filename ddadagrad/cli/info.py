@@ -11,7 +11,7 @@ from ddadagrad.arrays import Array
 from ddadagrad.io.meshes.reader import read_mesh
 from ddadagrad.io.records import as_json
 from ddadagrad.mesh.cells import KINDS
-from ddadagrad.mesh.prepare import RawMesh, distinct, prepared
+from ddadagrad.mesh.prepare import RawMesh, curved, distinct, prepared
 from ddadagrad.parallel.team import Team
 
 
@@ -32,11 +32,12 @@ def _sizes(group: dict[str, Array], dimension: int) -> dict[str, int]:
 
 
 def _facts(raw: RawMesh) -> dict[str, Any]:
-    mesh = prepared(raw, [])
+    mesh = curved(prepared(raw, []), raw)[0]
+    orders = {KINDS[name].linear.name: name for name in raw.quadratic}
     return {
         "dimension": mesh.dimension,
         "nodes": len(raw.points),
-        "cells": {kind: len(cells) for kind, cells in mesh.cells.items()},
+        "cells": {orders.get(kind, kind): len(cells) for kind, cells in mesh.cells.items()},
         "extent": np.column_stack([mesh.points.min(axis=0), mesh.points.max(axis=0)]),
         "bodies": len(np.unique(mesh.topology.graph.components())),
         "names": {name: _sizes(group, mesh.dimension) for name, group in raw.groups.items()},

@@ -13,6 +13,7 @@ from ddadagrad.fem.discretisation import check_size
 from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.partition_file import write_partition
 from ddadagrad.io.records import as_json
+from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.distribute import public_numbers
 from ddadagrad.mesh.prepare import prepared
 from ddadagrad.mesh.refine import refined
@@ -46,6 +47,10 @@ def _partition(arguments: Namespace) -> None:
     numbers = public_numbers(mesh.keys, len(raw.points))
     listed = np.zeros(max(numbers.max() + 1, len(raw.points)), dtype=int)
     listed[numbers] = labels
+    for name, cells in raw.quadratic.items() if problem.order != 1 else ():
+        # Labels at middle nodes tell this from a partition of the corners; the solver reads none.
+        corners = len(KINDS[name].corners)
+        listed[cells[:, corners:]] = listed[cells[:, :corners]].max(axis=1, keepdims=True)
     write_partition(path, listed)
 
     sizes = np.bincount(labels)

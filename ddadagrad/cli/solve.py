@@ -2,11 +2,15 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ddadagrad.api.mesh_setup import MeshSetup
 from ddadagrad.api.setup import find_problem, set_up
 from ddadagrad.api.solution import Solution
 from ddadagrad.cli.arguments import solver_options
@@ -16,11 +20,21 @@ from ddadagrad.core.options import Options
 from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.plots import PLOT_SUFFIXES
 from ddadagrad.io.records import as_json, write_history
-from ddadagrad.io.result_file import RESULT_SUFFIXES
+from ddadagrad.io.series import RESULT_SUFFIXES
 from ddadagrad.parallel.memory import peak_memory
 from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
+_OF_SOLUTION = (
+    "energy",
+    "max_von_mises",
+    "max_contact_pressure",
+    "max_displacement",
+    "reactions",
+    "obstacle_forces",
+    "contact_forces",
+    "steps",
+)
 _TARGETS = {"output": RESULT_SUFFIXES, "plot": PLOT_SUFFIXES, "history": None}
 
 
@@ -38,6 +52,10 @@ def run(arguments: Namespace, comm: Any) -> int:
         print(
             *notes, _heading(problem.name, setup.hierarchy), sep="\n", file=sys.stderr, flush=True
         )
+    if speaks and isinstance(setup, MeshSetup) and setup.problem.steps:
+        setup.announce = lambda step: print(
+            f"t = {step.t:.6g}: {step.status} in {step.cycles} cycle(s)", file=sys.stderr
+        )
     with showing(settings) if speaks else nullcontext() as callback:
         solution = setup.run(None, callback)
     record: dict[str, Any] = {
@@ -45,7 +63,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         "method": settings.method,
         "preset": settings.preset,
     }
-    record |= record_of(solution) | {"energy": solution.energy}
+    record |= record_of(solution) | {name: getattr(solution, name) for name in _OF_SOLUTION}
     del setup  # its levels are the bulk of the memory, and writing needs some
     written = [] if is_paused(solution) else _write(solution, files, team)
     memory = peak_memory(team)
@@ -81,12 +99,27 @@ def _factorised(solution: Solution) -> str:
     return "".join(f"{row.name}, of {row.unknowns:,} unknowns" for row in rows)
 
 
+def _peak(value: float | None) -> str:
+    return "" if value is None else f"at most {value:.6g}"
+
+
+def _forces(forces: Sequence[Any]) -> str:
+    noise = 1e-7 * np.abs(forces).max(initial=0)
+    rows = (np.where(np.abs(force) > noise, force, 0.0).ravel() for force in forces)
+    return "; ".join(f"({', '.join(f'{t:.6g}' for t in row)})" for row in rows)
+
+
 def _summary(solution: Solution, memory: int, written: list[Path]) -> str:
     outcome = "Converged" if solution.converged else f"NOT CONVERGED ({solution.status})"
     rows = {
         "criticality": f"{solution.criticality:.3e} (relative {solution.relative_criticality:.1e})",
         "error": f"{solution.error_estimate:.0e}, estimated and relative",
         "energy": f"{solution.energy:.11g}",
+        "von Mises": _peak(solution.max_von_mises),
+        "pressure": _peak(solution.max_contact_pressure or None),
+        "reactions": _forces(solution.reactions),
+        "obstacles": _forces(solution.obstacle_forces),
+        "contacts": _forces(solution.contact_forces),
         "on a bound": f"{solution.active:,} of {solution.unknowns:,} unknowns",
         "factorised": _factorised(solution),
         "cost": f"{solution.cost:,.1f} gradients ({solution.parallel_cost:,.1f} in parallel)",

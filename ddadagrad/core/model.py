@@ -45,6 +45,9 @@ class LocalModel(Model, Protocol):
 class DivisibleModel(Model, Protocol):
     """A model that can be restricted to subdomains."""
 
+    # Whether its parts are surrogates.
+    surrogate_parts: bool = False
+
     def part(self, nodes: Array | None, layout: Layout) -> LocalModel:
         """Return the model on some of this rank's nodes, or on all of them."""
 

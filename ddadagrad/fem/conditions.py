@@ -1,19 +1,18 @@
-"""A problem's bounds, Dirichlet values and loads on one mesh."""
+"""A problem's bounds and Dirichlet values on one mesh, and what its conditions select."""
 
 import math
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector, allocate, as_index
+from ddadagrad.arrays import Array, Vector, allocate
 from ddadagrad.errors import InputError
-from ddadagrad.fem.energies import work_of_load
 from ddadagrad.fem.problem import Condition, Problem
-from ddadagrad.forms.energy import Energy
-from ddadagrad.forms.integral import Integral
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.fields import require, sampled
-from ddadagrad.mesh.mesh import Cells, Mesh
+from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.prepare import EXTERIOR, distinct
+from ddadagrad.mesh.surface import Surface
+from ddadagrad.parallel.team import Team
 
 
 class Conditions:
@@ -22,8 +21,11 @@ class Conditions:
     def __init__(self, problem: Problem, mesh: Mesh, block: int) -> None:
         self.problem, self.mesh, self.block = problem, mesh, block
         self.reach: dict[str, int] = {}
+        # The variables that each Dirichlet condition fixes, by its number, as of the last box.
+        self.supports: list[tuple[int, Array]] = []
 
-    def _nodes(self, condition: Condition) -> Array | slice:
+    def nodes(self, condition: Condition) -> Array | slice:
+        """Return the nodes that a condition selects."""
         mesh = self.mesh
         if not condition.boundary and condition.where is None:
             return slice(None)
@@ -38,22 +40,43 @@ class Conditions:
         self.reach[f"{condition.title} selects no node"] = len(nodes)
         return nodes
 
-    def _facets(self, condition: Condition) -> Cells:
+    def surface(self, condition: Condition, *, outer: bool, needed: bool = True) -> Surface:
+        """Return the facets that a condition selects. With `outer`, it needs their normals."""
         mesh = self.mesh
-        kind = KINDS[next(iter(mesh.cells))].facet_kind
-        none = np.empty((0, len(KINDS[kind].corners)), np.uint32)
-        groups = [mesh.groups[name].get(kind, none) for name in condition.boundary or [EXTERIOR]]
+        kind = KINDS[KINDS[next(iter(mesh.cells))].facet_kind]
+        none = np.empty((0, len(kind.nodes)), np.uint32)
+        groups = [
+            mesh.groups[name].get(kind.name, none) for name in condition.boundary or [EXTERIOR]
+        ]
         facets = distinct(np.concatenate(groups))
         if condition.where is not None:
-            facets = facets[sampled(condition.where, mesh, mesh.points[facets]).all(axis=1)]
-        self.reach[f"{condition.title} selects no whole side of a cell"] = len(facets)
-        return {kind: as_index(facets)}
+            corners = mesh.points[facets[:, : len(kind.corners)]]
+            facets = facets[sampled(condition.where, mesh, corners).all(axis=1)]
+        if needed:
+            self.reach[f"{condition.title} selects no whole side of a cell"] = len(facets)
+        revolved = self.problem.plane == "axisymmetric"
+        if not outer:
+            return Surface(
+                kind,
+                facets,
+                mesh.points,
+                np.ones(len(facets)),
+                np.zeros(len(facets), bool),
+                revolved,
+            )
+        surface = Surface.of(mesh, facets, revolved=revolved)
+        for facet in surface.facets[surface.inner][:1]:
+            place = ", ".join(f"{t:.6g}" for t in mesh.points[facet].mean(axis=0))
+            raise InputError(
+                f"{condition.title} is on an inner surface, with cells on both sides, at ({place})"
+            )
+        return surface
 
     def _values(
         self, condition: Condition, may_be: float
     ) -> list[tuple[Array | slice, int, Array]]:
         """Return nodes, a component and its values, which are finite or else `may_be`."""
-        nodes = self._nodes(condition)
+        nodes = self.nodes(condition)
         points, found = self.mesh.points[nodes], []
         for component, field in condition.by_component(self.block, spread=True).items():
             values = sampled(field, self.mesh, points)
@@ -73,9 +96,17 @@ class Conditions:
                 for nodes, component, values in self._values(condition, side * math.inf):
                     kept = bound[nodes, component]
                     bound[nodes, component] = tighter(kept, values, out=kept)
-        for condition in problem.dirichlet:
-            for nodes, component, values in self._values(condition, 0.0):
+        for bound, given in zip((lower, upper), problem.nodal_bounds, strict=True):
+            if given is not None and given.size == bound.size:  # on the finest level alone
+                bound[:] = given.reshape(shape)
+        self.supports = []
+        for number, condition in enumerate(problem.dirichlet):
+            for nodes, component, values in (
+                () if condition.normal else self._values(condition, 0.0)
+            ):
                 lower[nodes, component] = upper[nodes, component] = values
+                chosen = np.arange(shape[0]) if isinstance(nodes, slice) else nodes.astype(int)
+                self.supports.append((number, chosen * self.block + component))
         return lower.ravel(), upper.ravel()
 
     def check_order(self, lower: Vector, upper: Vector) -> None:
@@ -87,19 +118,8 @@ class Conditions:
                 f"{upper[first]:.6g} at ({place})"
             )
 
-    def offset(self) -> Vector:
-        """Return the gradient of minus the loads' work."""
-        problem, mesh = self.problem, self.mesh
-        offset, zero = (allocate(len(mesh.points) * self.block, zeroed=True) for _ in range(2))
-        loads = [(Condition("load", problem.load), mesh.cells)]
-        loads += [(traction, self._facets(traction)) for traction in problem.tractions]
-        for load, cells in loads:
-            given = load.by_component(self.block, spread=False)
-            if all(field == 0 for field in given.values()):
-                continue
-            names = [f"{load.title} ({axis})" for axis in "xyz"] if self.block > 1 else [load.title]
-            parameters = {names[k]: given.get(k, 0.0) for k in range(self.block)}
-            work = Energy(work_of_load, parameters, problem.energy.vector)
-            for kind, block in cells.items():
-                Integral.of(work, mesh, kind, block).add("gradient", zero, offset)
-        return offset
+    def require_reach(self, team: Team) -> None:
+        """Refuse a condition that selects nothing on any rank."""
+        for complaint, count in zip(self.reach, team.sum(*self.reach.values()), strict=True):
+            if count == 0:
+                raise InputError(complaint)

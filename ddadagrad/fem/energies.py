@@ -28,15 +28,36 @@ def _linear_elastic(u: Any, gradient: Any, young: Any, poisson_ratio: Any) -> An
     return mu * np.sum(strain * strain) + lam / 2 * np.trace(strain) ** 2
 
 
+def _higher_terms(gradient: Any) -> Any:
+    pairs = [(i, j) for i in range(len(gradient)) for j in range(i)]
+    higher = sum(determinant(gradient[np.ix_(pair, pair)]) for pair in pairs)
+    return higher + (determinant(gradient) if len(gradient) == 3 else 0.0)
+
+
+def swelling_of(gradient: Any) -> Any:
+    """Return J - 1, without cancellation."""
+    return np.trace(gradient) + _higher_terms(gradient)
+
+
 def _neo_hookean(u: Any, gradient: Any, young: Any, poisson_ratio: Any) -> Any:
     """Write μ/2 (I_C - 3) - μ ln J + λ/2 (ln J)² in ∇u, so that small strains keep their digits."""
     mu, lam = _lame(young, poisson_ratio)
-    pairs = [(i, j) for i in range(len(u)) for j in range(i)]
-    higher = sum(determinant(gradient[np.ix_(pair, pair)]) for pair in pairs)
-    higher += determinant(gradient) if len(u) == 3 else 0.0
-    swelling = np.trace(gradient) + higher  # J - 1
+    higher, swelling = _higher_terms(gradient), swelling_of(gradient)
     shear = np.sum(gradient * gradient) / 2 - higher + excess_over_log(swelling)
     return mu * shear + lam / 2 * np.log1p(swelling) ** 2
+
+
+def _mooney_rivlin(u: Any, gradient: Any, c10: Any, c01: Any, bulk_modulus: Any) -> Any:
+    """Write c10 (Ī₁ - 3) + c01 (Ī₂ - 3) + K/2 (J - 1)² in C - I."""
+    stretch = gradient + gradient.T + gradient.T @ gradient
+    swelling, trace = swelling_of(gradient), np.trace(stretch)
+    shrink = np.exp(-2 / 3 * np.log1p(swelling))
+    second = 3 + 2 * trace + (trace * trace - np.sum(stretch * stretch)) / 2
+    return (
+        c10 * (shrink * (3 + trace) - 3)
+        + c01 * (shrink * shrink * second - 3)
+        + bulk_modulus / 2 * swelling**2
+    )
 
 
 def work_of_load(value: Any, gradient: Any, **load: Any) -> Any:
@@ -52,4 +73,13 @@ BUILT_IN = {
     "minimal-surface": Energy(_minimal_surface),
     "linear-elastic": Energy(_linear_elastic, vector=True, ranges=_ELASTIC),
     "neo-hookean": Energy(_neo_hookean, vector=True, ranges=_ELASTIC),
+    "mooney-rivlin": Energy(
+        _mooney_rivlin,
+        vector=True,
+        ranges={
+            "c10": (0.0, math.inf),
+            "c01": (-math.inf, math.inf),
+            "bulk_modulus": (0.0, math.inf),
+        },
+    ),
 }

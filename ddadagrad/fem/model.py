@@ -5,11 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector, allocate, copied
+from ddadagrad.arrays import Array, Index, Vector, allocate, copied
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel, LocalModel
 from ddadagrad.forms.integral import Integral
+from ddadagrad.jit import kernel
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.simd.access import member
+from ddadagrad.simd.bundles import bundled
 from ddadagrad.simd.lanes import LANES
 from ddadagrad.sparse.graph import renumbering
 from ddadagrad.sparse.matrix import BlockMatrix
@@ -59,6 +62,15 @@ class ElementModel(DivisibleModel, LocalModel):
         return ElementModel(integrals, self.offset[self.layout.variables(nodes)], layout)
 
 
+@kernel
+def _pick_entries(entries: Index, first: int, cells: Array, out: Index) -> None:
+    for k, cell in enumerate(cells):
+        for pair in range(out.shape[1]):
+            out[k, pair] = member(
+                entries, first + cell // LANES * out.shape[1] + pair, cell % LANES
+            )
+
+
 @dataclass
 class Hessian(AssembledCurvature):
     """The assembled Hessian of an element model."""
@@ -81,17 +93,24 @@ class Hessian(AssembledCurvature):
         self.matrix.version += 1
         for integral in self.model.integrals:
             places = entries, width, firsts[integral.form.kind], positions
+            if integral.chosen is not None:
+                table = np.empty((len(integral.chosen), width**2), np.uint32)
+                _pick_entries(entries, places[2], integral.chosen, table)
+                places = bundled(table), width, 0, positions
             integral.add("hessian", x, self.matrix.values, *places, stiffening)
 
 
-def assembled(model: ElementModel, mesh: Mesh) -> Quadratic:
+def assembled(model: ElementModel, mesh: Mesh, matrix: BlockMatrix | None = None) -> Quadratic:
     """Turn a quadratic energy into a matrix, whose product is cheaper than a loop over cells."""
-    zero, hessian = allocate(model.layout.size, zeroed=True), Hessian(model, mesh)
-    hessian.update(zero)
-    hessian.matrix.freeze(_GEOMETRIC_ROUND_OFF)
+    zero = allocate(model.layout.size, zeroed=True)
+    if matrix is None:
+        hessian = Hessian(model, mesh)
+        hessian.update(zero)
+        matrix = hessian.matrix
+        matrix.freeze(_GEOMETRIC_ROUND_OFF)
     resting = all(integral.form.rests_at_zero for integral in model.integrals)
     offset = model.offset if resting else copied(model.offset)
     for integral in model.integrals:
         if not integral.form.rests_at_zero:
             integral.add("gradient", zero, offset)
-    return Quadratic(hessian.matrix, offset)
+    return Quadratic(matrix, offset)

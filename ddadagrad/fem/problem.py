@@ -1,14 +1,17 @@
 """The statement of a finite-element problem, free of any mesh level or rank."""
 
+import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
+from ddadagrad.arrays import Vector
 from ddadagrad.core.options import Options
 from ddadagrad.errors import InputError
 from ddadagrad.forms.energy import Energy
-from ddadagrad.mesh.fields import Field
-from ddadagrad.mesh.prepare import EXTERIOR, RawMesh
+from ddadagrad.mesh.fields import Field, Formula
+from ddadagrad.mesh.prepare import EXTERIOR, REGION, RawMesh
 
 # One field, or one for each component.
 Values = Field | tuple[Field, ...]
@@ -23,6 +26,8 @@ class Condition:
     boundary: tuple[str, ...] = ()
     where: Field | None = None
     components: tuple[int, ...] = ()
+    # Whether it holds along the surface's normal.
+    normal: bool = False
 
     def by_component(self, block: int, *, spread: bool) -> dict[int, Field]:
         """Pair components with fields. With `spread`, one field may stand for all components."""
@@ -38,6 +43,41 @@ class Condition:
 
 
 @dataclass(frozen=True)
+class Material:
+    """The energy of some regions, and their load if it is not the problem's."""
+
+    title: str
+    regions: tuple[str, ...]
+    energy: Energy
+    load: Values | None = None
+
+
+@dataclass(frozen=True)
+class Contact:
+    """The nodes of `boundary` may not pass through `against`."""
+
+    title: str
+    boundary: tuple[str, ...]
+    against: tuple[str, ...]
+
+
+def _at(value: Any, time: float) -> Any:
+    """Give t a value throughout. Whatever does not depend on it stays the same object."""
+    if isinstance(value, Formula):
+        return value.at(time)
+    if isinstance(value, Problem | Condition | Material | Energy):
+        parts = _at(vars(value), time)
+        return value if parts is vars(value) else replace(value, **parts)
+    if not isinstance(value, tuple | dict):
+        return value
+    old = list(value.values() if isinstance(value, dict) else value)
+    new = [_at(each, time) for each in old]
+    if all(map(operator.is_, old, new)):
+        return value
+    return dict(zip(value, new, strict=True)) if isinstance(value, dict) else tuple(new)
+
+
+@dataclass(frozen=True)
 class Problem:
     """Minimise an energy less the work of the loads. Only rank 0 calls `mesh`."""
 
@@ -50,14 +90,48 @@ class Problem:
     tractions: tuple[Condition, ...] = ()
     lower: tuple[Condition, ...] = ()
     upper: tuple[Condition, ...] = ()
+    pressures: tuple[Condition, ...] = ()
+    forces: tuple[Condition, ...] = ()
+    # The values of these are distances.
+    obstacles: tuple[Condition, ...] = ()
+    contacts: tuple[Contact, ...] = ()
+    materials: tuple[Material, ...] = ()
+    # A key that `energy` lacks, so that materials must cover every cell.
+    missing_key: str | None = None
+    order: int | None = None
+    plane: str = "strain"
+    steps: int | None = None
+    # At a rank's nodes on the finest level, in place of `lower` and `upper`.
+    nodal_bounds: tuple[Vector | None, Vector | None] = (None, None)
     # Solver options, which the caller's override.
     options: Options = field(default_factory=Options)
     # The files that a problem file names, by their role.
     files: Mapping[str, Path] = field(default_factory=dict)
 
+    def at(self, time: float) -> "Problem":
+        """Give t a value in every formula."""
+        return _at(self, time)
+
+    @property
+    def rollers(self) -> tuple[Condition, ...]:
+        """The Dirichlet conditions that hold along a normal."""
+        return tuple(condition for condition in self.dirichlet if condition.normal)
+
+    @property
+    def changes_basis(self) -> bool:
+        """Whether some conditions are bounds only after a change of variables."""
+        return bool(self.rollers or self.obstacles or self.contacts)
+
+    @property
+    def paired_names(self) -> tuple[str, ...]:
+        """The groups that may touch each other."""
+        return tuple(name for pair in self.contacts for name in (*pair.boundary, *pair.against))
+
     def group_names(self) -> list[str]:
         """List the mesh's groups that the conditions need."""
-        conditions = *self.dirichlet, *self.tractions, *self.lower, *self.upper
+        on_facets = *self.tractions, *self.pressures, *self.forces, *self.rollers, *self.obstacles
+        conditions = *self.dirichlet, *on_facets, *self.lower, *self.upper
         names = [name for condition in conditions for name in condition.boundary]
-        names += [EXTERIOR for traction in self.tractions if not traction.boundary]
-        return list(dict.fromkeys(names))
+        names += [EXTERIOR for condition in on_facets if not condition.boundary]
+        names += [REGION + name for material in self.materials for name in material.regions]
+        return list(dict.fromkeys([*names, *self.paired_names]))

@@ -1,27 +1,89 @@
 """Results at the nodes, in an order that is the same for any number of ranks."""
 
+from typing import Any
+
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector, allocate
+from ddadagrad.arrays import Array, Vector, allocate, copied
 from ddadagrad.core.box import on_bound
 from ddadagrad.core.level import Level
 from ddadagrad.core.run import exact_gradient
 from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.fem.forces import forces_of
+from ddadagrad.fem.materials import TOO_STIFF
+from ddadagrad.fem.stress import nodal_stress
 from ddadagrad.mesh.distribute import public_numbers
 from ddadagrad.mesh.slabs import Slab
 from ddadagrad.parallel.rendezvous import answered, sent_to
 
+# Averaging that keeps less of the stress than this shows locking.
+_LEAST_SMOOTHNESS = 0.75
+_MOST_SLIP = 0.5
 
-def own_values(level: Level, x: Vector, labels: Array, block: int) -> dict[str, Array]:
-    """Return the results at this rank's own nodes, where x is a copy of the iterate."""
+
+def own_values(level: Level, x: Vector, labels: Array) -> dict[str, Array]:
+    """Return the results of a problem without a mesh, where x is a copy of the iterate."""
     layout, active = level.layout, on_bound(level)
     flags, force = (allocate(layout.owned, kind, zeroed=True) for kind in (np.int32, float))
     flags[:] = active
     np.copyto(force, exact_gradient(level)[: layout.owned], where=active)
-    values: dict[str, Array] = {"solution": x, "active": flags, "contact_force": force}
-    if block > 1:
-        values = {name: value.reshape(-1, block) for name, value in values.items()}
-    return values | {"subdomain": labels[: layout.owned // block]}
+    return {"solution": x, "active": flags, "contact_force": force, "subdomain": labels}
+
+
+def recovered(
+    source: MeshDiscretisation, level: Level
+) -> tuple[dict[str, Array], dict[str, Any], list[str]]:
+    """Return the results at this rank's own nodes, their summary, and remarks on them."""
+    posed, layout, problem = source.finest, level.layout, source.problem
+    u, block, remarks = posed.displacement(level.x), layout.block, []
+    touching = ((level.x <= level.lower) | (level.x >= level.upper)) & (level.lower < level.upper)
+    forces = forces_of(posed, u, exact_gradient(level), touching)
+    values = {
+        "solution": copied(u),
+        "active": forces.active.astype(np.int32),
+        "contact_force": forces.contact,
+    }
+    values |= {"reaction": forces.reaction}
+    values = {
+        n: v[: layout.owned].reshape((-1, block)[: 1 + (block > 1)]) for n, v in values.items()
+    }
+    values["subdomain"] = source.labels[: layout.owned_nodes]
+    totals = iter(forces.totals if block > 1 else forces.totals[:, 0])
+    summary: dict[str, Any] = {"energy": posed.model.energy(u)}
+    for name, given in (
+        ("reactions", problem.dirichlet),
+        ("obstacle_forces", problem.obstacles),
+        ("contact_forces", problem.contacts),
+    ):
+        summary[name] = [next(totals).tolist() for _ in given]
+    if forces.pressure is not None:
+        stress = nodal_stress(posed, u)
+        values |= {"stress": stress.components, "von_mises": stress.von_mises}
+        values["contact_pressure"] = forces.pressure[: layout.owned_nodes]
+        peaks = [values[name] for name in ("von_mises", "contact_pressure")] + [
+            np.linalg.norm(values["solution"], axis=1)
+        ]
+        largest = layout.team.reduce(np.array([peak.max(initial=0) for peak in peaks]), np.maximum)
+        summary |= dict(
+            zip(
+                ("max_von_mises", "max_contact_pressure", "max_displacement"),
+                largest.tolist(),
+                strict=True,
+            )
+        )
+        if source.order == 1 and stress.smoothness < _LEAST_SMOOTHNESS:
+            remarks.append(
+                "Stresses jump from cell to cell, as where one or two cells span a wall that "
+                f"bends. There, {TOO_STIFF}."
+            )
+    if posed.constraints and (problem.obstacles or problem.contacts):
+        values["gap"] = posed.constraints.gaps(u)[: layout.owned_nodes]
+        if (slip := posed.constraints.slip(u)) > _MOST_SLIP:
+            remarks.append(
+                f"A contact surface slid {slip:.2g} times the length of its facets in one step, "
+                "which is further than its pairing allows: add [steps], or raise their count."
+            )
+    return values, summary, remarks
 
 
 def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
@@ -31,7 +93,8 @@ def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
     """
     mesh, layout, team = source.meshes[0], source.grids[0].layout, source.team
     owned, listed = layout.owned_nodes, source.origin.points
-    keys = mesh.keys[:owned]
+    keys, middles = mesh.keys[:owned], team.broadcast(source.origin.middles)
+    keys = middles.find(keys, keys) if middles else keys
     fraction = np.maximum((keys >> np.uint64(43)).astype(int) - 2**20, 0)
     homes = fraction * team.size >> 20
     received = sent_to(homes, keys, team)

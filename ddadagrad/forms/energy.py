@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ddadagrad.arrays import Array
 from ddadagrad.mesh.fields import Field
 
 
@@ -15,6 +16,14 @@ class Energy:
     """
 
     density: Callable[..., Any]
-    parameters: Mapping[str, Field] = field(default_factory=dict)
+    parameters: Mapping[str, "Field | NodalField"] = field(default_factory=dict)
     vector: bool = False
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class NodalField:
+    """A parameter's values at a rank's nodes. The density may want `<name>_gradient` too."""
+
+    values: Array
+    with_gradient: bool

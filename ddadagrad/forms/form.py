@@ -87,9 +87,11 @@ class Form:
     def quadrature(self) -> tuple[Array, Array]:
         """The fewest points that are exact for the cell's shape and a mildly varying density."""
         kind = KINDS[self.kind]
-        if not kind.simplex:
-            return kind.quadrature(2)
-        return kind.quadrature(1 if self.translates and not self.has_fields else 2)
+        plain = kind.simplex and self.translates and not self.has_fields
+        if kind.middles:
+            stiffness = any(at[1] for at in self.stresses)
+            return kind.quadrature(2 if plain and stiffness else 3)
+        return kind.quadrature(1 if plain else 2)
 
     def basis(self, at: Any) -> tuple[Array, Any]:
         """Return each shape function's value and derivatives at a point, and the cell's measure."""
@@ -115,8 +117,6 @@ class Form:
         jacobian = np.array([[dot(slope[1:], edge) for slope in mapping] for edge in edges])
         basis = np.full((count, self.dimension + 1), 0.0, dtype=object)
         basis[:, 0] = kind.shapes(at)
-        if kind.dimension < self.dimension:
-            return basis, np.sqrt(determinant(jacobian.T @ jacobian))
         volume = determinant(jacobian)
         inverse = [[minor / volume for minor in row] for row in cofactors(jacobian)]
         basis[:, 1:] = [[dot(row, slope) for row in inverse] for slope in slopes.T]

@@ -1,6 +1,8 @@
 """An energy's integral over some cells, and its derivatives."""
 
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -10,10 +12,11 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Index, Vector
 from ddadagrad.errors import InputError
-from ddadagrad.forms.codegen import compiled
-from ddadagrad.forms.energy import Energy
+from ddadagrad.forms.energy import Energy, NodalField
 from ddadagrad.forms.form import Form, form_of, jet_symbols
+from ddadagrad.forms.tabulated import tabulated
 from ddadagrad.forms.terms import recorded, term
+from ddadagrad.forms.unrolled import unrolled
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.fields import require, sampled
 from ddadagrad.mesh.mesh import Mesh, cells_among
@@ -30,42 +33,50 @@ class Integral:
     axes: Array
     constants: Vector
     fields: Array
+    # The symbols that stand for the parameters.
+    parameters: dict[str, Any]
+    # Which of the mesh's cells these are, if not all.
+    chosen: Array | None = None
 
     @classmethod
-    def of(cls, energy: Energy, mesh: Mesh, kind: str, cells: Index) -> "Integral":
+    def of(cls, energy: Energy, mesh: Mesh, kind: str, chosen: Array | None = None) -> "Integral":
         """Record the density, and sample and check its parameters."""
-        varying = [name for name, value in energy.parameters.items() if callable(value)]
-        fixed = [name for name in energy.parameters if name not in varying]
-        symbols = {name: term(f"constant{k}") for k, name in enumerate(fixed)}
-        symbols |= {name: term(f"field{k}") for k, name in enumerate(varying)}
+        cells = mesh.cells[kind] if chosen is None else mesh.cells[kind][chosen]
+        constants, symbols, varying = _symbols_for(energy, mesh.dimension)
         block = mesh.dimension if energy.vector else 1
-        jet = jet_symbols(block, mesh.dimension)
-        value, gradient = (jet[:, 0], jet[:, 1:]) if energy.vector else (jet[0, 0], jet[0, 1:])
-        density = recorded(
-            energy.density, value, gradient, **{n: symbols[n] for n in energy.parameters}
-        )
+        density = recorded(energy.density, *_arguments(block, mesh.dimension), **symbols)
         form = form_of(density, kind, (mesh.dimension, block), mesh.affine, bool(varying))
-
-        if not all(isinstance(energy.parameters[name], Real) for name in fixed):
-            raise InputError("an energy's parameter must be a number or a function of x, y, z")
-        constants = np.array([energy.parameters[name] for name in fixed], dtype=float)
-        for name, constant in zip(fixed, constants, strict=True):
-            _check(energy, name, constant, None)
-        shapes = np.array([KINDS[kind].shapes(at) for at in form.quadrature[0]])
-        fields = np.empty((len(cells), len(shapes), len(varying)))
+        table = KINDS[kind].tabulated(form.quadrature[0])
+        columns = [np.empty((len(cells), len(table), 0))]
         if varying:
-            places = shapes @ mesh.points[cells]
-            for k, name in enumerate(varying):
-                fields[..., k] = sampled(energy.parameters[name], mesh, places)
-                _check(energy, name, fields[..., k], places)
-        corners = mesh.corners[kind] if cells is mesh.cells.get(kind) else bundled(cells)
-        return cls(form, cells, corners, mesh.axes, constants, fields)
+            nodes = mesh.points[cells]
+            places = table[..., 0] @ nodes
+        for name, given in varying.items():
+            if isinstance(given, NodalField):
+                columns += _interpolated(given, table, cells, nodes)
+            else:
+                values = sampled(given, mesh, places)
+                _check(energy, name, values, places)
+                columns.append(values[..., None])
+        corners = mesh.corners[kind] if chosen is None else bundled(cells)
+        fields = np.ascontiguousarray(np.concatenate(columns, axis=2))
+        return cls(form, cells, corners, mesh.axes, constants, fields, symbols, chosen)
+
+    def _run(self, loop: Callable[..., None], x: Array, out: Array, *extra: Any) -> None:
+        shape = len(self.cells), self.corners, self.axes
+        loop(*shape, self.constants, self.fields, x.reshape(-1), out.reshape(-1), *extra)
 
     def add(self, task: str, x: Array, out: Array, *extra: Any) -> None:
         """Add the energy, gradient, Hessian product or Hessian at x to out."""
-        shape = len(self.cells), self.corners, self.axes
-        loop = compiled(self.form, task, real=not np.iscomplexobj(x))
-        loop(*shape, self.constants, self.fields, x.reshape(-1), out.reshape(-1), *extra)
+        if KINDS[self.form.kind].middles:
+            self._run(tabulated(self.form, task), x, out, *extra)
+        else:
+            self._run(unrolled(self.form, task, real=not np.iscomplexobj(x)), x, out, *extra)
+
+    def add_at_nodes(self, function: Callable[..., Any], x: Vector, out: Array) -> None:
+        """Add each cell's values at its nodes, of a function with the density's arguments."""
+        outputs = function(*_arguments(self.form.block, self.form.dimension), **self.parameters)
+        self._run(tabulated(self.form, "nodal", tuple(outputs)), x, out)
 
     @cached_property
     def _by_first_node(self) -> tuple[Array, Array]:
@@ -81,6 +92,54 @@ class Integral:
         cells, kept = cells_among(self.cells[near], place)
         axes, fields = self.axes.take(nodes, axis=1), self.fields[near[kept]]
         return replace(self, cells=cells, corners=bundled(cells), axes=axes, fields=fields)
+
+
+def _arguments(block: int, dimension: int) -> tuple[Any, Any]:
+    jet = jet_symbols(block, dimension)
+    return (jet[:, 0], jet[:, 1:]) if block > 1 else (jet[0, 0], jet[0, 1:])
+
+
+def _symbols_for(energy: Energy, dimension: int) -> tuple[Vector, dict[str, Any], dict[str, Any]]:
+    """Return the constants, each parameter's symbols, and the parameters that vary in space."""
+    constants, numbers = list[float](), itertools.count()
+    symbols, varying = dict[str, Any](), dict[str, Any]()
+
+    def fields(*shape: int) -> Any:
+        each = [term(f"field{next(numbers)}") for _ in range(math.prod(shape))]
+        return np.array(each, dtype=object).reshape(shape)[()]
+
+    for name, given in energy.parameters.items():
+        if isinstance(given, NodalField):
+            symbols[name], varying[name] = fields(*given.values.shape[1:]), given
+            if given.with_gradient:
+                symbols[f"{name}_gradient"] = fields(*given.values.shape[1:], dimension)
+        elif callable(given):
+            symbols[name], varying[name] = fields(), given
+        elif isinstance(given, Real):
+            _check(energy, name, np.array(float(given)), None)
+            symbols[name] = term(f"constant{len(constants)}")
+            constants.append(float(given))
+        else:
+            raise InputError(
+                "an energy's parameter must be a number, a function of x, y, z, or an array over "
+                "a MeshSolver's points"
+            )
+    return np.array(constants, float), symbols, varying
+
+
+def _interpolated(given: NodalField, table: Array, cells: Index, nodes: Array) -> list[Array]:
+    values = given.values.reshape(len(given.values), -1)[cells]
+    columns = [table[..., 0] @ values]
+    if given.with_gradient:
+        jacobians, slopes = (
+            each.transpose(0, 2, 1)[:, None] @ table[..., 1:] for each in (nodes, values)
+        )
+        columns.append(
+            (slopes @ np.linalg.inv(jacobians)).reshape(
+                len(cells), len(table), slopes.shape[2] * slopes.shape[3]
+            )
+        )
+    return columns
 
 
 def _check(energy: Energy, name: str, values: Array, places: Array | None) -> None:

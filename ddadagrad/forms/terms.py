@@ -1,7 +1,8 @@
 """Symbols on which an energy density is run once, to record it and to differentiate it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -118,6 +119,16 @@ def recorded(density: Callable[..., Any], *arguments: Any, **parameters: Any) ->
     return result
 
 
+@contextmanager
+def comparing() -> Iterator[None]:
+    """Allow `==` again, for our own work on terms within a recording."""
+    token = _recording.set(False)
+    try:
+        yield
+    finally:
+        _recording.reset(token)
+
+
 def _add(a: Any, b: Any) -> Any:
     return (
         a + b if _numbers(a, b) else b if _is(a, 0) else a if _is(b, 0) else term("{} + {}", a, b)
@@ -168,6 +179,11 @@ def excess_over_log(a: Any) -> Any:
     return term("{0} - np.log1p({0})", a)
 
 
+def frozen(a: Any) -> Any:
+    """Return the same value, as a term whose derivatives are taken to be zero."""
+    return a if _numbers(a) else term("({})", a)
+
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": _add,
     "subtract": _subtract,
@@ -205,7 +221,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 @functools.cache
 def derivative(of: Any, symbol: Term) -> Any:
     """Differentiate a term or a float."""
-    if _numbers(of) or not of.operands:
+    if _numbers(of) or not of.operands or of.form == "({})":
         return float(of is symbol)
     inner = [derivative(operand, symbol) for operand in of.operands]
     if all(part == 0 for part in inner):
@@ -220,6 +236,34 @@ def vanishes(value: Any, symbols: frozenset[Term]) -> bool:
         return bool(value == 0 or value in symbols)
     zeros = [vanishes(operand, symbols) for operand in value.operands]
     return any(zeros) if value.form == "{} * {}" else value.form in _SUMS and all(zeros)
+
+
+def _worked_out(form: str, numbers: list[float]) -> float:
+    """Forms are this file's own source code."""
+    return float(
+        eval(
+            form.format(*(f"n[{k}]" for k in range(len(numbers)))),
+            {"np": np, "n": np.array(numbers)},
+        )
+    )
+
+
+def substituted(value: Any, symbols: dict[Term, Any]) -> Any:
+    """Put terms or floats in the place of some symbols."""
+    rebuilders = {"{} + {}": _add, "{} - {}": _subtract, "{} * {}": _multiply}
+
+    @functools.cache
+    def rebuilt(each: Any) -> Any:
+        if _numbers(each) or not each.operands:
+            return symbols.get(each, each)
+        operands = [rebuilt(operand) for operand in each.operands]
+        if each.form in rebuilders:
+            return rebuilders[each.form](*operands)
+        return (
+            _worked_out(each.form, operands) if _numbers(*operands) else term(each.form, *operands)
+        )
+
+    return rebuilt(value)
 
 
 def dot(first: Any, second: Any) -> Any:

@@ -8,8 +8,9 @@ import json
 import os
 import shutil
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,7 @@ class Checkpoints:
         self.layout: Layout = hierarchy.top.layout
         self.problem = f"{name} with {self.layout.total:,} unknowns"
         self.options = {name: getattr(settings, name) for name in _MUST_MATCH}
-        self._resume = settings.resume
+        self._resume, self.saved_at = settings.resume, time.perf_counter()
         self.team.on_root(self._prepare)
 
     @contextmanager
@@ -145,6 +146,20 @@ class Checkpoints:
         if faults:
             raise InputError("; ".join(fault for _, fault in faults))
         return None
+
+    def is_of_another_size(self) -> bool:
+        """Say whether the checkpoint to resume from plainly has other unknowns."""
+
+        def differs() -> bool:
+            for path in self._saved() if self._resume else ():
+                with suppress(OSError, ValueError, KeyError, TypeError):
+                    return (
+                        json.loads((path / "manifest.json").read_bytes())["content"]["problem"]
+                        != self.problem
+                    )
+            return False
+
+        return self.team.from_root(differs)
 
     def refusal(self, reason: str) -> InputError:
         """Build the error for a checkpoint that does not fit this run."""

@@ -5,7 +5,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +16,7 @@ from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.mesh.fields import Field, Formula
 
 _LONGEST = 5000
-_AXES = ("x", "y", "z")
+_AXES = ("x", "y", "z", "t")
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _SPELLINGS = {
     "^": "**",
@@ -75,9 +75,13 @@ class _Program(Formula):
     """Steps for a stack, so that no length of formula needs recursion."""
 
     steps: tuple[_Step, ...]
+    time: float = 1.0
+
+    def at(self, time: float) -> "_Program":
+        return replace(self, time=time) if _Step("t") in self.steps else self
 
     def __call__(self, x: Array, y: Array, z: Array, spacing: float = math.inf) -> Any:
-        named, stack = {"x": x, "y": y, "z": z}, list[Any]()
+        named, stack = {"x": x, "y": y, "z": z, "t": self.time}, list[Any]()
         for step in self.steps:
             operands = stack[len(stack) - step.operands :]
             del stack[len(stack) - step.operands :]
@@ -187,8 +191,8 @@ def _meaning(tree: ast.expr) -> tuple[Any, list[ast.expr]]:
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             return _function(name.lower(), len(arguments)), arguments
     raise InputError(
-        f"{ast.unparse(tree)!r} is not allowed; use numbers, x, y, z, + - * / ^, comparisons, "
-        "'and', 'or', 'not' and functions"
+        f"{ast.unparse(tree)!r} is not allowed; use numbers, x, y, z, t, + - * / ^, "
+        "comparisons, 'and', 'or', 'not' and functions"
     )
 
 

@@ -1,6 +1,7 @@
 """Pictures of runs: solution, contact set, partition and convergence; or training curves."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,15 +9,15 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.io.atomic import replacing
-from ddadagrad.io.raster import painted
-from ddadagrad.mesh.prepare import facets_of
+from ddadagrad.io.scene import Scene, camera, outer_triangles
 from ddadagrad.mesh.slabs import SlabReader
+from ddadagrad.mesh.surface import unit_vectors
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
-_MOST_DOTS = 1500
+Panel = Callable[[Any], None]
 _CONTACT = "#e8112d"
 # Fixed, since a layout engine draws everything twice.
-_MARGINS = {"left": 0.05, "right": 0.99, "bottom": 0.1, "top": 0.86, "wspace": 0.3}
+_MARGINS: dict[str, Any] = {"left": 0.05, "right": 0.95, "wspace": 0.3, "hspace": 0.25}
 
 
 class _Gathered(NamedTuple):
@@ -26,84 +27,172 @@ class _Gathered(NamedTuple):
     values: dict[str, Array]
 
 
-def write_plot(history: Mapping[str, Array], title: str, path: Path, whole: SlabReader) -> None:
-    """Draw the solution, deformed at true scale if it is a body, the parts and any history."""
+def write_plot(
+    history: Mapping[str, Array],
+    title: str,
+    path: Path,
+    whole: SlabReader,
+    steps: Sequence[Mapping[str, Any]] = (),
+) -> None:
+    """Draw the solution or a solid's stress, its contact, the parts, and the course of the run."""
     from matplotlib.figure import Figure
 
-    panels = 3 if history else 2
-    figure = Figure(figsize=(5 * panels, 4.8))
-    figure.suptitle(title, parse_math=False)
     cells = {kind: whole.joined(f"cells_{kind}") for kind in whole.kinds}
     values = {name: whole.joined(name) for name in whole.results}
     data = _Gathered(whole.own.dimension, whole.joined("points"), cells, values)
-    left, middle, *right = figure.subplots(1, panels, gridspec_kw=_MARGINS)
-    (_by_index if data.dimension == 1 else _on_mesh)(left, middle, data)
-    if history:
-        _convergence(right[0], history)
+    solid = values["solution"].ndim > 1
+    panels = (_by_index if data.dimension == 1 else _of_solid if solid else _of_scalar)(data)
+    panels += [partial(_load_curves, steps)] * (solid and len(steps) > 1)
+    panels += [partial(_convergence, history)] * bool(history)
+    rows = 1 + (len(panels) > 3)
+    columns = -(-len(panels) // rows)
+    figure = Figure(figsize=(5.4 * columns, 4.6 * rows + 0.3))
+    figure.suptitle(title, parse_math=False)
+    grid = figure.add_gridspec(rows, columns, top=1 - 0.14 / rows, bottom=0.11 / rows, **_MARGINS)
+    for place, panel in enumerate(panels):
+        panel(figure.add_subplot(grid[place]))
     _save(figure, path)
 
 
-def _by_index(left: Any, middle: Any, data: _Gathered) -> None:
+def _by_index(data: _Gathered) -> list[Panel]:
     solution, contact = data.values["solution"], np.flatnonzero(data.values["active"])
-    left.plot(solution, rasterized=True)
-    left.plot(contact, solution[contact], ".", color=_CONTACT, markersize=3, rasterized=True)
-    left.set(title=f"Solution; in red, {len(contact):,} on a bound", xlabel="variable")
-    middle.plot(data.values["subdomain"], ".", markersize=2, rasterized=True)
-    middle.set(title="Subdomain", xlabel="variable")
+
+    def values(axes: Any) -> None:
+        axes.plot(solution, rasterized=True)
+        axes.plot(contact, solution[contact], ".", color=_CONTACT, markersize=3, rasterized=True)
+        axes.set(title=f"Solution; in red, {len(contact):,} on a bound", xlabel="variable")
+
+    def parts(axes: Any) -> None:
+        axes.plot(data.values["subdomain"], ".", markersize=2, rasterized=True)
+        axes.set(title="Subdomain", xlabel="variable")
+
+    return [values, parts]
 
 
-def _on_mesh(left: Any, middle: Any, data: _Gathered) -> None:
-    solution, active = data.values["solution"], data.values["active"]
-    points = data.points[:, : data.dimension]
-    deforms = solution.ndim > 1
-    flat, triangles = _view(points + solution if deforms else points, data.cells)
+def _field(scene: Scene, values: Array, colours: Any, limits: Array, title: str, axes: Any) -> None:
+    low, high = np.nan_to_num([limits.min(), limits.max()], posinf=0, neginf=0)
+    scale = scene.draw(axes, values, colours, low, high)
+    axes.figure.colorbar(scale, ax=axes, fraction=0.04, shrink=0.8)
+    axes.set_title(title)
 
-    shown = np.linalg.norm(solution, axis=1) if deforms else solution
-    used = shown[data.values["subdomain"] >= 0]
-    colours = _paint(left, flat, triangles, shown, cmap="viridis", vmin=used.min(), vmax=used.max())
-    label = "size of the displacement" if deforms else "solution"
-    left.figure.colorbar(colours, label=label, fraction=0.05, shrink=0.85)
-    contact = np.flatnonzero(active.reshape(len(points), -1).any(axis=1))
-    dots = np.random.default_rng(0).permutation(contact)[:_MOST_DOTS]
-    left.scatter(*flat[dots].T, s=3 if len(dots) > 200 else 14, color=_CONTACT, linewidths=0)
-    left.set_title(f"Solution; in red, {len(contact):,} node(s) in contact")
 
-    labels = data.values["subdomain"]
+def _parts(scene: Scene, labels: Array, axes: Any) -> None:
     # Steps of 7 through 20 colours keep consecutive parts, which are neighbours, distinct.
-    _paint(middle, flat, triangles, (7 * labels + labels // 20) % 20, cmap="tab20", vmin=0, vmax=20)
-    middle.set_title(f"{labels.max() + 1} subdomain(s)")
-    if data.dimension == 3:
-        left.set_axis_off()
-        middle.set_axis_off()
+    scene.draw(axes, (7 * labels + labels // 20) % 20 + 0.5, "tab20", 0, 20)
+    axes.set_title(f"{labels.max() + 1} subdomain(s)")
 
 
-def _view(points: Array, cells: dict[str, Array]) -> tuple[Array, Array]:
-    """Return places on the page, and triangles in the order in which to paint them."""
-    faces = list(cells.values())
-    if points.shape[1] == 3:
-        _, facets, counts = facets_of(cells)
-        faces = [facets[counts == 1]]
-    triangles = np.concatenate(
-        [face[:, [0, k, k + 1]] for face in faces for k in range(1, face.shape[1] - 1)]
-    )
+def _eye(points: Array) -> Array | None:
+    """Look at the broad side, from a little above and to the right."""
     if points.shape[1] == 2:
-        return points, triangles
-    # Look at the broad side, from a little above and to the right.
-    wide, tall, thin = points[:, np.argsort(-np.ptp(points, axis=0), kind="stable")].T
-    across, away = 0.92 * wide - 0.39 * thin, 0.39 * wide + 0.92 * thin
-    up, near = 0.92 * tall - 0.39 * away, 0.39 * tall + 0.92 * away
-    return np.column_stack([across, up]), triangles[np.argsort(near[triangles].sum(axis=1))]
+        return None
+    extent = np.ptp(np.nan_to_num(points), axis=0)
+    return camera(np.array([0.5, 0.45, 0.75]) + 0.6 * (extent < 0.2 * np.median(extent)))
 
 
-def _paint(axes: Any, flat: Array, triangles: Array, values: Array, **colouring: Any) -> Any:
-    image, extent = painted(flat, triangles, values)
-    axes.use_sticky_edges = False
-    drawn = axes.imshow(image, origin="lower", extent=extent, interpolation="nearest", **colouring)
-    axes.autoscale()
-    return drawn
+def _of_scalar(data: _Gathered) -> list[Panel]:
+    points, values, labels = (
+        data.points[:, : data.dimension],
+        data.values["solution"],
+        data.values["subdomain"],
+    )
+    scene, active = Scene(points, *outer_triangles(data.cells), _eye(points)), data.values["active"]
+
+    def solution(axes: Any) -> None:
+        _field(
+            scene,
+            values,
+            "viridis",
+            values[labels >= 0],
+            f"Solution; in red, {active.sum():,} node(s) in contact",
+            axes,
+        )
+        touching = scene.raster.values(active.astype(float)) > 0.5
+        red = touching[..., None] * np.array([0.91, 0.07, 0.18, 0.55])
+        axes.imshow(red, origin="lower", extent=scene.raster.extent, interpolation="antialiased")
+
+    return [solution, partial(_parts, scene, labels)]
 
 
-def _convergence(axes: Any, history: Mapping[str, Array]) -> None:
+def _of_solid(data: _Gathered) -> list[Panel]:
+    values, used = data.values, data.values["subdomain"] >= 0
+    points, moved = data.points[:, : data.dimension], np.nan_to_num(values["solution"])
+    share = np.linalg.norm(moved, axis=1).max() / np.ptp(points[used], axis=0).max()
+    # Magnified, bodies with a gap between them would seem to pass through each other.
+    scale = float(f"{0.05 / share:.1g}") if 0 < share < 0.02 and "gap" not in values else 1.0
+    covers, eye = outer_triangles(data.cells), _eye(points[used])
+    scene = Scene(points + scale * moved, *covers, eye)
+    name = "von Mises stress" if "von_mises" in values else "Size of the displacement"
+    shown = values.get("von_mises", np.linalg.norm(moved, axis=1))
+    title = f"{name}; deformed " + ("at true scale" if scale == 1 else f"{scale:g} times")
+    panels: list[Panel] = [partial(_field, scene, shown, "turbo", shown[used], title)]
+    pressure = values.get("contact_pressure", np.linalg.norm(values["contact_force"], axis=1))
+    if (pressure > 0).any():
+        name = "Contact pressure" if "contact_pressure" in values else "Nodal contact force"
+        forces = values["contact_force"]
+        panels.append(partial(_contact, points, covers, forces, pressure, name))
+    return panels + [partial(_parts, scene, values["subdomain"])] * bool(values["subdomain"].max())
+
+
+def _contact(
+    points: Array,
+    covers: tuple[Array, Array],
+    forces: Array,
+    pressure: Array,
+    title: str,
+    axes: Any,
+) -> None:
+    """Show the place of contact closely: in 2D as a curve, and in 3D from the side that presses."""
+    from matplotlib import colormaps
+
+    pressed, (triangles, faces) = np.flatnonzero(pressure > 0), covers
+    if points.shape[1] == 2:
+        axis = np.ptp(points[pressed], axis=0).argmax()
+        axes.plot(points[pressed, axis], pressure[pressed], ".", color=_CONTACT, markersize=4)
+        axes.set(title=title, xlabel="xy"[axis], ylim=(0, None))
+        axes.grid(alpha=0.3)
+        return
+    way = unit_vectors(
+        forces[pressed[(pressure[pressed] * np.linalg.norm(forces[pressed], axis=1)).argmax()]]
+    )
+    low, high, centres = (
+        points[pressed].min(axis=0),
+        points[pressed].max(axis=0),
+        points[triangles].mean(axis=1),
+    )
+    margin = 0.4 * (high - low).max()
+    near = ((low - margin <= centres) & (centres <= high + margin)).all(axis=1) | (
+        pressure[triangles] > 0
+    ).any(axis=1)
+    if np.linalg.norm(forces.sum(axis=0)) < 0.1 * np.linalg.norm(forces, axis=1).sum():
+        # Between two bodies, each would hide the other's face.
+        near &= (forces[triangles].sum(axis=1) @ way > 0) | (pressure[triangles] > 0).all(
+            axis=1
+        ) & ~forces[triangles].any(axis=(1, 2))
+    scene = Scene(points, triangles[near], faces[near], camera(np.array([0.25, 0.2, 0.3]) - way))
+    colours = colormaps["turbo"].with_extremes(under="0.88")
+    _field(scene, pressure, colours, np.array([1e-3, 1]) * pressure.max(), title, axes)
+
+
+def _load_curves(steps: Sequence[Mapping[str, Any]], axes: Any) -> None:
+    travel = [0, *(step["max_displacement"] for step in steps)]
+    for key, name in (
+        ("reactions", "dirichlet"),
+        ("obstacle_forces", "obstacle"),
+        ("contact_forces", "contact"),
+    ):
+        for number in range(len(steps[0][key])):
+            sizes = [0, *(np.linalg.norm(step[key][number]) for step in steps)]
+            axes.plot(travel, sizes, ".-", label=f"{name} {number + 1}")
+    axes.set(
+        title="Force against displacement", xlabel="largest displacement", ylabel="total force"
+    )
+    axes.grid(alpha=0.3)
+    if axes.lines:
+        axes.legend()
+
+
+def _convergence(history: Mapping[str, Array], axes: Any) -> None:
     criticality = history["criticality"]
     axes.plot(history["cycle"], criticality, marker="o" if len(criticality) < 60 else "")
     if (np.isfinite(criticality) & (criticality > 0)).any():

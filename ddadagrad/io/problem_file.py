@@ -14,7 +14,8 @@ from ddadagrad.core.options import Options
 from ddadagrad.core.settings import OPTION_NAMES, checked_number
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.fem.energies import BUILT_IN
-from ddadagrad.fem.problem import Condition, Problem, Values
+from ddadagrad.fem.planes import PLANES
+from ddadagrad.fem.problem import Condition, Contact, Material, Problem, Values
 from ddadagrad.forms.energy import Energy
 from ddadagrad.io import formula
 from ddadagrad.io.matrix_file import QuadraticProblem
@@ -25,8 +26,10 @@ from ddadagrad.parallel.team import Team
 
 Table = Mapping[str, Any]
 _VERSION = 1
-_TABLES = ("mesh", "energy", "dirichlet", "traction", "bound", "solver")
+_TABLES: tuple[str, ...] = ("mesh", "energy", "dirichlet", "traction", "bound", "solver")
+_TABLES += ("material", "pressure", "force", "obstacle", "contact", "steps")
 _SELECTORS = ("boundary", "where", "component")
+_ENERGY_KEYS = ("kind", "load", *{name: None for each in BUILT_IN.values() for name in each.ranges})
 _FILE_OPTIONS = ("partition", "output", "plot", "history")
 _AXES = {"x": 0, "y": 1, "z": 2, "0": 0, "1": 1, "2": 2}
 
@@ -55,23 +58,49 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     if "quadratic" in document:
         _table(document, "a file with [quadratic]", ("quadratic", "solver", "version"))
         return _quadratic(document["quadratic"], path, options, files)
-    if has_energy:
-        document = {"energy": {"kind": "poisson"}, **document}
+    if has_energy or "material" in document:
+        document = {"energy": {"kind": "poisson"} if has_energy else {}, **document}
     _table(document, "the file", document, ("mesh", "energy"))
-    mesh = _table(document["mesh"], "[mesh]", ("file", "refine", "tags"), ("file",))
+    mesh = _table(document["mesh"], "[mesh]", ("file", "refine", "order", "tags"), ("file",))
     files["mesh"] = _path(mesh["file"], "[mesh] file", path)
-    energy, load = _energy(document["energy"])
+    base = _table(document["energy"], "[energy]", (*_ENERGY_KEYS, "plane"))
+    plane = str(base.pop("plane", "strain")).strip().lower()
+    if plane not in PLANES:
+        raise unknown_name("plane", plane, PLANES)
+    materials = tuple(_material(base, *each) for each in _numbered(document, "material"))
+    missing = _missing_key(base) if materials else None
+    energy = (
+        Energy(materials[0].energy.density, vector=materials[0].energy.vector)
+        if missing
+        else _energy(base, "[energy]")
+    )
+    if len({energy.vector, *(material.energy.vector for material in materials)}) > 1:
+        raise InputError("materials cannot mix a scalar energy with a solid's")
+    steps = (
+        _table(document["steps"], "[steps]", ("count",), ("count",))["count"]
+        if "steps" in document
+        else None
+    )
     bounds = _entries(document, "bound", ("lower", "upper"))
     return Problem(
         name=path.name,
         mesh=partial(read_mesh, files["mesh"], str(mesh.get("tags", "")).strip() or None),
         energy=energy,
         refine=checked_number("[mesh] refine", mesh.get("refine", 0), int, 0),
-        load=load,
+        load=_values(base.get("load", 0), "load"),
         dirichlet=_conditions(_entries(document, "dirichlet", ("value",)), "value"),
         tractions=_conditions(_entries(document, "traction", ("value",)), "value"),
         lower=_conditions(bounds, "lower"),
         upper=_conditions(bounds, "upper"),
+        pressures=_conditions(_entries(document, "pressure", ("value",)), "value"),
+        forces=_conditions(_entries(document, "force", ("value",)), "value"),
+        obstacles=_conditions(_entries(document, "obstacle", ("distance",)), "distance"),
+        contacts=tuple(_contact(*each) for each in _numbered(document, "contact")),
+        materials=materials,
+        missing_key=missing,
+        order=checked_number("[mesh] order", mesh["order"], int, 1, 2) if "order" in mesh else None,
+        plane=plane,
+        steps=None if steps is None else checked_number("[steps] count", steps, int, 1, 1e5),
         options=options,
         files=files,
     )
@@ -129,18 +158,59 @@ def _values(given: Any, title: str) -> Values:
     return _field(given, title)
 
 
-def _energy(given: Any) -> tuple[Energy, Values]:
-    every_key = {name: None for energy in BUILT_IN.values() for name in energy.ranges}
-    written = _table(given, "[energy]", ("kind", "load", *every_key), ("kind",))["kind"]
-    kind = "-".join(str(written).lower().replace("_", " ").split())
+def _kind(table: Table) -> tuple[str, Energy]:
+    kind = "-".join(str(table["kind"]).lower().replace("_", " ").split())
     if kind not in BUILT_IN:
-        raise unknown_name("kind of energy", written, BUILT_IN)
-    energy = BUILT_IN[kind]
-    needed = [name for name in energy.ranges if name not in energy.parameters]
-    table = _table(given, f"[energy] of kind {kind}", ("kind", "load", *energy.ranges), needed)
-    chosen = {name: _field(table[name], name) for name in energy.ranges if name in table}
-    energy = replace(energy, parameters={**energy.parameters, **chosen})
-    return energy, _values(table.get("load", 0), "load")
+        raise unknown_name("kind of energy", table["kind"], BUILT_IN)
+    return kind, BUILT_IN[kind]
+
+
+def _missing_key(table: Table) -> str | None:
+    if "kind" not in table:
+        return "kind"
+    energy = _kind(table)[1]
+    return next((n for n in energy.ranges if n not in energy.parameters and n not in table), None)
+
+
+def _energy(table: Table, title: str, inherited: Table | None = None) -> Energy:
+    whole = {**(inherited or {}), **table}
+    if missing := _missing_key(whole):
+        raise InputError(f"{title} needs {missing!r}")
+    kind, energy = _kind(whole)
+    _table(table, f"{title} of kind {kind}", ("kind", "load", *energy.ranges))
+    chosen = {name: _field(whole[name], name) for name in energy.ranges if name in whole}
+    return replace(energy, parameters={**energy.parameters, **chosen})
+
+
+def _material(base: Table, title: str, given: Any) -> Material:
+    table = _table(given, title, ("region", *_ENERGY_KEYS), ("region",))
+    regions, load = _names(table, "region", title), table.get("load")
+    del table["region"]
+    return Material(
+        title, regions, _energy(table, title, base), None if load is None else _values(load, "load")
+    )
+
+
+def _contact(title: str, given: Any) -> Contact:
+    table = _table(given, title, ("boundary", "against"), ("boundary", "against"))
+    pair = Contact(title, _names(table, "boundary", title), _names(table, "against", title))
+    if set(map(str.casefold, pair.boundary)) & set(map(str.casefold, pair.against)):
+        raise InputError(f"{title}: a surface cannot be against itself; name its two sides apart")
+    return pair
+
+
+def _numbered(document: Table, name: str) -> list[tuple[str, Any]]:
+    return [
+        (f"[[{name}]] {n}", given)
+        for n, given in enumerate(_listed(document.get(name, [])), start=1)
+    ]
+
+
+def _names(entry: Table, key: str, title: str) -> tuple[str, ...]:
+    names = tuple(str(each).replace("\0", "").strip() for each in _listed(entry.get(key, [])))
+    if key in entry and not (names and all(names)):
+        raise InputError(f"{title}: {key!r} is empty")
+    return names
 
 
 def _listed(given: Any) -> list[Any]:
@@ -149,12 +219,12 @@ def _listed(given: Any) -> list[Any]:
 
 def _entries(document: Table, name: str, value_keys: tuple[str, ...]) -> dict[str, Table]:
     entries = {}
-    for number, given in enumerate(_listed(document.get(name, [])), start=1):
-        title = f"[[{name}]] {number}"
-        entry = entries[title] = _table(given, title, (*_SELECTORS, *value_keys))
+    selectors = _SELECTORS[: 2 if name in ("pressure", "obstacle") else None]
+    for title, given in _numbered(document, name):
+        entry = entries[title] = _table(given, title, (*selectors, *value_keys))
         if not entry.keys() & value_keys:
             raise InputError(f"{title} needs {' or '.join(map(repr, value_keys))}")
-        if name != "bound" and not entry.keys() & {"boundary", "where"}:
+        if name not in ("bound", "obstacle") and not entry.keys() & {"boundary", "where"}:
             raise InputError(f"{title} needs 'boundary' or 'where'")
     return entries
 
@@ -164,17 +234,13 @@ def _conditions(entries: dict[str, Table], key: str) -> tuple[Condition, ...]:
 
 
 def _condition(title: str, entry: Table, key: str) -> Condition:
-    names, axes = (
-        tuple(str(each).strip() for each in _listed(entry.get(selector, [])))
-        for selector in ("boundary", "component")
-    )
-    for selector, chosen in (("boundary", names), ("component", axes)):
-        if selector in entry and not (chosen and all(chosen)):
-            raise InputError(f"{title}: {selector!r} is empty")
+    names, axes = _names(entry, "boundary", title), _names(entry, "component", title)
+    normal = "dirichlet" in title and [axis.lower() for axis in axes] == ["normal"]
+    axes = () if normal else axes
     for axis in axes:
         if axis.lower() not in _AXES:
             raise InputError(f"{title}: {unknown_name('component', axis, _AXES)}")
     where = _field(entry["where"], f"{title} where", condition=True) if "where" in entry else None
-    title = title if key == "value" else f"{title} ({key})"
+    title = title if key in ("value", "distance") else f"{title} ({key})"
     components = tuple(_AXES[axis.lower()] for axis in axes)
-    return Condition(title, _values(entry[key], title), names, where, components)
+    return Condition(title, _values(entry[key], title), names, where, components, normal)

@@ -15,7 +15,6 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
-from ddadagrad.io.atomic import replacing
 from ddadagrad.io.text import read_bytes
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.slabs import Slab, SlabReader
@@ -28,6 +27,12 @@ _CODES = {
     "quad": (9, 5, "Quadrilateral"),
     "tetra": (10, 6, "Tetrahedron"),
     "hexahedron": (12, 9, "Hexahedron"),
+    "triangle6": (22, 36, "Triangle_6"),
+    "quad8": (23, 37, "Quadrilateral_8"),
+    "quad9": (28, 35, "Quadrilateral_9"),
+    "tetra10": (24, 38, "Tetrahedron_10"),
+    "hexahedron20": (25, 48, "Hexahedron_20"),
+    "hexahedron27": (29, 50, "Hexahedron_27"),
 }
 _PIECE = 1 << 18
 
@@ -39,16 +44,17 @@ class _Column(NamedTuple):
 
 
 def _column(whole: SlabReader, name: str, width: int | None = None) -> _Column:
-    """Describe an array, with its rows cut or padded to a width."""
+    """Describe an array, with the rows of a vector cut or padded to a width."""
     own = whole.own.arrays[name]
-    if width is None or own.ndim == 1:
+    if width is None or own.ndim == 1 or own.shape[1] > 3:
         return _Column(own.dtype, (whole.length(name), *own.shape[1:]), whole.pieces(name))
     padding = (0, 0), (0, max(width - own.shape[1], 0))
     pieces = (np.pad(piece[:, :width], padding) for piece in whole.pieces(name))
     return _Column(own.dtype, (whole.length(name), width), pieces)
 
 
-def _write_npz(path: Path, whole: SlabReader) -> None:
+def write_npz(path: Path, whole: SlabReader) -> None:
+    """Write NumPy's archive."""
     columns = {name: _column(whole, name) for name in whole.own.arrays}
     columns["points"] = _column(whole, "points", whole.own.dimension)
     columns["format_version"] = _Column(np.dtype(np.int64), (), [np.array(_NPZ_VERSION, np.int64)])
@@ -86,12 +92,13 @@ def _runs(whole: SlabReader) -> Iterator[tuple[str, int]]:
 def _offsets(whole: SlabReader) -> Iterator[Array]:
     end = 0
     for kind, count in _runs(whole):
-        offsets = end + len(KINDS[kind].corners) * np.arange(1, count + 1, dtype=np.int64)
+        offsets = end + len(KINDS[kind].nodes) * np.arange(1, count + 1, dtype=np.int64)
         end = offsets[-1]
         yield offsets
 
 
-def _write_vtu(path: Path, whole: SlabReader) -> None:
+def write_vtu(path: Path, whole: SlabReader) -> None:
+    """Write VTK's unstructured grid."""
     blocks, whole_numbers = [_column(whole, f"cells_{k}") for k in whole.kinds], np.dtype(np.int64)
     cells, corners = sum(b.shape[0] for b in blocks), sum(b.shape[0] * b.shape[1] for b in blocks)
     types = (np.full(count, _CODES[kind][0], np.uint8) for kind, count in _runs(whole))
@@ -134,58 +141,59 @@ def _topology(whole: SlabReader) -> tuple[str, _Column]:
     return f'TopologyType="Mixed" {cells}', _Column(np.dtype(np.int64), (size,), pieces)
 
 
-def _write_xdmf(path: Path, whole: SlabReader) -> None:
-    import h5py
+class XdmfWriter:
+    """Collects the grids of one or more times. The mesh is stored once."""
 
-    heavy = path.with_suffix(".h5")
-    # Readers split the reference at a colon, and VTK takes only ASCII.
-    if (plain := re.sub(r"[^ -~]|:|^ ", "_", heavy.stem)) != heavy.stem:
-        heavy = heavy.with_stem(f"{plain}-{zlib.crc32(os.fsencode(path.name)):08x}")
-    with h5py.File(heavy, "w", locking=False) as store:
+    def __init__(self, path: Path) -> None:
+        self._path, self._heavy = path, path.with_suffix(".h5")
+        # Readers split the reference at a colon, and VTK takes only ASCII.
+        if (plain := re.sub(r"[^ -~]|:|^ ", "_", path.stem)) != path.stem:
+            self._heavy = path.with_name(f"{plain}-{zlib.crc32(os.fsencode(path.name)):08x}.h5")
+        self._mesh, self._grids = "", dict[float, str]()
 
-        def item(name: str, column: _Column) -> str:
+    def _item(self, name: str, column: _Column) -> str:
+        import h5py
+
+        with h5py.File(self._heavy, "a", locking=False) as store:
             dataset, done = store.create_dataset(name, column.shape, column.dtype), 0
             for piece in column.pieces:
                 dataset[done : done + len(piece)] = piece
                 done += len(piece)
-            shape = " ".join(map(str, column.shape))
-            return (
-                f'<DataItem DataType="{"Float" if column.dtype.kind == "f" else "Int"}" '
-                f'Precision="{column.dtype.itemsize}" Dimensions="{shape}" '
-                f'Format="HDF">{html.escape(heavy.name)}:/{name}</DataItem>'
-            )
+        shape = " ".join(map(str, column.shape))
+        return (
+            f'<DataItem DataType="{"Float" if column.dtype.kind == "f" else "Int"}" '
+            f'Precision="{column.dtype.itemsize}" Dimensions="{shape}" '
+            f'Format="HDF">{html.escape(self._heavy.name)}:/{name}</DataItem>'
+        )
 
-        traits, cells = _topology(whole)
-        parts = [
-            f'<Geometry GeometryType="XYZ">{item("points", _column(whole, "points"))}</Geometry>',
-            f"<Topology {traits}>{item('cells', cells)}</Topology>",
-        ]
+    def add(self, time: float, folder: str, whole: SlabReader) -> None:
+        """Store the results at a time, in a folder of the HDF5 file."""
+        if not self._mesh:
+            (traits, cells), points = _topology(whole), _column(whole, "points")
+            self._mesh = f'<Geometry GeometryType="XYZ">{self._item("points", points)}</Geometry>\n'
+            self._mesh += f"<Topology {traits}>{self._item('cells', cells)}</Topology>\n"
+        self._grids[time] = self._mesh
         for name in whole.results:
             column = _column(whole, name, 3)
-            traits = (
-                f'AttributeType="{"Vector" if len(column.shape) > 1 else "Scalar"}" Center="Node"'
+            kind = {(): "Scalar", (3,): "Vector"}.get(column.shape[1:], "Matrix")
+            self._grids[time] += f'<Attribute Name="{name}" AttributeType="{kind}" Center="Node">'
+            self._grids[time] += f"{self._item(folder + name, column)}</Attribute>\n"
+
+    def close(self) -> None:
+        """Write the XML."""
+        timed = "".join(
+            f'<Grid Name="Grid"><Time Value="{t!r}"/>\n{grid}</Grid>'
+            for t, grid in self._grids.items()
+        )
+        text = f'<Grid Name="Steps" GridType="Collection" CollectionType="Temporal">{timed}</Grid>'
+        if len(self._grids) == 1:
+            # pyvista needs a Time in the grid, and meshio refuses one. VTK follows the reference.
+            text = (
+                '<Grid Name="Grid" Reference="/Xdmf/Domain/Grid/Information/Grid">\n'
+                f'{"".join(self._grids.values())}<Information Name="timed" Value="">'
+                f"<![CDATA[<main/>]]>{timed}</Information></Grid>"
             )
-            parts.append(f'<Attribute Name="{name}" {traits}>{item(name, column)}</Attribute>')
-    grid = "\n".join(parts)
-    # pyvista needs a Time in the grid, and meshio refuses one. Only VTK follows the reference.
-    text = (
-        '<Xdmf Version="3.0"><Domain>'
-        f'<Grid Name="Grid" Reference="/Xdmf/Domain/Grid/Information/Grid">\n{grid}\n'
-        '<Information Name="timed" Value=""><![CDATA[<main/>]]>'
-        f'<Grid Name="Grid"><Time Value="0"/>\n{grid}\n</Grid></Information>'
-        "</Grid></Domain></Xdmf>\n"
-    )
-    path.write_text(text, encoding="utf-8")
-
-
-_WRITERS = {".vtu": _write_vtu, ".xdmf": _write_xdmf, ".npz": _write_npz}
-RESULT_SUFFIXES = tuple(_WRITERS)
-
-
-def write_result(path: Path, whole: SlabReader) -> None:
-    """Write the mesh and its nodal values, in the format that the extension names."""
-    with replacing(path) as draft:
-        _WRITERS[path.suffix.lower()](draft, whole)
+        self._path.write_text(f'<Xdmf Version="3.0"><Domain>{text}</Domain></Xdmf>\n', "utf-8")
 
 
 def read_result(path: Path) -> Slab:

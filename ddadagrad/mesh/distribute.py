@@ -10,7 +10,7 @@ from ddadagrad.jit import kernel
 from ddadagrad.mesh.aggregation import coarser_levels
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.parentage import Parentage
-from ddadagrad.mesh.refine import refined
+from ddadagrad.mesh.refine import raised, refined
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
 from ddadagrad.simd.bundles import whole_slices_first
@@ -88,12 +88,10 @@ def _regrouped(mesh: Mesh, base: Mesh, owners: Array) -> Mesh:
     return replace(mesh, cells=ordered)
 
 
-def _finer(level: MeshLevel) -> tuple[MeshLevel, Parentage]:
-    """Refine. The transfer is left to the caller, who may want only some of its rows."""
-    assert isinstance(level.shape, Mesh)
-    mesh, parentage = refined(level.shape)
+def _above(level: MeshLevel, mesh: Mesh, parentage: Parentage) -> MeshLevel:
+    """The transfer is left to the caller, who may want only some of its rows."""
     labels = None if level.labels is None else parentage.labels(level.labels)
-    return MeshLevel(mesh.keys, mesh, None, labels, level.whole), parentage
+    return MeshLevel(mesh.keys, mesh, None, labels, level.whole)
 
 
 def labelled_levels(
@@ -110,10 +108,8 @@ def labelled_levels(
             enough &= len(mesh.keys) > COARSEST_NODES
         if enough:
             break
-        finer, parentage = _finer(chain[0])
-        chain.insert(0, replace(finer, transfer=parentage.transfer()))
-        assert isinstance(chain[0].shape, Mesh)
-        mesh = chain[0].shape
+        mesh, parentage = refined(mesh)
+        chain.insert(0, replace(_above(chain[0], mesh, parentage), transfer=parentage.transfer()))
         counts.append(len(mesh.keys) + unused)
     if stored is not None:
         if counts[-1] != len(stored):
@@ -162,6 +158,8 @@ class Distribution:
     team: Team
     parts: int
     rings: int
+    # Groups that every rank keeps whole, since any part of them may come to touch any other.
+    replicated: tuple[str, ...] = ()
 
     def _owners(self, labels: Array | None) -> Array:
         assert labels is not None
@@ -178,6 +176,9 @@ class Distribution:
             reached[needed] = True
         shape: Mesh | Graph
         if isinstance(level.shape, Mesh):
+            for name in self.replicated:
+                for members in level.shape.groups[name].values():
+                    reached[members] = True
             kept = _cells_near(level.shape, own, reached, self.rings if needed is None else 1)
         else:
             level.graph.reach(np.flatnonzero(own), reached)
@@ -214,10 +215,19 @@ class Distribution:
             whole = [replace(whole[0], shape=shape), *whole[1:]]
         mine = team.deal(lambda rank: self._share_of(whole, rank)) if team.size > 1 else whole
         while sum(isinstance(level.shape, Mesh) for level in mine) <= refinements:
-            finer, parentage = _finer(mine[0])
-            piece, nodes = (finer, None) if finer.whole else self._piece(finer, team.rank)
-            mine.insert(0, replace(piece, transfer=parentage.transfer(nodes)))
+            assert isinstance(mine[0].shape, Mesh)
+            mine.insert(0, self._kept_of(mine[0], *refined(mine[0].shape)))
         return mine
+
+    def raised(self, level: MeshLevel, *, serendipity: bool) -> MeshLevel:
+        """Return the quadratic level on a rank's cells."""
+        assert isinstance(level.shape, Mesh)
+        return self._kept_of(level, *raised(level.shape, serendipity=serendipity))
+
+    def _kept_of(self, level: MeshLevel, mesh: Mesh, parentage: Parentage) -> MeshLevel:
+        finer = _above(level, mesh, parentage)
+        piece, nodes = (finer, None) if finer.whole else self._piece(finer, self.team.rank)
+        return replace(piece, transfer=parentage.transfer(nodes))
 
     def grid(self, level: MeshLevel, block: int) -> Grid:
         """Connect a level with the other ranks' pieces of its level."""

@@ -19,6 +19,10 @@ class Formula(ABC):
     def __call__(self, x: Array, y: Array, z: Array, spacing: float = math.inf) -> Any:
         """Evaluate on a mesh whose shortest edge is `spacing`."""
 
+    @abstractmethod
+    def at(self, time: float) -> "Formula":
+        """Give t a value. A formula without t is returned as it is."""
+
 
 Field = float | Callable[[Array, Array, Array], Any]
 

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Keys, allocate, as_index
+from ddadagrad.arrays import Array, Index, Keys, allocate, as_index, scramble
 from ddadagrad.jit import kernel
+from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.curves import KeyedRows
 from ddadagrad.simd.bundles import bundled, slice_count
 from ddadagrad.simd.connect import connected
 from ddadagrad.simd.lanes import LANES
@@ -39,7 +41,7 @@ def _renumber(cells: Index, chosen: Array, place: Array, out: Index) -> None:
 
 @dataclass(frozen=True)
 class Mesh:
-    """First-order cells, and named groups of cells, facets, edges and vertices.
+    """Cells, and named groups of cells, facets, edges and vertices.
 
     `keys` name nodes alike on all ranks: a node of the file by its number there, others by a hash.
     """
@@ -54,6 +56,8 @@ class Mesh:
     height: float = 0.0
     # The shortest edge, on all ranks.
     spacing: float = math.inf
+    # How far the middle nodes of curved cells lie from the means of their corners.
+    offsets: KeyedRows | None = None
 
     @property
     def dimension(self) -> int:
@@ -110,6 +114,11 @@ class Mesh:
         points = self.axes.take(nodes, 1, axes, "clip").T
         return replace(self, points=points, keys=self.keys[nodes], cells=kept, groups=groups)
 
+    @property
+    def quadratic(self) -> bool:
+        """Whether the cells have middle nodes."""
+        return bool(KINDS[next(iter(self.cells))].middles)
+
     def in_space(self, points: Array) -> Array:
         """Give points of this mesh all three coordinates."""
         if self.dimension == 3:
@@ -122,3 +131,8 @@ def cells_among(cells: Array, place: Array) -> tuple[Index, Array]:
     renumbered = place[cells]
     kept = np.flatnonzero((renumbered >= 0).all(axis=1))
     return as_index(renumbered[kept]), kept
+
+
+def row_keys(rows: Array) -> Keys:
+    """Give cells with the same nodes, in any order, the same key."""
+    return scramble(rows.astype(np.uint64)).sum(axis=1)

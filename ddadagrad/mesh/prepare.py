@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from ddadagrad.arrays import Array, Index, Mask, as_index
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.cells import KINDS
-from ddadagrad.mesh.mesh import Cells, Mesh, cells_among
+from ddadagrad.mesh.curves import KeyedRows, middles_of
+from ddadagrad.mesh.mesh import Cells, Mesh, cells_among, row_keys
 
 # The group of all outer facets. No problem file can name it, since names may not be empty.
 EXTERIOR = ""
+# Put before a name, this asks for the cells that it stands for.
+REGION = "\0"
 
 
 @dataclass
@@ -26,6 +29,8 @@ class RawMesh:
     notices: list[str] = field(default_factory=list)
     # The names of the file's integer arrays over cells.
     arrays: list[str] = field(default_factory=list)
+    # The second-order ones among the cells, with all their nodes.
+    quadratic: dict[str, Array] = field(default_factory=dict)
 
 
 def cells_of_tag(tag: str) -> str:
@@ -238,15 +243,9 @@ def _group(raw: RawMesh, name: str, cells: Cells, in_use: Array) -> Cells:
     if name == EXTERIOR:
         kind, facets, counts = facets_of(cells)
         return {kind: as_index(facets[counts == 1])}
-    alike = [known for known in raw.groups if known.casefold() == name.casefold()]
-    if not alike:
-        hint = "" if raw.groups else "; this mesh names nothing, so select with 'where'"
-        if raw.arrays[1:]:
-            hint = f"; for numbers, set [mesh] tags to one of its arrays: {', '.join(raw.arrays)}"
-        raise InputError(f"{unknown_name('boundary', name, raw.groups)}{hint}")
-    if name not in alike and len(alike) > 1:
-        raise InputError(f"boundary {name!r} could mean any of {', '.join(alike)}")
-    given = dict(raw.groups[name if name in alike else alike[0]])
+    if name.startswith(REGION):
+        return _region(raw, name.removeprefix(REGION), cells, len(in_use))
+    given = _named(raw, name, "boundary")
     nodes = _nodes_of(given.values(), in_use)
     if "nodes" in given and not np.array_equal(_nodes_of([given["nodes"]], in_use), nodes):
         # A deck may give one name to a set of nodes and to other cells.
@@ -258,3 +257,38 @@ def _group(raw: RawMesh, name: str, cells: Cells, in_use: Array) -> Cells:
     place = np.where(in_use, np.arange(len(in_use)), -1)
     group = {kind: cells_among(distinct(members), place)[0] for kind, members in given.items()}
     return group | {"vertex": as_index(nodes[:, None])}
+
+
+def _region(raw: RawMesh, name: str, cells: Cells, node_count: int) -> Cells:
+    given = raw.groups.get(cells_of_tag(name)) or _named(raw, name, "region")
+    if given.keys() == {"nodes"}:
+        chosen = np.isin(np.arange(node_count), given["nodes"])
+        given = {kind: block[chosen[block].all(axis=1)] for kind, block in cells.items()}
+    region = {
+        kind: block[np.isin(row_keys(block), row_keys(given[kind]))]
+        for kind, block in cells.items()
+        if kind in given
+    }
+    if not any(map(len, region.values())):
+        raise InputError(f"region {name!r} holds no cell: it names a boundary")
+    return region
+
+
+def _named(raw: RawMesh, name: str, what: str) -> dict[str, Array]:
+    alike = [known for known in raw.groups if known.casefold() == name.casefold()]
+    if not alike:
+        hint = "" if raw.groups else "; this mesh names nothing, so select with 'where'"
+        if raw.arrays[1:]:
+            hint = f"; for numbers, set [mesh] tags to one of its arrays: {', '.join(raw.arrays)}"
+        raise InputError(f"{unknown_name(what, name, raw.groups)}{hint}")
+    if name not in alike and len(alike) > 1:
+        raise InputError(f"{what} {name!r} could mean any of {', '.join(alike)}")
+    return dict(raw.groups[name if name in alike else alike[0]])
+
+
+def curved(mesh: Mesh, raw: RawMesh) -> tuple[Mesh, KeyedRows | None]:
+    """Give a mesh the shape of the file's second-order cells; return their middles' numbers."""
+    if not raw.quadratic:
+        return mesh, None
+    numbers, offsets = middles_of(raw.points[:, : mesh.dimension], raw.quadratic)
+    return replace(mesh, offsets=offsets, affine=False) if len(offsets.keys) else mesh, numbers

@@ -1,12 +1,13 @@
-"""Uniform refinement, which keeps the groups and tells each new node's parents."""
+"""Uniform refinement and raising to second order. Both keep groups, and tell nodes' parents."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, allocate, as_index
+from ddadagrad.arrays import Array, Index, Keys, allocate, as_index
 from ddadagrad.jit import kernel
-from ddadagrad.mesh.cells import KINDS, TETRA_DIAGONALS, CellKind
+from ddadagrad.mesh.cells import KINDS, TETRA_DIAGONALS, CellKind, Corners, quadratic_kind
+from ddadagrad.mesh.curves import refined_offsets
 from ddadagrad.mesh.mesh import Cells, Mesh
 from ddadagrad.mesh.parentage import Parentage
 from ddadagrad.simd.access import member
@@ -19,9 +20,9 @@ def _table_of(rows: int, columns: int) -> Index:
     return allocate(rows * columns, np.uint32).reshape(rows, columns)
 
 
-def _corners_of_points(kind: CellKind) -> Index:
+def _corners_of_points(points: tuple[Corners, ...]) -> Index:
     """List the new points' corners, each row led by their count."""
-    return as_index([(len(at), *at, *(0,) * (8 - len(at))) for at in kind.new_points])
+    return as_index([(len(at), *at, *(0,) * (8 - len(at))) for at in points])
 
 
 @kernel
@@ -119,11 +120,11 @@ def _children(kind: CellKind, nodes: Index, points: Array) -> Index:
     return children
 
 
-def _new_nodes_of(members: Index, kind: CellKind, mesh: Mesh, numbers: Index) -> Index:
+def _new_nodes_of(members: Index, points: tuple[Corners, ...], mesh: Mesh, numbers: Index) -> Index:
     """Find a group's new nodes. A member that is no part of a cell on this rank is dropped."""
-    found, graph = np.full((len(kind.new_points), len(members)), _NONE), mesh.topology.graph
+    found, graph = np.full((len(points), len(members)), _NONE), mesh.topology.graph
     each = np.arange(len(members))
-    for point, corners in enumerate(kind.new_points):
+    for point, corners in enumerate(points):
         parents = members[:, corners]
         low = parents.argmin(axis=1)
         ends = parents[each, low], parents[each, len(corners) - 1 - low]
@@ -131,12 +132,14 @@ def _new_nodes_of(members: Index, kind: CellKind, mesh: Mesh, numbers: Index) ->
     return as_index(found.T[(found != _NONE).all(axis=0)])
 
 
-def _new_nodes(mesh: Mesh) -> tuple[Cells, Index, Parentage]:
+def _new_nodes(
+    mesh: Mesh, points: dict[str, tuple[Corners, ...]]
+) -> tuple[Cells, Index, Parentage]:
     """Return each cell's new nodes, each entry's, and the new nodes' parents."""
     graph, entries, width, firsts = mesh.topology
     numbers = allocate(graph.bundles * LANES, np.uint32)
     numbers.fill(_NONE)
-    tables = {name: _corners_of_points(KINDS[name]) for name in mesh.cells}
+    tables = {name: _corners_of_points(points[name]) for name in mesh.cells}
     room, most = len(numbers) + LANES, max(int(table[:, 0].max()) for table in tables.values())
     parentage = parents, sizes = _table_of(room, most), allocate(room, np.uint8)
     cursors, found = np.zeros(2, int), {}
@@ -156,14 +159,44 @@ def _new_nodes(mesh: Mesh) -> tuple[Cells, Index, Parentage]:
     return found, numbers, Parentage(parents[:count], sizes[:count])
 
 
-def refined(mesh: Mesh) -> tuple[Mesh, Parentage]:
-    """Halve every edge."""
-    new_nodes, numbers, parentage = _new_nodes(mesh)
+def _placed(mesh: Mesh, parentage: Parentage) -> tuple[Keys, Array]:
     keys, axes = parentage.keys_and_axes(mesh.keys, mesh.axes)
-    points = axes.T
+    if mesh.offsets:
+        axes += mesh.offsets.find(keys).T
+    return keys, axes.T
+
+
+def raised(mesh: Mesh, *, serendipity: bool) -> tuple[Mesh, Parentage]:
+    """Give the cells their middle nodes. First order on the same cells is the next level."""
+    kinds = {
+        name: quadratic_kind(name, serendipity=serendipity)
+        for name, k in KINDS.items()
+        if not k.middles
+    }
+    cells, numbers, parentage = _new_nodes(mesh, {name: kinds[name].nodes for name in mesh.cells})
+    keys, points = _placed(mesh, parentage)
     groups = {
         name: {
-            kind: _children(KINDS[kind], _new_nodes_of(members, KINDS[kind], mesh, numbers), points)
+            kinds[k].name: _new_nodes_of(members, kinds[k].nodes, mesh, numbers)
+            for k, members in group.items()
+        }
+        for name, group in mesh.groups.items()
+    }
+    cells = {kinds[name].name: block for name, block in cells.items()}
+    return replace(
+        mesh, points=points, keys=keys, cells=cells, groups=groups, offsets=None
+    ), parentage
+
+
+def refined(mesh: Mesh) -> tuple[Mesh, Parentage]:
+    """Halve every edge."""
+    new_nodes, numbers, parentage = _new_nodes(mesh, {k: KINDS[k].new_points for k in mesh.cells})
+    keys, points = _placed(mesh, parentage)
+    groups = {
+        name: {
+            kind: _children(
+                KINDS[kind], _new_nodes_of(members, KINDS[kind].new_points, mesh, numbers), points
+            )
             for kind, members in group.items()
         }
         for name, group in mesh.groups.items()
@@ -175,4 +208,6 @@ def refined(mesh: Mesh) -> tuple[Mesh, Parentage]:
         cells={name: _children(KINDS[name], nodes, points) for name, nodes in new_nodes.items()},
         groups=groups,
         spacing=mesh.spacing / 2,
+        offsets=mesh.offsets
+        and refined_offsets(mesh.offsets, {k: keys[n] for k, n in new_nodes.items()}),
     ), parentage

@@ -13,7 +13,7 @@ from ddadagrad.core.run import Run, measure, start_at
 from ddadagrad.core.stopping import DEFAULT_ERROR, LARGE_ERROR
 from ddadagrad.parallel.signals import deferring_signals
 from ddadagrad.solver.monitor import Callback, Monitor, Store
-from ddadagrad.solver.nested import nested_start
+from ddadagrad.solver.nested import nested_start, predicted_start
 from ddadagrad.subspaces.grids import SHARED_NODES
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
@@ -27,6 +27,8 @@ class Start:
     nested: bool = True
     # Whether the objective is bounded below, if that is known.
     bounded: bool | None = None
+    # Whether to go from x to the solution of the problem linearised there.
+    predicted: bool = False
 
 
 def _begin(hierarchy: Hierarchy, start: Start) -> Run:
@@ -34,9 +36,12 @@ def _begin(hierarchy: Hierarchy, start: Start) -> Run:
     nested = (
         start.nested and settings.nested and bool(hierarchy.below) and start.bounded is not False
     )
-    level.stiffening = 0.0 if nested else 1.0
+    predicted = start.predicted and settings.nested and start.bounded is not False
+    level.stiffening = 0.0 if nested or predicted else 1.0
     start_at(level, 0.0 if start.x is None else start.x)
-    if nested:
+    if predicted:
+        predicted_start(hierarchy, np.zeros(level.layout.size) if start.x is None else start.x)
+    elif nested:
         nested_start(hierarchy, from_zero=start.x is None)
     reference = np.clip(start.reference, level.lower, level.upper, out=level.origin_x)
     (differs,) = level.layout.team.sum(not np.array_equal(reference, level.x))
@@ -88,8 +93,10 @@ def drive(
     callback: Callback | None,
     setup_seconds: float,
     store: Store | None,
+    *,
+    final: bool = True,
 ) -> Result:
-    """Solve, and leave the hierarchy ready to solve again."""
+    """Solve, and leave the hierarchy ready to solve again. Only a `final` solution is saved."""
     level, settings = hierarchy.top, hierarchy.settings
     layout, team = level.layout, hierarchy.source.team
     monitor = Monitor(hierarchy, callback, store)
@@ -107,6 +114,7 @@ def drive(
         traffic = {name: count - sent_before[name] for name, count in asdict(team.traffic).items()}
         split = _split_time(hierarchy, seconds, waited_before)
         checkpointed = store is not None and status not in ("not_finite", "unbounded")
+        checkpointed &= final or status != "converged"
         if checkpointed:
             monitor.save(run)
 

@@ -44,6 +44,9 @@ class Stateful(ABC):
 class Store(Protocol):
     """Where checkpoints are kept."""
 
+    # When the last one was written, or else when the run began, by `time.perf_counter`.
+    saved_at: float
+
     def save(self, state: State) -> None:
         """Add one."""
 
@@ -61,7 +64,7 @@ class Monitor:
         if not (callback is None or callable(callback)):
             raise InputError(f"callback must be a function, not {callback!r}")
         self.hierarchy, self.callback, self.store = hierarchy, callback, store
-        self.began = self._saved_at = time.perf_counter()
+        self.began = time.perf_counter()
         self.rows: list[tuple[int, float, float, float]] = []
         self._earlier_seconds, self._saved_cycle = 0.0, -1
 
@@ -79,7 +82,11 @@ class Monitor:
             view.flags.writeable = False
             asked = asks_to_stop(self.callback(Progress(*row, view)))
         every = run.settings.checkpoint_every
-        due = run.cycle % every == 0 if every else clock - self._saved_at > _SECONDS_BETWEEN_SAVES
+        due = (
+            run.cycle % every == 0
+            if every
+            else bool(self.store and clock - self.store.saved_at > _SECONDS_BETWEEN_SAVES)
+        )
         votes = asked, stop_requested(), seconds > run.settings.max_time, due
         stopped, signalled, late, saving = self.hierarchy.source.team.sum(*votes)
         if saving:
@@ -96,7 +103,7 @@ class Monitor:
             if isinstance(self.callback, Stateful):
                 self.callback.dump(state)
             self.store.save(state)
-            self._saved_cycle, self._saved_at = run.cycle, time.perf_counter()
+            self._saved_cycle, self.store.saved_at = run.cycle, time.perf_counter()
 
     def resumed(self) -> Run | None:
         """Return the run of the last checkpoint, if there is one to resume."""

@@ -52,6 +52,17 @@ def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
     _enter(hierarchy.top, x)
 
 
+def predicted_start(hierarchy: Hierarchy, x: Vector) -> None:
+    """Start at the solution of the problem linearised at x, which the new box need not hold.
+
+    Projecting x would move boundary nodes alone, and turn the cells behind them inside out.
+    """
+    gradient = np.empty(len(x))
+    hierarchy.top.evaluate(x, gradient)
+    linear = _linearised(hierarchy.problem, x, gradient)
+    _enter(hierarchy.top, _improve(hierarchy, 0, linear, x, closely=True))
+
+
 def _without_overshoot(level: Level, x: Vector | None) -> Vector | None:
     """A problem that is far softer at zero than under its load has a far too large first guess."""
     start_at(level, 0.0)
@@ -136,7 +147,12 @@ def _interpolate(hierarchy: Hierarchy, index: int, x: Vector | None) -> Vector |
 
 
 def _improve(
-    hierarchy: Hierarchy, index: int, problem: DiscreteProblem, x: Vector | None
+    hierarchy: Hierarchy,
+    index: int,
+    problem: DiscreteProblem,
+    x: Vector | None,
+    *,
+    closely: bool = False,
 ) -> Vector | None:
     """Solve roughly on one grid. A failure here says little about finer grids, so drop it."""
     settings, level = hierarchy.settings, hierarchy.level_for(index, problem)
@@ -146,7 +162,7 @@ def _improve(
     else:
         level.schedule = hierarchy.coarsest_schedule()
     _enter(level, x)
-    first = (
+    first = closely or (
         x is None or level.layout.total <= 4 * hierarchy.work.levels[len(hierarchy.below)].unknowns
     )
     run = Run.begin(level, settings, None, _FIRST_REDUCTION if first else _REDUCTION)

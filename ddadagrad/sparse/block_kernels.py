@@ -146,3 +146,18 @@ def round_rows(
     for node in range(len(starts) - 1):
         for at in range(starts[node] * area, starts[node + 1] * area * rows[node]):
             out[np.uint64(at)] = values[np.uint64(at)] / unit
+
+
+@kernel
+def add_blocks(given: Rows, area: int, matrix: Rows) -> None:
+    """Add another matrix's blocks. Those that are off the pattern, among ghosts, are dropped."""
+    (starts, columns, values), (firsts, others, out) = given, matrix
+    slots = np.full(len(firsts), -1)
+    for node in range(len(starts) - 1):
+        if starts[node] < starts[node + 1]:
+            for k in range(firsts[node], firsts[node + 1]):
+                slots[others[k]] = k
+        for k in range(starts[node], starts[node + 1]):
+            if (slot := slots[columns[k]]) >= firsts[node]:
+                for part in range(area):
+                    out[slot * area + part] += values[k * area + part]

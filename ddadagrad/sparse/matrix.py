@@ -73,6 +73,22 @@ class BlockMatrix:
         table = self.values[: len(self.values) // self.area * self.area].reshape(-1, self.area)
         return table.take(self.slots(entries), axis=0)
 
+    def block_rows(self, nodes: Array) -> SciPyMatrix:
+        """Return some nodes' rows, of blocks larger than a number, as a SciPy matrix."""
+        starts, columns, entries = self.graph.listing(nodes)
+        size = len(self.block)
+        blocks = self.blocks(entries).reshape(-1, size, size).transpose(0, 2, 1)
+        parts = np.ascontiguousarray(blocks), columns.astype(np.int32), starts.astype(np.int32)
+        return sparse.bsr_array(parts, (len(nodes) * size, self.layout.size))
+
+    def add_with_transpose(self, other: SciPyMatrix) -> None:
+        """Add a SciPy matrix of such blocks, and its transpose."""
+        for each in other, other.T:
+            values = each.data.transpose(0, 2, 1).ravel()
+            block_kernels.add_blocks(
+                (as_index(each.indptr), as_index(each.indices), values), self.area, self.rows
+            )
+
     def freeze(self, slack: float = 0.0) -> None:
         """Promise that the values are final, so that slices alike within `slack` can share them."""
         if self.area == 1:

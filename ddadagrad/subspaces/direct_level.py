@@ -52,7 +52,7 @@ class DirectLevels:
     def __init__(
         self, grids: list[Grid], settings: Settings, memory: float, *, constant: bool
     ) -> None:
-        self._renewals = 1.0 if constant else _RENEWALS
+        self.constant, self._renewals = constant, 1.0 if constant else _RENEWALS
         self._growth = _CYCLES_PER_LEVEL[grids[0].layout.block > 1]
         self._grids, self._rounds = grids, settings.coarsest_steps
         self._memory = _SHARE_OF_MEMORY * memory
@@ -68,6 +68,13 @@ class DirectLevels:
                 index: DirectStep(grid.graph, grid.layout, self._rounds, projected=index > 0)
             }
         return self._steps[index]
+
+    def borrow(self, other: "DirectLevels") -> None:
+        """Take over the steps, with their analyses and factors, on graphs that are the same."""
+        graphs = dict(enumerate(grid.graph for grid in self._grids))
+        self._steps = {
+            k: step for k, step in other._steps.items() if other._grids[k].graph is graphs.get(k)
+        }
 
     def _count_entries(self, index: int) -> float:
         graph, layout = self._grids[index].graph, self._grids[index].layout

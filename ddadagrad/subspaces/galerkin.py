@@ -65,7 +65,9 @@ class GalerkinProduct:
         if not (new or link.fine.team.sum(stale.any())[0]):
             return False
         self._border.separate()
+        link.mark_other_rows(stale)
         self._multiply(source, stale)
+        link.add_other_rows(source, self._share)
         if link.gathers:
             matrix.values[:] = self._share.values
             link.fine.team.reduce(matrix.values)
@@ -85,13 +87,13 @@ class GalerkinProduct:
         link, product = self.link, self._share
         self.rows_multiplied += int(np.count_nonzero(stale))
         if source.area == 1:
-            factors = source.slices, link.transfer.rows, link.free
+            factors = source.slices, link.transfer.rows, link.plain
             room = self._slots, _room_for(link, source)
             multiply_rows(stale, link.children.rows, factors, product.slices, *room)
         else:
             children, parents = link.plain_rows
             triple_product(
-                stale, children, source.rows, parents, link.free, link.block, product.rows
+                stale, children, source.rows, parents, link.plain, link.block, product.rows
             )
 
     def _stale_rows(self, source: BlockMatrix, switched: Mask) -> Mask:

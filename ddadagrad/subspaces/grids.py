@@ -14,6 +14,7 @@ from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.sparse.transfer import Transfer
+from ddadagrad.subspaces.basis import ChangeOfBasis
 
 # The most nodes that the coarsest grid may have. Its factor costs next to nothing.
 COARSEST_NODES = 600
@@ -51,6 +52,8 @@ class DiscreteProblem:
     linearises: bool = False
     # Stands for the curvature and for all steps, if B is a full matrix.
     dense: DenseStep | None = None
+    # How the variables differ from those that the grid's transfer yields.
+    basis: ChangeOfBasis | None = None
 
     @property
     def matrix(self) -> BlockMatrix:

@@ -26,6 +26,7 @@ from ddadagrad.subspaces.grids import (
 from ddadagrad.subspaces.level_transfer import LevelTransfer
 from ddadagrad.subspaces.linearised import Linearisable
 from ddadagrad.subspaces.schwarz import Decomposition
+from ddadagrad.subspaces.turned import TurnedTransfer
 
 
 def _is_small(grid: Grid) -> bool:
@@ -38,14 +39,17 @@ class Hierarchy:
     `depths` lists the grids in use, and `below[k]` is the subspace under the k-th of them.
     """
 
-    def __init__(self, source: Discretisation, settings: Settings) -> None:
+    def __init__(
+        self, source: Discretisation, settings: Settings, earlier: "Hierarchy | None" = None
+    ) -> None:
+        """Build the levels. Those of an `earlier` problem of a sequence lend their factors."""
         self.source, self.settings = source, settings
+        self.problem = source.pose(0)
         self.noise = NoiseSource(settings.noise, settings.noise_decay, settings.seed)
         # A mesh that was not refined has no coarser mesh to rediscretise on.
         self._rediscretise = settings.coarse_model != "galerkin" and source.posed_grids > 1
         self.depths = self._choose_depths()
         self.work = WorkLog([WorkCount(source.grids[depth].layout.total) for depth in self.depths])
-        self.problem = source.pose(0)
         self._kept = {0: self.problem}
         self._model = self._model_of(self.problem)
         self.top = self.level_for(0, self.problem, self._model)
@@ -54,7 +58,11 @@ class Hierarchy:
         constant = curvature is None or curvature.constant
         self.direct_levels = DirectLevels(grids, settings, memory, constant=constant)
         self.factorised = settings.multilevel and settings.scaled and _is_small(grids[-1])
-        if len(grids) == 1:
+        if earlier and constant == earlier.direct_levels.constant:
+            self.factorised = earlier.factorised
+            self._end_at(min(len(earlier.depths), len(grids)) - 1)
+            self.direct_levels.borrow(earlier.direct_levels)
+        elif len(grids) == 1:
             self.factorised = self.factorised or needs_no_coarse_levels(grids[0], settings, memory)
         elif settings.chooses_direct_level and self.top.layout.block > 1:
             # A scalar problem takes too few cycles to repay a larger factor, until it shows more.
@@ -152,8 +160,14 @@ class Hierarchy:
     def _coarse_level(self, index: int) -> GalerkinLevel | RediscretisedLevel:
         depth, settings, tally = self.depths[index], self.settings, self.work.levels[index]
         grids = self.source.grids[self.depths[index - 1] : depth + 1]
-        link = LevelTransfer(
-            composed(grids), grids[0].layout, grids[-1].layout, settings.restriction
+        ends, basis = (
+            (composed(grids), grids[0].layout, grids[-1].layout, settings.restriction),
+            self.problem.basis,
+        )
+        link = (
+            TurnedTransfer(ends, basis, grids[0].graph)
+            if basis and index == 1
+            else LevelTransfer(*ends)
         )
         if not self._rediscretise:
             known = self.problem.nests and depth < self.source.posed_grids

@@ -13,6 +13,7 @@ from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.access import gather, load, prefetch_bundle, write
 from ddadagrad.simd.lanes import everywhere, where
 from ddadagrad.sparse.block_kernels import Block, Rows
+from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.sparse.transfer import Transfer
 
 Four = tuple[Vector, Vector, Vector, Vector]
@@ -65,7 +66,8 @@ class LevelTransfer:
         self.transfer, self.fine, self.coarse = transfer, fine, coarse
         self.children = transfer.transposed(fine.owned_nodes, coarse.nodes)
         self.block: Block = (0,) * fine.block
-        self.free = np.ones(fine.size, dtype=bool)
+        # The kernels take the `plain` rows, which here are all the free ones.
+        self.free = self.plain = np.ones(fine.size, dtype=bool)
         # Every rank holds a small coarse level whole, and an allreduce joins their shares of it.
         self.gathers = fine.team.size > coarse.team.size
         ones = allocate(max(fine.size, coarse.nodes))
@@ -83,6 +85,21 @@ class LevelTransfer:
         """Pᵀ and P in plain compressed rows, for products with blocks."""
         return self.children.all_rows(), self.transfer.all_rows()
 
+    def note_free(self) -> None:
+        """Follow a change of `free`."""
+
+    def mark_other_rows(self, stale: Mask) -> None:
+        """Mark the coarse rows to which rows that are not plain add."""
+
+    def add_other_rows(self, source: BlockMatrix, product: BlockMatrix) -> None:
+        """Add their share of the Galerkin product."""
+
+    def _restrict_others(self, parent: Level, coarse: Four) -> None:
+        pass
+
+    def _prolong_others(self, step: Vector, out: Vector) -> None:
+        pass
+
     def summed(self, vector: Vector) -> Vector:
         """Return Pᵀ·vector."""
         total = self.children.apply(vector, self.fine.block)
@@ -99,7 +116,10 @@ class LevelTransfer:
         """Give the child Pᵀg, Rw, and bounds on its step that keep the parent feasible."""
         fine = parent.g, parent.weights, parent.lower, parent.upper
         g, weights, lower, upper = coarse = child.g, child.weights, child.lower, child.upper
-        _restrict(self.children.rows, self.block, self.free, self._row_sums, parent.x, fine, coarse)
+        _restrict(
+            self.children.rows, self.block, self.plain, self._row_sums, parent.x, fine, coarse
+        )
+        self._restrict_others(parent, coarse)
         if self.gathers:
             g[:], weights[:] = self.fine.team.reduce(np.stack([g, weights]))
             lower[:], upper[:] = self.fine.team.reduce(np.stack([lower, -upper]), np.maximum)
@@ -114,7 +134,8 @@ class LevelTransfer:
     def prolong(self, parent: Level, step: Vector) -> None:
         """Move the parent by P·step."""
         (fine_step,) = parent.scratch(1)
-        self.transfer.apply(step, self.fine.block, self.free, fine_step)
+        self.transfer.apply(step, self.fine.block, self.plain, fine_step)
+        self._prolong_others(step, fine_step)
         take_step(parent, fine_step)
         # Copies of a node are moved alike but for round-off, which must not build up.
         self.fine.share(parent.x)

@@ -46,6 +46,7 @@ class _Part(LocalModel):
 
     def __init__(self, whole: Linearisable, nodes: Array | None, layout: Layout) -> None:
         self._whole, self._nodes, self._layout = whole, nodes, layout
+        self.surrogate = whole.model.surrogate_parts
         self._submatrix: Submatrix | None = None
         self._copy: tuple[Quadratic, Quadratic] | None = None
 

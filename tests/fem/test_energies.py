@@ -71,7 +71,7 @@ def test_gradient_hessian_and_energy(tmp_path, kind, energy):
     top.curvature.matrix.multiply(direction, np.zeros(len(x)), product)
     difference = (gradient(x + h * direction) - gradient(x - h * direction)) / (2 * h)
     np.testing.assert_allclose(product, difference, atol=1e-9)
-    ends = [setup.source.finest.energy(x + side * h * direction) for side in (1, -1)]
+    ends = [setup.source.finest.model.energy(x + side * h * direction) for side in (1, -1)]
     assert (ends[0] - ends[1]) / (2 * h) == pytest.approx(gradient(x) @ direction, abs=1e-9)
 
 

@@ -64,7 +64,7 @@ def test_minsurf_converges_from_any_start(spread, subdomains):
 @pytest.mark.parametrize("method", ["adagb2", "ml", "dd", "ml-dd"])
 def test_every_method_stays_in_the_box_and_never_asks_for_the_energy(method, preset):
     setup = setup_of("minsurf", 30, method=method, preset=preset, subdomains=3)
-    top, model = setup.hierarchy.top, setup.source.finest
+    top, model = setup.hierarchy.top, setup.source.finest.model
     gradient, energy, energies = model.gradient, model.energy, []
 
     def watched(x, out):

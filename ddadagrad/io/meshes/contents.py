@@ -10,6 +10,7 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.curves import in_standard_order
 from ddadagrad.mesh.prepare import RawMesh, cells_of_tag
 
 Parts = dict[str, list[Array]]
@@ -156,14 +157,17 @@ class Contents:
             if bare or dimension == top:
                 name = str(tag) if bare else cells_of_tag(str(tag))
                 groups.setdefault(name, defaultdict(list))[kind].append(members)
-        higher = ", ".join(sorted(self._higher))
-        notices = self.notices + [f"using only the corner nodes of the {higher} cells"] * bool(
-            higher
-        )
+        higher = {
+            name: block
+            for name, block in _joined(self._higher).items()
+            if KINDS[name.rstrip("0123456789")].dimension == top
+        }
+        points, notices = np.asarray(self.points, dtype=float), list(self.notices)
+        if others := ", ".join(sorted(higher.keys() - KINDS.keys())):
+            notices.append(f"using only the corner nodes of the {others} cells")
+        quadratic = {n: in_standard_order(points, n, b) for n, b in higher.items() if n in KINDS}
         joined = {name: _joined(group) for name, group in groups.items()}
-        return RawMesh(
-            np.asarray(self.points, dtype=float), cells, joined, notices, list(self._arrays)
-        )
+        return RawMesh(points, cells, joined, notices, list(self._arrays), quadratic)
 
 
 def _uncollapsed(kind: str, cells: Array) -> list[tuple[str, Array]]:

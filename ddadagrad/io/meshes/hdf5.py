@@ -32,7 +32,7 @@ with h5py.File(sys.argv[1], "r", locking=False) as file:
 
 @functools.lru_cache(8)
 def _can_be_walked(path: Path, size: int, modified: int) -> bool:
-    command = [sys.executable, "-c", _WALK, path, str(2 + size // 2**21)]
+    command = [sys.executable, "-c", _WALK, str(path), str(2 + size // 2**21)]
     return subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL).returncode >= 0
 
 

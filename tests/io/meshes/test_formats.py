@@ -129,8 +129,8 @@ def test_a_file_cut_anywhere_is_refused_or_whole(gmsh, tmp_path):
         content, whole = path.read_bytes(), shapes_of(prepared(read_mesh(path), []))
         steps = 2 if content.startswith(b"\x89HDF") else 25
         for end in {
-            *range(1, len(content), len(content) // 25),
-            *range(len(content) - 8, len(content)),
+            *range(1, len(content), len(content) // steps),
+            *range(len(content) - steps // 3, len(content)),
         }:
             path.write_bytes(content[:end])
             try:

@@ -1,0 +1,1 @@
+"""Rollers, obstacles and contact between bodies, as bounds after a change of variables."""

@@ -1,0 +1,109 @@
+"""What supports, obstacles and other bodies exert: nodal forces, their totals, and pressure."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Mask, Vector, allocate
+from ddadagrad.fem.contact.rows import BOUND
+from ddadagrad.fem.posing import Posed
+from ddadagrad.mesh.mesh import row_keys
+from ddadagrad.mesh.surface import Surface, sides_near, unit_vectors
+
+# A facet takes part in a contact force if its normal opposes that by more than this cosine.
+_LEAST_SLOPE = 0.2
+
+
+class Forces(NamedTuple):
+    """Nodal values at a rank's nodes; `totals` has a row for each source of a condition."""
+
+    active: Mask
+    contact: Vector
+    reaction: Vector
+    pressure: Vector | None
+    totals: Array
+
+
+def _pressure(posed: Posed, force: Vector, u: Vector) -> Vector:
+    """Divide each node's force by its share of the area that faces that force."""
+    mesh, layout = posed.conditions.mesh, posed.model.layout
+    forces, pressure = force.reshape(-1, layout.block), np.zeros(layout.nodes)
+    loaded = np.unique(np.flatnonzero(force) // layout.block)
+    if not len(loaded):
+        return pressure
+    sides = sides_near(mesh, np.unique(sides_near(mesh, loaded)[0]) if mesh.quadratic else loaded)[
+        0
+    ]
+    _, firsts, counts = np.unique(row_keys(sides), return_index=True, return_counts=True)
+    surface = Surface.of(
+        mesh, sides[firsts[counts == 1]], revolved=posed.conditions.problem.plane == "axisymmetric"
+    )
+    surface = surface if posed.linear else surface.moved(u)
+    kind, facets, lumped = surface.kind, surface.facets, forces.copy()
+    # A quadratic facet's corners carry no share of a uniform pressure, so mixes stand in.
+    for node in (node for node, ends in enumerate(kind.nodes) if len(ends) == 2):
+        lumped[facets[:, node]] = forces[facets[:, node]] / 2
+    edges = [
+        facets[:, [end, node]]
+        for node, ends in enumerate(kind.nodes)
+        if len(ends) == 2
+        for end in ends
+    ]
+    for corners, middles in [np.unique(np.concatenate(edges), axis=0).T] if edges else ():
+        np.add.at(lumped, corners, forces[middles] / 4)
+    shapes, _, areas = surface.quadrature()
+    shares, ways = (shapes @ kind.lumping).T @ areas, unit_vectors(lumped)[facets]
+    facing = -(unit_vectors(shares) * ways).sum(axis=2) > _LEAST_SLOPE
+    area = surface.summed((-(shares * ways).sum(axis=2) * facing)[..., None])[:, 0]
+    return np.divide(np.linalg.norm(lumped, axis=1), area, out=pressure, where=area > 0)
+
+
+def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forces:
+    """Split the gradient in the solver's variables, of which the `touching` are on a bound."""
+    problem, layout, constraints = posed.conditions.problem, posed.model.layout, posed.constraints
+    block, count = (
+        layout.block,
+        len(problem.dirichlet) + len(problem.obstacles) + len(problem.contacts),
+    )
+    none = np.empty(0, int)
+    numbers, lists = zip((0, none), *reversed(posed.conditions.supports), strict=True)
+    at, firsts = np.unique(np.concatenate(lists), return_index=True)
+    sources, directions = (
+        np.repeat(numbers, list(map(len, lists)))[firsts],
+        np.eye(block)[at % block],
+    )
+    contact, reaction = (allocate(layout.size, zeroed=True) for _ in range(2))
+    np.copyto(contact, gradient, where=touching)
+    supporting = np.ones(len(at), bool)
+    if constraints:
+        rows, plain = constraints.rows, ~np.isin(at, constraints.basis.variables)
+        at, sources = (
+            np.concatenate([at[plain], constraints.variables]),
+            np.concatenate([sources[plain], rows.sources]),
+        )
+        directions = np.concatenate([directions[plain], unit_vectors(rows.directions)])
+        supporting = np.concatenate([supporting[plain], rows.equal])
+    reaction[at[supporting]] = gradient[at[supporting]]
+    totals, counted = (
+        np.zeros((count, block)),
+        (at < layout.owned) & (sources != BOUND) & (supporting | touching[at]),
+    )
+    np.add.at(totals, sources[counted], (gradient[at, None] * directions)[counted])
+    layout.team.reduce(totals)
+    if not constraints:
+        return Forces(
+            touching, contact, reaction, _pressure(posed, contact, u) if block > 1 else None, totals
+        )
+    basis, rigid, pressure = constraints.basis, contact.copy(), np.zeros(layout.nodes)
+    for number, mortar in enumerate(constraints.mortars):
+        own, nodal = at[sources == constraints.first_pair + number], np.zeros(layout.nodes)
+        nodal[own // block], rigid[own] = contact[own], 0.0
+        pressure = np.maximum(pressure, mortar.pressures @ (nodal[mortar.nodes] / mortar.areas))
+    pressure = np.maximum(pressure, _pressure(posed, basis.force(rigid), u))
+    active = touching.copy()
+    active[basis.variables] = False
+    pressed = touching[at] & np.isin(at, basis.variables)
+    np.logical_or.at(
+        active.reshape(-1, block), at[pressed] // block, abs(directions[pressed]) > 1e-6
+    )
+    return Forces(active, basis.force(contact), basis.force(reaction), pressure, totals)

@@ -1,0 +1,65 @@
+"""Which cells have which energy and which load."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddadagrad.arrays import Array
+from ddadagrad.errors import InputError
+from ddadagrad.fem.problem import Material, Problem
+from ddadagrad.mesh.fields import sampled
+from ddadagrad.mesh.mesh import Mesh, row_keys
+from ddadagrad.mesh.prepare import REGION
+
+TOO_STIFF = "first-order cells are far too stiff: set order = 2 under [mesh]"
+
+
+class Portion(NamedTuple):
+    """A material's cells of one kind: their numbers, or None for all."""
+
+    material: Material
+    kind: str
+    chosen: Array | None
+
+
+def portions(problem: Problem, mesh: Mesh) -> list[Portion]:
+    """Share the cells out. Where regions overlap, the later material wins."""
+    materials, found = (Material("[energy]", (), problem.energy), *problem.materials), []
+    if not problem.materials:
+        return [Portion(materials[0], kind, None) for kind in mesh.cells]
+    for kind, cells in mesh.cells.items():
+        keys, numbers = row_keys(cells), np.zeros(len(cells), int)
+        for number, material in enumerate(materials):
+            for name in material.regions:
+                numbers[
+                    np.isin(keys, row_keys(mesh.groups[REGION + name].get(kind, cells[:0])))
+                ] = number
+        for cell in cells[numbers == 0][: bool(problem.missing_key)]:
+            place = ", ".join(f"{t:.6g}" for t in mesh.points[cell].mean(axis=0))
+            raise InputError(
+                f"the cell near ({place}) has no material: it is in no [[material]]'s region, "
+                f"and [energy] needs {problem.missing_key!r}"
+            )
+        first = bool(problem.missing_key)
+        found += [
+            Portion(m, kind, np.flatnonzero(numbers == n))
+            for n, m in enumerate(materials)
+            if n >= first
+        ]
+    return found
+
+
+def is_nearly_incompressible(problem: Problem, mesh: Mesh) -> bool:
+    """Say whether some material's bulk modulus is over twenty times its shear modulus."""
+    points = mesh.points[:: len(mesh.points) // 1000 + 1]
+    for energy in problem.energy, *(material.energy for material in problem.materials):
+        known = {n: v for n, v in energy.parameters.items() if n in energy.ranges}
+        at = {name: sampled(value, mesh, points) for name, value in known.items()}  # type: ignore[arg-type]
+        if "poisson_ratio" in at and (at["poisson_ratio"] > 0.476).any():
+            return True
+        if (
+            at.keys() == {"c10", "c01", "bulk_modulus"}
+            and (at["bulk_modulus"] > 40 * (at["c10"] + at["c01"])).any()
+        ):
+            return True
+    return False

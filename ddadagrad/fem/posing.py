@@ -1,0 +1,88 @@
+"""A problem on one mesh: its integrals, loads and box, and any change of variables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddadagrad.arrays import Vector
+from ddadagrad.fem.conditions import Conditions
+from ddadagrad.fem.contact.constraints import Constraints, History
+from ddadagrad.fem.loads import load_offset
+from ddadagrad.fem.materials import Portion, portions
+from ddadagrad.fem.model import ElementModel, Hessian, assembled
+from ddadagrad.fem.planes import in_plane
+from ddadagrad.fem.problem import Problem
+from ddadagrad.forms.integral import Integral
+from ddadagrad.mesh.mesh import Mesh
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.subspaces.grids import DiscreteProblem
+
+
+@dataclass(frozen=True)
+class Posed:
+    """`discrete` is in displacements, and has no part of the `constraints`."""
+
+    conditions: Conditions
+    portions: list[Portion]
+    model: ElementModel
+    discrete: DiscreteProblem
+    constraints: Constraints | None
+
+    @property
+    def linear(self) -> bool:
+        """Whether the energy is quadratic."""
+        return self.discrete.model.linearises
+
+    def displacement(self, y: Vector) -> Vector:
+        """Convert from the solver's variables."""
+        return self.constraints.basis.displacement(y) if self.constraints else y
+
+    def coordinates(self, u: Vector) -> Vector:
+        """Convert to the solver's variables."""
+        return self.constraints.basis.coordinates(u) if self.constraints else u
+
+
+def _energies(problem: Problem) -> list[int]:
+    return [id(problem.energy), *(id(material.energy) for material in problem.materials)]
+
+
+def posed(
+    problem: Problem,
+    mesh: Mesh,
+    layout: Layout,
+    history: History | None = None,
+    earlier: Posed | None = None,
+) -> Posed:
+    """Pose a problem. An `earlier` one on this mesh lends its integrals and matrix, if they fit."""
+    conditions = Conditions(problem, mesh, layout.block)
+    kept = (
+        earlier if earlier and _energies(earlier.conditions.problem) == _energies(problem) else None
+    )
+    with layout.team.together():
+        lower, upper = conditions.box()
+        conditions.check_order(lower[: layout.owned], upper[: layout.owned])
+        shares = portions(problem, mesh)
+        integrals = (
+            kept.model.integrals
+            if kept
+            else [
+                Integral.of(in_plane(material.energy, problem.plane), mesh, kind, chosen)
+                for material, kind, chosen in shares
+            ]
+        )
+    model = ElementModel(integrals, load_offset(conditions, shares, layout), layout)
+    # A ghost on the rim may belong to a group through a facet that this rank lacks.
+    layout.share(lower, upper)
+    if linear := all(integral.form.quadratic for integral in integrals):
+        quadratic = assembled(model, mesh, kept.discrete.matrix if kept else None)
+        exact = mesh.affine and not (
+            mesh.quadratic or any(each.form.has_fields for each in integrals)
+        )
+        discrete = DiscreteProblem(quadratic, quadratic, lower, upper, nests=exact)
+    else:
+        discrete = DiscreteProblem(model, Hessian(model, mesh), lower, upper, linearises=True)
+    constraints = None
+    if problem.changes_basis:
+        history = history or History(*np.zeros((2, layout.size)))
+        constraints = Constraints(conditions, (lower, upper), layout, history, finite=not linear)
+    return Posed(conditions, shares, model, discrete, constraints)

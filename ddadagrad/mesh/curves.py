@@ -1,0 +1,137 @@
+"""The curved shape of a second-order mesh, kept beside its corners.
+
+A middle node has the key that refinement would give it, so any rank can look up how far it lies
+from the mean of its corners.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Keys, scramble
+from ddadagrad.errors import InputError
+from ddadagrad.mesh.cells import KINDS, Corners, quadratic_kind
+from ddadagrad.mesh.parentage import MADE
+
+
+def middle_keys(corner_keys: Keys, middles: tuple[Corners, ...]) -> Keys:
+    """Return the key of each middle node, for rows of corners' keys."""
+    mixed = scramble(corner_keys)
+    return np.column_stack([mixed[:, middle].sum(axis=1) | MADE for middle in middles])
+
+
+class KeyedRows(NamedTuple):
+    """A table with sorted keys."""
+
+    keys: Keys
+    rows: Array
+
+    @classmethod
+    def of(cls, pieces: list[tuple[Keys, Array]]) -> "KeyedRows":
+        """Join some tables, and keep one row for each key."""
+        keys, rows = map(np.concatenate, zip(*pieces, strict=True))
+        keys, firsts = np.unique(keys, return_index=True)
+        return cls(keys, rows[firsts])
+
+    def find(self, keys: Keys, missing: Array | float = 0.0) -> Array:
+        """Return the rows of some keys, and `missing` for those that have none."""
+        found = np.empty((*keys.shape, *self.rows.shape[1:]), self.rows.dtype)
+        found[:] = missing
+        if len(self.keys):
+            places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+            known = self.keys[places] == keys
+            found[known] = self.rows[places[known]]
+        return found
+
+
+def in_standard_order(points: Array, name: str, cells: Array) -> Array:
+    """Formats number middle nodes in many ways, so the order is found from where they lie."""
+    kind, sample = KINDS[name], points[cells[:: len(cells) // 100 + 1]]
+    corners = len(kind.corners)
+    means = np.stack([sample[:, middle].mean(axis=1) for middle in kind.middles], axis=1)
+    squares = ((means[:, :, None] - sample[:, None, corners:]) ** 2).sum(axis=3)
+    costs = np.nan_to_num(squares / squares.max(axis=(1, 2), keepdims=True)).sum(axis=0)
+    order = costs.argmin(axis=1)
+    if len(set(order.tolist())) < len(order):
+        from scipy.optimize import linear_sum_assignment
+
+        order = linear_sum_assignment(costs)[1]
+    return cells[:, [*range(corners), *(corners + order)]]
+
+
+def _check_curved(name: str, places: Array) -> None:
+    kind = KINDS[name]
+    inner = kind.quadrature(3)[0]
+    slopes = kind.tabulated(np.vstack([inner, kind.places]))[..., 1:]
+    volumes = np.linalg.det(np.einsum("cak,pal->cpkl", places, slopes, optimize=True))
+    volumes /= volumes[:, : len(inner)].mean(axis=1, keepdims=True)
+    # A quarter-point cell, as at a crack, has no volume at one corner.
+    sound = (volumes[:, : len(inner)] > 0).all(axis=1) & (volumes > -0.05).all(axis=1)
+    for cell in np.flatnonzero(~sound)[:1]:
+        centre = ", ".join(f"{value:.6g}" for value in places[cell].mean(axis=0))
+        raise InputError(
+            f"the mesh has {np.count_nonzero(~sound)} inverted curved cell(s); the first is "
+            f"near ({centre}). Mesh more finely there, or use Gmsh's high-order optimisation"
+        )
+
+
+def middles_of(points: Array, cells: dict[str, Array]) -> tuple[KeyedRows, KeyedRows]:
+    """Return the file's number of each middle node, and the offset of each that is off its mean."""
+    numbers, offsets = [], []
+    for name, block in cells.items():
+        kind, full = KINDS[name], quadratic_kind(KINDS[name].linear.name)
+        corners, given = len(kind.corners), len(kind.middles)
+        keys = middle_keys(block[:, :corners].astype(np.uint64), full.middles)
+        numbers.append((keys[:, :given].ravel(), block[:, corners:].ravel().astype(np.uint64)))
+        places = points[block]
+        if not np.isfinite(places).all():
+            raise InputError(
+                f"a {name} cell of the mesh has a node whose coordinates are not finite"
+            )
+        away = (
+            kind.tabulated(full.places[corners:])[..., 0]
+            - np.pad(kind.linear.tabulated(full.places[corners:])[..., 0], ((0, 0), (0, given)))
+        ) @ (places - places[:, :1])
+        noise = 1e-11 * abs(places[:, 1] - places[:, 0]).max(axis=1) + 1e-15 * abs(
+            places[:, 0]
+        ).max(axis=1)
+        bent = abs(away).max(axis=2) > noise[:, None]
+        _check_curved(name, places[bent.any(axis=1)])
+        offsets.append((keys[bent], away[bent]))
+    return KeyedRows.of(numbers), KeyedRows.of(offsets)
+
+
+@cache
+def _children_middles(name: str) -> tuple[tuple[Corners, ...], Array]:
+    """List the children's middle nodes by a cell's new points, and their shares of its offsets."""
+    kind, full = KINDS[name], quadratic_kind(name)
+    middles = sorted(
+        {
+            tuple(sorted(child[k] for k in m))
+            for split in kind.splits
+            for child in split
+            for m in full.middles
+        }
+    )
+    places = np.array([kind.places[list(point)].mean(axis=0) for point in kind.new_points])
+    at_points = full.tabulated(places)[..., 0]
+    at_middles = full.tabulated(np.array([places[list(m)].mean(axis=0) for m in middles]))[..., 0]
+    shares = at_middles - [at_points[list(m)].mean(axis=0) for m in middles]
+    return tuple(middles), shares[:, len(kind.corners) :]
+
+
+def refined_offsets(offsets: KeyedRows, point_keys: dict[str, Keys]) -> KeyedRows:
+    """Return the offsets of a refined mesh, given the keys of each old cell's new points."""
+    pieces = []
+    for name, keys in point_keys.items():
+        own = [KINDS[name].new_points.index(middle) for middle in quadratic_kind(name).middles]
+        away, (middles, shares) = offsets.find(keys[:, own]), _children_middles(name)
+        bent = away.any(axis=(1, 2))
+        pieces.append(
+            (
+                middle_keys(keys[bent], middles).ravel(),
+                (shares @ away[bent]).reshape(-1, away.shape[2]),
+            )
+        )
+    return KeyedRows.of(pieces)
