@@ -29,8 +29,6 @@ def _pressure(posed: Posed, force: Vector, u: Vector) -> Vector:
     mesh, layout = posed.conditions.mesh, posed.model.layout
     forces, pressure = force.reshape(-1, layout.block), np.zeros(layout.nodes)
     loaded = np.unique(np.flatnonzero(force) // layout.block)
-    if not len(loaded):
-        return pressure
     sides = sides_near(mesh, np.unique(sides_near(mesh, loaded)[0]) if mesh.quadratic else loaded)[
         0
     ]
@@ -55,7 +53,19 @@ def _pressure(posed: Posed, force: Vector, u: Vector) -> Vector:
     shares, ways = (shapes @ kind.lumping).T @ areas, unit_vectors(lumped)[facets]
     facing = -(unit_vectors(shares) * ways).sum(axis=2) > _LEAST_SLOPE
     area = surface.summed((-(shares * ways).sum(axis=2) * facing)[..., None])[:, 0]
-    return np.divide(np.linalg.norm(lumped, axis=1), area, out=pressure, where=area > 0)
+    np.divide(np.linalg.norm(lumped, axis=1), area, out=pressure, where=area > 0)
+    layout.share(pressure)
+    return _evened(surface, pressure, np.linalg.norm(shares, axis=2) * facing)
+
+
+def _evened(surface: Surface, pressure: Vector, shares: Array) -> Vector:
+    """On tetrahedra, nodal pressures scatter by some percent, so each takes in its neighbours'."""
+    if surface.kind.linear.name != "triangle":
+        return pressure
+    weights = shares * (pressure[surface.facets] > 0)
+    means = (weights * pressure[surface.facets]).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-300)
+    total, weight = surface.summed(np.stack([weights * means[:, None], weights], axis=2)).T
+    return np.divide(total, weight, out=pressure.copy(), where=weight > 0)
 
 
 def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forces:

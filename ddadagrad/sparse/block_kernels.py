@@ -155,9 +155,9 @@ def add_blocks(given: Rows, area: int, matrix: Rows) -> None:
     slots = np.full(len(firsts), -1)
     for node in range(len(starts) - 1):
         if starts[node] < starts[node + 1]:
-            for k in range(firsts[node], firsts[node + 1]):
-                slots[others[k]] = k
+            for own in range(firsts[node], firsts[node + 1]):
+                slots[others[own]] = own
         for k in range(starts[node], starts[node + 1]):
-            if (slot := slots[columns[k]]) >= firsts[node]:
-                for part in range(area):
-                    out[slot * area + part] += values[k * area + part]
+            slot = slots[columns[k]]
+            for part in range(area if slot >= firsts[node] else 0):
+                out[np.uint64(slot * area + part)] += values[np.uint64(k * area + part)]

@@ -30,7 +30,7 @@ def _mesh(size: str, order: int = 2, boxes: bool = False, serendipity: bool = Fa
 
 
 def _rollers(axes: str) -> list[dict[str, Any]]:
-    return [{"where": f"abs({axis}) < 1e-7", "component": axis, "value": 0} for axis in axes]
+    return [{"where": f"abs({axis}) < 1e-4", "component": axis, "value": 0} for axis in axes]
 
 
 def _elliptic_quarter(z: float) -> list[tuple[int, int]]:
@@ -168,7 +168,7 @@ def patch(folder: Path, dimension: int, order: int, boxes: bool, serendipity: bo
         occ, sizes = gmsh.model.occ, {}
         for name, way, size in ("upper", 1, 0.31), ("lower", -1, 0.43):
             face = (2, occ.addRectangle(0, 0, 0, 1, 1)) if dimension == 3 else (1, occ.addLine(occ.addPoint(0, 0, 0), occ.addPoint(1, 0, 0)))
-            occ.extrude([face], *(way * np.eye(3)[dimension - 1]), [2], recombine=boxes)
+            occ.extrude([face], *(way * np.eye(3)[dimension - 1]), [2] * boxes, recombine=boxes)
             occ.synchronize()
             gmsh.model.addPhysicalGroup(face[0], [face[1]], name=name)
             sizes[face] = size

@@ -4,6 +4,7 @@ The test functions are biorthogonal to the shape functions on the part of each f
 the other surface. So a node's gap involves its own displacement and the other surface's alone.
 """
 
+from ddadagrad.mesh.cells import CellKind
 import math
 from dataclasses import dataclass, replace
 
@@ -77,17 +78,28 @@ def _matrix(values: Array, rows: Array, columns: Array, size: int) -> SciPyMatri
     )
 
 
+def _opposite(kind: CellKind, places: Array, tangents: Array, other: Array, local: Array) -> Array:
+    """Move points that are opposite on the facets' flat outlines to be so along the true normal."""
+    table = kind.tabulated(local.reshape(-1, kind.dimension)).reshape(*local.shape[:2], len(kind.nodes), -1)
+    reached, across = other.transpose(0, 2, 1)[:, None] @ table, tangents.transpose(0, 1, 3, 2)
+    shift = np.linalg.solve(across @ reached[..., 1:], across @ (places[..., None] - reached[..., :1]))
+    return local + shift[..., 0].clip(-0.2, 0.2)
+
+
 def _integrals(surface: Surface, against: Surface) -> tuple[Array, Array, Array, Array]:
     """For each piece: its facets, and integrals of own by own and own by other functions."""
     kind, pieces = surface.kind, []
     count, dimension = len(kind.nodes), kind.dimension
     for own, other, own_points, other_points, weights in segments_of(surface, against):
         table = kind.tabulated(own_points.reshape(-1, dimension)).reshape(*weights.shape, count, -1)
+        places = surface.points[surface.facets[own]]
+        tangents = (places - places[:, :1]).transpose(0, 2, 1)[:, None] @ table[..., 1:]
+        if kind.middles:
+            nodes = against.points[against.facets[other]]
+            other_points = _opposite(kind, table[..., 0] @ places, tangents, nodes, other_points)
         opposite = kind.tabulated(other_points.reshape(-1, dimension))[..., 0].reshape(
             *weights.shape, count
         )
-        places = surface.points[surface.facets[own]]
-        tangents = (places - places[:, :1]).transpose(0, 2, 1)[:, None] @ table[..., 1:]
         weights = weights * np.linalg.norm(area_vectors(tangents), axis=2)
         if surface.revolved:
             weights = weights * 2 * math.pi * (table[..., 0] @ places)[..., 0]
