@@ -22,6 +22,7 @@ sys.path.append(str(Path(__file__).parent / "measure"))
 
 from studies import table
 
+import benchmarks
 import numpy as np
 import reference
 import shapes
@@ -172,6 +173,36 @@ def compare(
     return [path.stem, f"{exact.size:,}", ours.cell(None), *cells, verdict]
 
 
+LARGE = {
+    "quadratic-bracket": lambda folder, scale: shapes.bracket(folder, round(500_000 * scale), 2),
+    "pin-in-lug": lambda folder, scale: benchmarks.pin_in_lug(folder, round(0.82 / scale**0.37, 2)),
+}
+
+
+def against_calculix(path: Path, setting: str, scratch: Path) -> list[str]:
+    """Return a row for a part that is too large for the matrix peers. CalculiX runs once."""
+    seconds = []
+    for _ in range(3):
+        began = time.perf_counter()
+        ours = ddadagrad.solve(path)
+        seconds.append(time.perf_counter() - began)
+    deck = calculix.Deck(path, scratch, ours.x.ravel(), setting)
+    began = time.perf_counter()
+    theirs = deck.solve(Judge(ours.x, began + 1e5))
+    taken, best = time.perf_counter() - began, statistics.median(seconds)
+    row = [path.stem, f"{ours.unknowns:,}", str(ours.cycles), f"{best:.1f}"]
+    if theirs.x is None:
+        return [*row, "failed", "", ""]
+    support = discretised(path).finest.conditions.supports
+    held = np.concatenate([at for number, at in support if number == len(ours.reactions) - 1])
+    force = np.bincount(held % 3, deck.forces().ravel()[held])
+    misses = [
+        np.linalg.norm(a - b) / np.linalg.norm(b)
+        for a, b in ((theirs.x, ours.x), (force, np.array(ours.reactions[-1])))
+    ]
+    return [*row, f"{taken:.0f}: **{taken / best:.0f}×**", *(f"{miss:.2%}" for miss in misses)]
+
+
 def main() -> None:
     """Print a Markdown table of seconds: the median, the range, and the ratio to ours."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -179,6 +210,9 @@ def main() -> None:
     parser.add_argument("--parts", nargs="*", choices=shapes.PARTS, default=list(shapes.PARTS))
     parser.add_argument("--brackets", nargs="+", type=int, default=[], metavar="UNKNOWNS")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--large", nargs="+", choices=LARGE, help="these alone, beside CalculiX")
+    parser.add_argument("--scale", type=float, default=1, help="of their numbers of unknowns")
+    parser.add_argument("--contact", choices=calculix.CONTACT_SETTINGS, default="faces")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--patience", type=float, default=30, help="cut off at so many times ours")
     parser.add_argument("--max-time", type=float, help="ddadagrad's seconds; default: no limit")
@@ -186,6 +220,24 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.repeats < 1:
         parser.error("--repeats must be at least 1")
+    if arguments.large:
+        heads = [
+            "part",
+            "unknowns",
+            "cycles",
+            "ddadagrad",
+            "calculix",
+            "u differs",
+            "reaction differs",
+        ]
+        print(table(heads, []), end="", flush=True)
+        for name in arguments.large:
+            with tempfile.TemporaryDirectory() as scratch:
+                row = against_calculix(
+                    LARGE[name](arguments.folder, arguments.scale), arguments.contact, Path(scratch)
+                )
+            print("|", " | ".join(row), "|", flush=True)
+        return
     peers = [peer for peer in arguments.peers if installed(peer)]
     for peer in arguments.peers:
         if peer not in peers:

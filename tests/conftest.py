@@ -53,7 +53,9 @@ def built(gmsh, request, tmp_path):
         if not request.config.getoption("--only-mpi"):
             return getattr(benchmarks, name)(tmp_path, *arguments, **keywords)
         comm = request.getfixturevalue("comm")
-        return comm.bcast(None if comm.rank else getattr(benchmarks, name)(tmp_path, *arguments, **keywords))
+        return comm.bcast(
+            None if comm.rank else getattr(benchmarks, name)(tmp_path, *arguments, **keywords)
+        )
 
     return build
 

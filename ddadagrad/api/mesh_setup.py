@@ -88,7 +88,10 @@ class MeshSetup:
                 bounded, remarks = False, [driven]
         x = None if course.latest is None else posed.coordinates(course.latest)
         nested = x is None and not posed.constraints and bool(hierarchy.below)
-        predicted = not (nested or posed.linear) and source.block > 1 and source.settings.contracts
+        predicted = not (nested or posed.linear) or (
+            bool(posed.constraints) and not course.renewals
+        )
+        predicted &= source.block > 1 and source.settings.contracts
         start = Start(x, nested=nested, bounded=bounded, predicted=predicted)
         result = drive(
             hierarchy, start, callback, self.setup_seconds, store, final=course.time == 1

@@ -87,7 +87,9 @@ class MeshDiscretisation:
             bool(base.topology.graph.components().any()),
             *self._cells,
         )
-        dimension, self._several_bodies, self.order, self.file_order, serendipity = team.broadcast(traits)
+        dimension, self._several_bodies, self.order, self.file_order, serendipity = team.broadcast(
+            traits
+        )
         if dimension == 3 and problem.plane != "strain":
             raise InputError(f"plane = {problem.plane!r} needs a planar mesh")
         self.block = dimension if problem.energy.vector else 1

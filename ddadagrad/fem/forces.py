@@ -63,7 +63,9 @@ def _evened(surface: Surface, pressure: Vector, shares: Array) -> Vector:
     if surface.kind.linear.name != "triangle":
         return pressure
     weights = shares * (pressure[surface.facets] > 0)
-    means = (weights * pressure[surface.facets]).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-300)
+    means = (weights * pressure[surface.facets]).sum(axis=1) / np.maximum(
+        weights.sum(axis=1), 1e-300
+    )
     total, weight = surface.summed(np.stack([weights * means[:, None], weights], axis=2)).T
     return np.divide(total, weight, out=pressure.copy(), where=weight > 0)
 

@@ -133,7 +133,7 @@ def _scatter(point: _Point, task: str) -> list[str]:
     for j, i in np.ndindex(block, block):
         lane += [
             f"out[UNSIGNED(at + {j * block + i})] += "
- f"sums[UNSIGNED(first + lane + {j} * across + {i} * down)]"
+            f"sums[UNSIGNED(first + lane + {j} * across + {i} * down)]"
         ]
     pair = [
         f"first = (max(a, b) * {size} + min(a, b) * {block**2}) * {LANES}",
@@ -155,7 +155,7 @@ def tabulated(form: Form, task: str, outputs: tuple[Any, ...] = ()) -> Callable[
             array, place = (f"axis{k}", "1, 0") if name == "place" else (name, f"{width}, {k}")
             fetch.append(
                 f"store(at_{name}, a * {width} + {k}, "
- f"gather({array}, corners, group * {nodes} + a, {place}))"
+                f"gather({array}, corners, group * {nodes} + a, {place}))"
             )
     fields = [f"field{k} = {FIELD.format(k)}" for k in numbers_of("field", text)]
     group = [

@@ -175,7 +175,9 @@ class XdmfWriter:
         self._grids[time] = self._mesh
         for name in whole.results:
             column = _column(whole, name, 3)
-            kind = "Vector" if column.shape[1:] else "Scalar"  # VTK misreads six columns as any other
+            kind = (
+                "Vector" if column.shape[1:] else "Scalar"
+            )  # VTK misreads six columns as any other
             self._grids[time] += f'<Attribute Name="{name}" AttributeType="{kind}" Center="Node">'
             self._grids[time] += f"{self._item(folder + name, column)}</Attribute>\n"
 

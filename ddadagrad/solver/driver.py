@@ -40,7 +40,7 @@ def _begin(hierarchy: Hierarchy, start: Start) -> Run:
     level.stiffening = 0.0 if nested or predicted else 1.0
     start_at(level, 0.0 if start.x is None else start.x)
     if predicted:
-        predicted_start(hierarchy, np.zeros(level.layout.size) if start.x is None else start.x)
+        predicted_start(hierarchy, start.x)
     elif nested:
         nested_start(hierarchy, from_zero=start.x is None)
     reference = np.clip(start.reference, level.lower, level.upper, out=level.origin_x)

@@ -1,6 +1,7 @@
 """Nested iteration: a start for the finest level, from rough solutions on the coarser grids."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ddadagrad.core.guard import guard
 from ddadagrad.core.level import Level
 from ddadagrad.core.run import Run, measure, start_at
 from ddadagrad.subspaces import schedules
+from ddadagrad.subspaces.basis import ChangeOfBasis
 from ddadagrad.subspaces.grids import DiscreteProblem
 from ddadagrad.subspaces.hierarchy import Hierarchy
 from ddadagrad.subspaces.level_transfer import LevelTransfer
@@ -24,6 +26,7 @@ _FIRST_CYCLES = 60
 _PROJECTED_CYCLES = 2
 # Cycles mend a smaller overshoot faster than a shorter start would.
 _FAR_OVERSHOOT = 100
+_CONTACT_ROUNDS = 15
 
 
 def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
@@ -52,15 +55,61 @@ def nested_start(hierarchy: Hierarchy, *, from_zero: bool) -> None:
     _enter(hierarchy.top, x)
 
 
-def predicted_start(hierarchy: Hierarchy, x: Vector) -> None:
-    """Start at the solution of the problem linearised at x, which the new box need not hold.
+def predicted_start(hierarchy: Hierarchy, x: Vector | None) -> None:
+    """Start at the solution of the problem linearised at x or zero, which the box need not hold.
 
     Projecting x would move boundary nodes alone, and turn the cells behind them inside out.
     """
-    gradient = np.empty(len(x))
-    hierarchy.top.evaluate(x, gradient)
-    linear = _linearised(hierarchy.problem, x, gradient)
-    _enter(hierarchy.top, _improve(hierarchy, 0, linear, x, closely=True))
+    zero, gradient = np.zeros((2, hierarchy.top.layout.size))
+    hierarchy.top.evaluate(at := zero if x is None else x, gradient)
+    linear = _linearised(hierarchy.problem, at, gradient)
+    exact, basis = hierarchy.problem.model.linearises, hierarchy.problem.basis
+    if basis and hierarchy.below and (exact or x is None):
+        _move_if_lower(hierarchy.top, _start_with_contact(hierarchy, linear, basis), x is None)
+        x = hierarchy.top.x
+    if not exact:
+        _enter(hierarchy.top, _improve(hierarchy, 0, linear, x, closely=True))
+
+
+def _move_if_lower(level: Level, x: Vector | None, anyway: bool = False) -> None:
+    level.mark()
+    if x is not None:
+        np.clip(x, level.lower, level.upper, out=level.move()[1])
+        if not (anyway or sum(slopes(level, level.marked_x, level.marked_g, level.gradient())) < 0):
+            level.undo()
+
+
+def _start_with_contact(
+    hierarchy: Hierarchy, linear: DiscreteProblem, basis: ChangeOfBasis
+) -> Vector | None:
+    """Coarse levels have no box for turned nodes, so those are pinned by an active-set method.
+
+    A pinned node acts on the last level as a spring, and is let go once that spring pulls.
+    """
+    team, last, at = basis.layout.team, len(hierarchy.below), basis.variables
+    sided = at[np.isfinite(linear.lower[at]) & (linear.lower[at] < linear.upper[at])]
+    bounds, own = linear.lower[sided], sided < basis.layout.owned
+    (nearest,) = team.reduce(np.array([bounds.max(initial=-math.inf)]), np.maximum)
+    total, count = team.sum(bounds[own].sum(), own.sum())
+    active = bounds >= min(0.0, nearest + 0.1 * (total / max(count, 1) - nearest) if count else 0.0)
+    for _ in range(_CONTACT_ROUNDS):
+        lower, upper = linear.lower.copy(), linear.upper.copy()
+        lower[sided], upper[sided] = np.where(active, bounds, [[-math.inf], [math.inf]])
+        problem = pinned = replace(linear, lower=lower, upper=upper, basis=basis)
+        for index in range(1, last + 1):
+            problem = _projected(hierarchy, index, problem)
+        x = _improve(hierarchy, last, problem, None)
+        for index in range(last, 0, -1):
+            x = _interpolate(hierarchy, index, x)
+        if x is None:
+            return None
+        pressed = basis.coordinates(x)[sided] <= bounds
+        changed, count = team.sum((pressed != active)[own].sum(), pressed[own].sum())
+        if not count or changed <= 0.03 * count:
+            break
+        active = pressed
+    x = _start_below(hierarchy, 0, pinned)
+    return None if x is None else basis.coordinates(x).clip(pinned.lower, pinned.upper)
 
 
 def _without_overshoot(level: Level, x: Vector | None) -> Vector | None:
@@ -82,11 +131,9 @@ def _try_linearised(hierarchy: Hierarchy) -> None:
     level.mark()
     if level.layout.team.sum(not np.isfinite(level.g).all())[0]:
         return
-    x = _start_below(hierarchy, 0, _linearised(hierarchy.problem, level.x, level.g))
-    if x is not None:
-        np.clip(x, level.lower, level.upper, out=level.move()[1])
-        if not sum(slopes(level, level.marked_x, level.marked_g, level.gradient())) < 0:
-            level.undo()
+    _move_if_lower(
+        level, _start_below(hierarchy, 0, _linearised(hierarchy.problem, level.x, level.g))
+    )
 
 
 def _linearised(problem: DiscreteProblem, x: Vector, gradient: Vector) -> DiscreteProblem:
@@ -115,7 +162,8 @@ def _projected(hierarchy: Hierarchy, index: int, fine: DiscreteProblem) -> Discr
     coarse.project(fine.matrix, fine.lower, (fine.lower, fine.upper), truncate=False)
     force = np.empty(len(fixed))
     fine.model.gradient(np.where(fixed, fine.lower, 0.0), force)
-    model = Quadratic(product.matrix, link.summed(np.where(fixed, 0.0, force)))
+    force[fixed] = 0.0
+    model = Quadratic(product.matrix, link.summed(fine.basis.force(force) if fine.basis else force))
     lower, upper = (
         _injected(link, np.where(fixed, side * math.inf, bound), side)
         for bound, side in ((fine.lower, -1), (fine.upper, 1))

@@ -15,6 +15,9 @@ from ddadagrad.subspaces.grids import DiscreteProblem
 from ddadagrad.subspaces.level_transfer import Four, LevelTransfer
 from ddadagrad.subspaces.models import Quadratic
 
+# Less holds coarse steps back where the normals are off the axes; far more lets a loose body fly.
+_WIDER = 30.0
+
 
 class _Turned(DivisibleModel, AssembledCurvature):
     constant, surrogate_parts = False, True
@@ -140,7 +143,7 @@ class TurnedTransfer(LevelTransfer):
         residual, compliance, count = self.fine.team.sum(
             abs(parent.g[own]) @ self.free[own], parent.scaling[at].sum(), len(at)
         )
-        slack, counts = residual * compliance / max(count, 1), np.diff(rows.indptr)
+        slack, counts = _WIDER * residual * compliance / max(count, 1), np.diff(rows.indptr)
         spread = np.where(self.free[at], abs(rows).sum(axis=1), 0.0)
         with np.errstate(divide="ignore", invalid="ignore"):
             down = np.repeat((parent.lower[at] - parent.x[at] - slack) / spread, counts)

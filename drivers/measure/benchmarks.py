@@ -11,9 +11,15 @@ from meshing import session, write
 STEEL = {"kind": "linear-elastic", "young": 210e3, "poisson_ratio": 0.3}
 
 
-def _name(name: str, dimension: int, test: Any, within: list[tuple[int, int]] | None = None) -> None:
+def _name(
+    name: str, dimension: int, test: Any, within: list[tuple[int, int]] | None = None
+) -> None:
     """Name the entities, of all or of some bodies' boundaries, whose centres pass a test."""
-    found = gmsh.model.getBoundary(within, False, False) if within else gmsh.model.getEntities(dimension)
+    found = (
+        gmsh.model.getBoundary(within, False, False)
+        if within
+        else gmsh.model.getEntities(dimension)
+    )
     tags = [tag for _, tag in found if test(*gmsh.model.occ.getCenterOfMass(dimension, tag))]
     gmsh.model.addPhysicalGroup(dimension, tags, name=name)
 
@@ -35,7 +41,9 @@ def _rollers(axes: str) -> list[dict[str, Any]]:
 
 def _elliptic_quarter(z: float) -> list[tuple[int, int]]:
     occ = gmsh.model.occ
-    ring = occ.cut([(2, occ.addDisk(0, 0, z, 3250, 2750))], [(2, occ.addDisk(0, 0, z, 2000, 1000))])[0]
+    ring = occ.cut(
+        [(2, occ.addDisk(0, 0, z, 3250, 2750))], [(2, occ.addDisk(0, 0, z, 2000, 1000))]
+    )[0]
     return occ.intersect(ring, [(2, occ.addRectangle(0, 0, z, 4000, 4000))])[0]
 
 
@@ -44,7 +52,11 @@ _OUTER = "(x / 3250)^2 + (y / 2750)^2 > 0.9999"
 
 def le1(folder: Path) -> Path:
     """NAFEMS LE1: σ_yy is 92.7 at (2000, 0)."""
-    tables = {"energy": STEEL | {"plane": "stress"}, "dirichlet": _rollers("xy"), "pressure": [{"where": _OUTER, "value": -10}]}
+    tables = {
+        "energy": STEEL | {"plane": "stress"},
+        "dirichlet": _rollers("xy"),
+        "pressure": [{"where": _OUTER, "value": -10}],
+    }
     with session():
         _elliptic_quarter(0)
         gmsh.model.occ.synchronize()
@@ -56,7 +68,11 @@ def le10(folder: Path) -> Path:
     """NAFEMS LE10: σ_yy is -5.38 at (2000, 0, 300)."""
     held = [{"where": _OUTER, "component": ["x", "y"], "value": 0}]
     held += [{"where": f"{_OUTER} and abs(z) < 1e-6", "component": "z", "value": 0}]
-    tables = {"energy": STEEL, "dirichlet": _rollers("xy") + held, "pressure": [{"where": "z > 299.99", "value": 1}]}
+    tables = {
+        "energy": STEEL,
+        "dirichlet": _rollers("xy") + held,
+        "pressure": [{"where": "z > 299.99", "value": 1}],
+    }
     with session():
         for height in -300, 300:
             gmsh.model.occ.extrude(_elliptic_quarter(0), 0, 0, height)
@@ -69,11 +85,17 @@ def le10(folder: Path) -> Path:
 def cook(folder: Path) -> Path:
     """Cook's membrane: u_y is 23.96 at (48, 52)."""
     energy = {"kind": "linear-elastic", "young": 1, "poisson_ratio": 1 / 3, "plane": "stress"}
-    tables = {"energy": energy, "dirichlet": [{"where": "x == 0", "value": 0}], "force": [{"where": "x == 48", "value": [0, 1]}]}
+    tables = {
+        "energy": energy,
+        "dirichlet": [{"where": "x == 0", "value": 0}],
+        "force": [{"where": "x == 48", "value": [0, 1]}],
+    }
     with session():
         occ = gmsh.model.occ
         corners = [occ.addPoint(x, y, 0) for x, y in ((0, 0), (48, 44), (48, 60), (0, 44))]
-        occ.addPlaneSurface([occ.addCurveLoop([occ.addLine(corners[k - 1], corners[k]) for k in range(4)])])
+        occ.addPlaneSurface(
+            [occ.addCurveLoop([occ.addLine(corners[k - 1], corners[k]) for k in range(4)])]
+        )
         occ.synchronize()
         _mesh("2", boxes=True, serendipity=True)
         return write(folder, "cook", "A tapered panel in shear.", tables)
@@ -110,7 +132,10 @@ def roller(folder: Path, order: int = 2, size: float = 0.2) -> Path:
         "contact": [{"boundary": "rim", "against": "top"}],
     }
     with session():
-        disc, block = _quarter_disc(50, 50, 0), [(2, gmsh.model.occ.addRectangle(0, -200, 0, 200, 200))]
+        disc, block = (
+            _quarter_disc(50, 50, 0),
+            [(2, gmsh.model.occ.addRectangle(0, -200, 0, 200, 200))],
+        )
         gmsh.model.occ.synchronize()
         _name("rim", 1, lambda x, y, z: x > 1 and y < 49, disc)
         _name("top", 1, lambda x, y, z: y > -1, block)
@@ -130,19 +155,32 @@ def two_spheres(folder: Path, solid: bool = False, size: float = 0.012) -> Path:
     with session():
         occ, dimension = gmsh.model.occ, 2 + solid
         bodies = [
-            occ.intersect([(3, occ.addSphere(0, c, 0, r))], [(3, occ.addBox(0, b, 0, 2 * r, r, 2 * r))])[0] if solid else _quarter_disc(c, r, b)
+            occ.intersect(
+                [(3, occ.addSphere(0, c, 0, r))], [(3, occ.addBox(0, b, 0, 2 * r, r, 2 * r))]
+            )[0]
+            if solid
+            else _quarter_disc(c, r, b)
             for c, r, b in ((10, 10, 0), (-20, 20, -20))
         ]
         occ.synchronize()
         for name, body in zip(("upper", "lower"), bodies, strict=True):
-            _name(name, dimension - 1, lambda x, y, z: x > 1 and -19 < y < 9 and (z > 1 or not solid), body)
+            _name(
+                name,
+                dimension - 1,
+                lambda x, y, z: x > 1 and -19 < y < 9 and (z > 1 or not solid),
+                body,
+            )
         _mesh(f"{size} + 0.25 * Max(0, Sqrt(x^2 + y^2 + z^2) - 0.42)")
         return write(folder, "two-spheres", "Two half balls, pressed together.", tables)
 
 
 def shrink_fit(folder: Path, order: int = 2) -> Path:
     """Lamé, in plane stress: a shaft of radius 10.01 in a ring of 10 by 20 is pressed by 78.75."""
-    tables = {"energy": STEEL | {"plane": "stress"}, "dirichlet": _rollers("xy"), "contact": [{"boundary": "bore", "against": "shaft"}]}
+    tables = {
+        "energy": STEEL | {"plane": "stress"},
+        "dirichlet": _rollers("xy"),
+        "contact": [{"boundary": "bore", "against": "shaft"}],
+    }
     with session():
         shaft = _quarter_disc(0, 10.01, 0)
         ring = gmsh.model.occ.cut(_quarter_disc(0, 20, 0), _quarter_disc(0, 10, 0))[0]
@@ -160,14 +198,21 @@ def patch(folder: Path, dimension: int, order: int, boxes: bool, serendipity: bo
     axes = "xyz"[:dimension]
     tables = {
         "energy": STEEL,
-        "dirichlet": [*_rollers(axes[:-1]), {"where": f"{axes[-1]} == -1", "component": axes[-1], "value": 0}],
+        "dirichlet": [
+            *_rollers(axes[:-1]),
+            {"where": f"{axes[-1]} == -1", "component": axes[-1], "value": 0},
+        ],
         "pressure": [{"where": f"{axes[-1]} == 1", "value": 3}],
         "contact": [{"boundary": "upper", "against": "lower"}],
     }
     with session():
         occ, sizes = gmsh.model.occ, {}
         for name, way, size in ("upper", 1, 0.31), ("lower", -1, 0.43):
-            face = (2, occ.addRectangle(0, 0, 0, 1, 1)) if dimension == 3 else (1, occ.addLine(occ.addPoint(0, 0, 0), occ.addPoint(1, 0, 0)))
+            face = (
+                (2, occ.addRectangle(0, 0, 0, 1, 1))
+                if dimension == 3
+                else (1, occ.addLine(occ.addPoint(0, 0, 0), occ.addPoint(1, 0, 0)))
+            )
             occ.extrude([face], *(way * np.eye(3)[dimension - 1]), [2] * boxes, recombine=boxes)
             occ.synchronize()
             gmsh.model.addPhysicalGroup(face[0], [face[1]], name=name)
@@ -201,12 +246,19 @@ def pin_in_lug(folder: Path, size: float = 3.0, order: int = 2) -> Path:
     """A quarter of a pin of radius 9.98 that pulls on a lug with a hole of radius 10."""
     tables = {
         "energy": STEEL,
-        "dirichlet": [*_rollers("yz"), {"where": "x < -59.999", "value": 0}, {"where": "z > 19.999", "value": [0.12, 0, 0]}],
+        "dirichlet": [
+            *_rollers("yz"),
+            {"where": "x < -59.999", "value": 0},
+            {"where": "z > 19.999", "value": [0.12, 0, 0]},
+        ],
         "contact": [{"boundary": "hole", "against": "pin"}],
     }
     with session():
         occ = gmsh.model.occ
-        lug = occ.fuse([(3, occ.addBox(-60, 0, 0, 60, 25, 10))], [(3, occ.addCylinder(0, 0, 0, 0, 0, 10, 25, angle=math.pi))])[0]
+        lug = occ.fuse(
+            [(3, occ.addBox(-60, 0, 0, 60, 25, 10))],
+            [(3, occ.addCylinder(0, 0, 0, 0, 0, 10, 25, angle=math.pi))],
+        )[0]
         lug = occ.cut(lug, [(3, occ.addCylinder(0, 0, -1, 0, 0, 12, 10, angle=math.pi))])[0]
         pin = [(3, occ.addCylinder(0, 0, 0, 0, 0, 20, 9.98, angle=math.pi))]
         occ.synchronize()

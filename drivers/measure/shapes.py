@@ -49,7 +49,7 @@ def _draw_bracket(size: float) -> int:
     return generate(size)
 
 
-def bracket(folder: Path, unknowns: int = 80_000) -> Path:
+def bracket(folder: Path, unknowns: int = 80_000, order: int = 1) -> Path:
     """Write a bracket of unrefined tetrahedra, with about so many unknowns."""
     tables = {
         "energy": STEEL,
@@ -59,8 +59,15 @@ def bracket(folder: Path, unknowns: int = 80_000) -> Path:
     }
     description = "A bracket, bolted to a wall that it may leave, and pressed on to a stop."
     with session():
-        fit(_draw_bracket, lambda size: 60e3 / size**3 + 20e3 / size**2, unknowns / 3)
-        return write(folder, f"bracket-{unknowns}", description, tables)
+        fit(
+            _draw_bracket,
+            lambda size: 60e3 / size**3 + 20e3 / size**2,
+            unknowns / 3 / 7 ** (order - 1),
+        )
+        gmsh.model.mesh.setOrder(order)
+        return write(
+            folder, f"bracket-{unknowns}" + "-quadratic" * (order > 1), description, tables
+        )
 
 
 def sphere(folder: Path) -> Path:

@@ -14,19 +14,29 @@ from pathlib import Path
 
 import numpy as np
 
-from ddadagrad.mesh.mesh import Mesh
+from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.io.meshes.deck_elements import FACES
+from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.mesh import Mesh, row_keys
 from ddadagrad.mesh.prepare import facets_of
 from peers.contest import Answer, Assembled, Judge, discretised
 
+CONTACT_SETTINGS = {
+    "faces": "TYPE=SURFACE TO SURFACE",
+    "nodes": "TYPE=NODE TO SURFACE,SMALL SLIDING",
+    "mortar": "TYPE=MORTAR",
+}
 # A gap's stiffness over a node's. Softer gaps cost digits and save few iterations.
 _PENALTY = 1e4
 # Fully integrated, and in plane strain, as ours are.
 _ELEMENTS = {"triangle": "CPE3", "quad": "CPE4", "tetra": "C3D4", "hexahedron": "C3D8"}
+_ELEMENTS |= {"tetra10": "C3D10"}
 # The corners that span a cell from its first one, and the order that turns it inside out.
 _FRAMES = {
     "triangle": ([1, 2], [0, 2, 1]),
     "quad": ([1, 3], [0, 3, 2, 1]),
     "tetra": ([1, 2, 3], [0, 2, 1, 3]),
+    "tetra10": ([1, 2, 3], [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]),
     "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3]),
 }
 
@@ -34,6 +44,35 @@ _FRAMES = {
 def _line(*fields: float) -> str:
     """CalculiX reads 20 characters of a field."""
     return ",".join(f"{f:.12e}" if isinstance(f, float) else str(f) for f in fields)
+
+
+def _upright(mesh: Mesh, kind: str) -> np.ndarray:
+    (span, mirror), cells = _FRAMES[kind], mesh.cells[kind]
+    inverted = np.linalg.det(mesh.points[cells[:, span]] - mesh.points[cells[:, :1]]) < 0
+    return np.where(inverted[:, None], cells[:, mirror], cells)
+
+
+def _pairs(source: MeshDiscretisation, setting: str) -> Iterator[str]:
+    """Name the faces of tetrahedra that each pair has."""
+    mesh, ((kind, _),) = source.meshes[0], source.meshes[0].cells.items()
+    faces = row_keys(_upright(mesh, kind)[:, FACES["tetra"]].reshape(-1, 3))
+    yield from (
+        "*SURFACE INTERACTION,NAME=I",
+        "*SURFACE BEHAVIOR,PRESSURE-OVERCLOSURE=LINEAR",
+        "1.E7,3.",
+    )
+    for number, pair in enumerate(source.problem.contacts):
+        for side, names in ("A", pair.boundary), ("B", pair.against):
+            facets = np.concatenate([mesh.groups[name][KINDS[kind].facet_kind] for name in names])
+            yield f"*SURFACE,NAME={side}{number}"
+            yield from (
+                f"{k // 4 + 1},S{k % 4 + 1}"
+                for k in np.flatnonzero(np.isin(faces, row_keys(facets[:, :3])))
+            )
+        yield from (
+            f"*CONTACT PAIR,INTERACTION=I,{CONTACT_SETTINGS[setting]}",
+            f"A{number},B{number}",
+        )
 
 
 def _body(path: Path, mesh: Mesh) -> Iterator[str]:
@@ -45,10 +84,8 @@ def _body(path: Path, mesh: Mesh) -> Iterator[str]:
     yield "*NODE,NSET=BODY"
     yield from (_line(node + 1, *point) for node, point in enumerate(points))
     first = 1
-    for kind, cells in mesh.cells.items():
-        span, mirror = _FRAMES[kind]
-        inverted = np.linalg.det(points[cells[:, span]] - points[cells[:, :1]]) < 0
-        cells = np.where(inverted[:, None], cells[:, mirror], cells) + 1
+    for kind in mesh.cells:
+        cells = _upright(mesh, kind) + 1
         yield f"*ELEMENT,TYPE={_ELEMENTS[kind]},ELSET=BODY"
         yield from (_line(first + k, *cell) for k, cell in enumerate(cells))
         first += len(cells)
@@ -92,16 +129,20 @@ def _step(problem: Assembled) -> Iterator[str]:
     yield "*CLOAD"
     for unknown in np.flatnonzero(~fixed & (problem.rhs != 0)):
         yield _line(*np.add(divmod(unknown, block), 1), problem.rhs[unknown])
-    yield from ("*NODE PRINT,NSET=BODY", "U", "*END STEP")
+    yield from ("*NODE PRINT,NSET=BODY", "RF", "*NODE PRINT,NSET=BODY", "U", "*END STEP")
 
 
 class Deck:
     """A problem file as CalculiX's input. Writing it is not timed."""
 
-    def __init__(self, path: Path, folder: Path, exact: np.ndarray) -> None:
+    def __init__(self, path: Path, folder: Path, exact: np.ndarray, setting: str = "faces") -> None:
         problem, self._job = Assembled.of(path), folder / "deck"
-        mesh, self._points = discretised(path).meshes[0], problem.points
-        lines = [*_body(path, mesh), *_gaps(problem, mesh, exact), *_step(problem), ""]
+        source, self._points = discretised(path), problem.points
+        mesh = source.meshes[0]
+        contact = (
+            _pairs(source, setting) if source.problem.contacts else _gaps(problem, mesh, exact)
+        )
+        lines = [*_body(path, mesh), *contact, *_step(problem), ""]
         self._job.with_suffix(".inp").write_text("\n".join(lines))
 
     def solve(self, judge: Judge) -> Answer:
@@ -125,3 +166,8 @@ class Deck:
         if len(last) < len(self._points):  # it may give up without an exit status
             return Answer(self._points, None)
         return Answer(self._points, np.loadtxt(last)[:, 1 : 1 + self._points.shape[1]])
+
+    def forces(self) -> np.ndarray:
+        """Return the nodal forces of the last run."""
+        block = self._job.with_suffix(".dat").read_text().rpartition("forces")[2].splitlines()
+        return np.loadtxt(block[2 : 2 + len(self._points)])[:, 1:]

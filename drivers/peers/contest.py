@@ -65,7 +65,7 @@ class Assembled:
     def of(cls, path: Path) -> "Assembled":
         """Read and assemble with our kernels."""
         source = discretised(path)
-        problem, grid = source.pose(0), source.grids[0]
+        grid, problem = source.grids[0], source.finest.discrete
         starts, columns, entries = (part.view(np.int32) for part in grid.graph.listing())
         # Sorting the nodes' pattern is much cheaper than sorting the unknowns'.
         nodal = sparse.csr_array((entries, columns, starts)).sorted_indices()

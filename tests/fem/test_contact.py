@@ -6,14 +6,31 @@ from dataclasses import replace
 import meshio
 import numpy as np
 import pytest
-from helpers import CLAMP, STEEL, assert_hertz, box_mesh, command_line, everywhere, on_any_ranks, write_problem
+from helpers import (
+    CLAMP,
+    STEEL,
+    assert_hertz,
+    box_mesh,
+    command_line,
+    everywhere,
+    on_any_ranks,
+    write_problem,
+)
 
 import ddadagrad
 from ddadagrad import InputError
 from ddadagrad.api.mesh_setup import MeshSetup
 from ddadagrad.io.meshes.reader import read_mesh
 
-CELLS = [(2, 1, False), (2, 2, True), (3, 1, False), (3, 2, False), (3, 1, True), (3, 2, True), (3, 2, True, True)]
+CELLS = [
+    (2, 1, False),
+    (2, 2, True),
+    (3, 1, False),
+    (3, 2, False),
+    (3, 1, True),
+    (3, 2, True),
+    (3, 2, True, True),
+]
 
 
 @on_any_ranks
@@ -22,12 +39,16 @@ def test_a_uniform_pressure_crosses_unlike_meshes(built, cells):
     result, axis = ddadagrad.solve(built("patch", *cells)), cells[0] - 1
     whole = everywhere(result)
     np.testing.assert_allclose(whole["stress"][:, axis], -3, rtol=1e-8)
-    np.testing.assert_allclose(whole["contact_pressure"], 3 * (whole["points"][:, axis] == 0), atol=3e-8)
+    np.testing.assert_allclose(
+        whole["contact_pressure"], 3 * (whole["points"][:, axis] == 0), atol=3e-8
+    )
     np.testing.assert_allclose(result.contact_forces[0], 3 * np.eye(axis + 1)[axis], atol=3e-8)
 
 
 @on_any_ranks
-@pytest.mark.parametrize(("name", "radius", "peak"), [("roller", 6.21, 3585), ("two_spheres", 0.3512, 3870)])
+@pytest.mark.parametrize(
+    ("name", "radius", "peak"), [("roller", 6.21, 3585), ("two_spheres", 0.3512, 3870)]
+)
 def test_hertz_between_bodies(built, name, radius, peak):
     result = ddadagrad.solve(built(name))
     assert_hertz(result, radius, peak)
@@ -74,7 +95,9 @@ def test_a_ball_goes_deep_into_rubber_without_penetrating(built):
     assert [step.t for step in result.steps] == pytest.approx(np.arange(1, 11) / 10)
     assert -result.obstacle_forces[0][1] == pytest.approx(result.reactions[1][1], rel=1e-6)
     # Hertz for the first step, on a layer that stiffens it by a tenth.
-    assert -result.steps[0].obstacle_forces[0][1] == pytest.approx(1.1 * 4 / 3 * 3.9 * 0.05**1.5, rel=0.06)
+    assert -result.steps[0].obstacle_forces[0][1] == pytest.approx(
+        1.1 * 4 / 3 * 3.9 * 0.05**1.5, rel=0.06
+    )
 
 
 def test_steps_resume_in_the_middle_and_make_a_time_series(built, tmp_path):
@@ -96,19 +119,27 @@ def test_steps_resume_in_the_middle_and_make_a_time_series(built, tmp_path):
         reader.set_active_time_point(0)
         grid = reader.read()
         grid = grid[0] if isinstance(grid, pyvista.MultiBlock) else grid
-        assert (grid["von_mises"].max(), grid["stress"].shape[1]) == (whole.steps[0].max_von_mises, 6)
+        assert (grid["von_mises"].max(), grid["stress"].shape[1]) == (
+            whole.steps[0].max_von_mises,
+            6,
+        )
     done = command_line("solve", path, "--json", "--plot", tmp_path / "r.png")
     assert json.loads(done.stdout)["steps"] == json.loads(json.dumps(whole.steps))
 
 
 def test_a_step_that_fails_is_halved(tmp_path):
-    body = '[energy]\nkind = "neo-hookean"\nyoung = 1\npoisson_ratio = 0.3\n[steps]\ncount = 1\n' + CLAMP
+    body = (
+        '[energy]\nkind = "neo-hookean"\nyoung = 1\npoisson_ratio = 0.3\n[steps]\ncount = 1\n'
+        + CLAMP
+    )
     body += '[[dirichlet]]\nwhere = "x == 1"\nvalue = ["0.5 * t", 0]\n'
     path, times = write_problem(tmp_path, box_mesh("triangle", (1, 1), (4, 4)), body), []
 
     def fails_at_first(self, course, *rest, solve=MeshSetup._solve):
         times.append(course.time)
-        return replace(solve(self, course, *rest), **{"status": "stalled"} if len(times) < 3 else {})
+        return replace(
+            solve(self, course, *rest), **{"status": "stalled"} if len(times) < 3 else {}
+        )
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(MeshSetup, "_solve", fails_at_first)
@@ -118,11 +149,16 @@ def test_a_step_that_fails_is_halved(tmp_path):
 
 
 def block(tmp_path, rest):
-    return ddadagrad.solve(write_problem(tmp_path, box_mesh("quad", (1, 1), (6, 6)), f"{STEEL}load = [0, -10]\n{rest}"))
+    return ddadagrad.solve(
+        write_problem(tmp_path, box_mesh("quad", (1, 1), (6, 6)), f"{STEEL}load = [0, -10]\n{rest}")
+    )
 
 
 def test_a_block_falls_into_a_groove_that_no_true_distance_describes(tmp_path):
-    result = block(tmp_path, '[[obstacle]]\ndistance = "3 * (x + y + 0.01)"\n[[obstacle]]\ndistance = "y + 1.01 - x"')
+    result = block(
+        tmp_path,
+        '[[obstacle]]\ndistance = "3 * (x + y + 0.01)"\n[[obstacle]]\ndistance = "y + 1.01 - x"',
+    )
     np.testing.assert_allclose(result.obstacle_forces, [[5, 5], [-5, 5]], rtol=1e-6)
     assert result.x[:, 1].max() < -0.01
 
@@ -146,7 +182,9 @@ def test_refusals_and_the_notice_of_sliding(built, tmp_path):
     path.write_text(text + '[[dirichlet]]\nwhere = "x == 0 and y > 0"\ncomponent = "x"\nvalue = 3')
     with pytest.warns(UserWarning, match="slid"):
         ddadagrad.solve(path)
-    (tmp_path / "m.inp").write_text("*Node\n1,0,0\n2,1,0\n3,0,1\n*Element,type=CPS3\n1,1,2,3\n*Nset,nset=a\n1,2\n*Nset,nset=b\n1,3")
+    (tmp_path / "m.inp").write_text(
+        "*Node\n1,0,0\n2,1,0\n3,0,1\n*Element,type=CPS3\n1,1,2,3\n*Nset,nset=a\n1,2\n*Nset,nset=b\n1,3"
+    )
     path.write_text(f'[mesh]\nfile = "m.inp"\n{STEEL}[[contact]]\nboundary = "a"\nagainst = "b"')
     with pytest.raises(InputError, match="a nowhere faces b"):
         ddadagrad.solve(path)

@@ -4,25 +4,55 @@ import math
 
 import numpy as np
 import pytest
-from helpers import CLAMP, STEEL, assert_hertz, box_mesh, command_line, everywhere, on_any_ranks, problem_beside, value_at, write_problem
+from helpers import (
+    CLAMP,
+    STEEL,
+    assert_hertz,
+    box_mesh,
+    command_line,
+    everywhere,
+    on_any_ranks,
+    problem_beside,
+    value_at,
+    write_problem,
+)
 
 import ddadagrad
 from ddadagrad import InputError
 
-ROLLERS = "".join(f'[[dirichlet]]\nwhere = "{a} == 0"\ncomponent = "{a}"\nvalue = 0\n' for a in "xy")
-KINDS = [("triangle", False), ("quad", False), ("quad", True), ("tetra", False), ("hexahedron", False), ("hexahedron", True)]
+ROLLERS = "".join(
+    f'[[dirichlet]]\nwhere = "{a} == 0"\ncomponent = "{a}"\nvalue = 0\n' for a in "xy"
+)
+KINDS = [
+    ("triangle", False),
+    ("quad", False),
+    ("quad", True),
+    ("tetra", False),
+    ("hexahedron", False),
+    ("hexahedron", True),
+]
 
 
 @on_any_ranks
 @pytest.mark.parametrize(
     ("name", "field", "place", "value"),
-    [("le1", "stress", (2000, 0), 92.7), ("le10", "stress", (2000, 0, 300), -5.38), ("cook", "solution", (48, 52), 23.96)],
+    [
+        ("le1", "stress", (2000, 0), 92.7),
+        ("le10", "stress", (2000, 0, 300), -5.38),
+        ("cook", "solution", (48, 52), 23.96),
+    ],
 )
 def test_published_benchmarks(built, name, field, place, value):
     result = ddadagrad.solve(built(name))
     assert value_at(everywhere(result), field, *place)[1] == pytest.approx(value, rel=0.01)
-    load = {"le1": [27500, 32500], "le10": [0, 0, -math.pi / 4 * (3250 * 2750 - 2e6)], "cook": [0, 1]}[name]
-    np.testing.assert_allclose(np.sum(result.reactions, axis=0), np.negative(load), atol=1e-6 * np.abs(load).max())
+    load = {
+        "le1": [27500, 32500],
+        "le10": [0, 0, -math.pi / 4 * (3250 * 2750 - 2e6)],
+        "cook": [0, 1],
+    }[name]
+    np.testing.assert_allclose(
+        np.sum(result.reactions, axis=0), np.negative(load), atol=1e-6 * np.abs(load).max()
+    )
 
 
 @on_any_ranks
@@ -30,7 +60,9 @@ def test_reference_parts_of_second_order(parts):
     beam = ddadagrad.solve(parts / "quadratic-cantilever.toml")
     assert abs(everywhere(beam)["solution"]).max() == pytest.approx(0.986676, rel=1e-5)
     assert (beam.unknowns, len(everywhere(beam)["points"])) == (3 * 3309, 3309)
-    assert ddadagrad.solve(parts / "rubber-cube.toml").reactions[0][1] == pytest.approx(3.7737, rel=1e-4)
+    assert ddadagrad.solve(parts / "rubber-cube.toml").reactions[0][1] == pytest.approx(
+        3.7737, rel=1e-4
+    )
 
 
 @on_any_ranks
@@ -42,23 +74,36 @@ def test_hertz_on_a_floor(parts, built):
 
 
 def test_first_order_is_kept_on_request_and_warns_where_it_locks(parts, tmp_path):
-    for name, words in ("rubber-cube", "nearly incompressible"), ("quadratic-cantilever", "wall that bends"):
+    for name, words in (
+        ("rubber-cube", "nearly incompressible"),
+        ("quadratic-cantilever", "wall that bends"),
+    ):
         body = (parts / f"{name}.toml").read_text().partition('.msh"')[2]
         with pytest.warns(UserWarning, match=f"{words}.*order = 2"):
-            result = ddadagrad.solve(problem_beside(parts / f"{name}.msh", "order = 1" + body, folder=tmp_path))
+            result = ddadagrad.solve(
+                problem_beside(parts / f"{name}.msh", "order = 1" + body, folder=tmp_path)
+            )
     assert abs(result.x).max() == pytest.approx(0.241, abs=1e-3)
     assert not ddadagrad.solve(parts / "sphere.toml").remarks
 
 
 def test_what_was_stored_for_the_corners_opens_at_first_order(parts, tmp_path):
-    path, body = parts / "coarse-roller.toml", (parts / "coarse-roller.toml").read_text().partition('.msh"')[2]
-    first = problem_beside(parts / "coarse-roller.msh", "order = 1" + body, folder=tmp_path).rename(tmp_path / path.name)
+    path, body = (
+        parts / "coarse-roller.toml",
+        (parts / "coarse-roller.toml").read_text().partition('.msh"')[2],
+    )
+    first = problem_beside(parts / "coarse-roller.msh", "order = 1" + body, folder=tmp_path).rename(
+        tmp_path / path.name
+    )
     for problem, name in (first, "old"), (path, "new"):
         command_line("partition", problem, "--subdomains", 3, "--output", tmp_path / name)
     assert ddadagrad.solve(path, partition=tmp_path / "new").unknowns == 866
     with pytest.warns(UserWarning, match="corner nodes"):
         corners = ddadagrad.solve(first, checkpoint=tmp_path / "saved")
-    for stored in {"partition": tmp_path / "old"}, {"checkpoint": tmp_path / "saved", "resume": True}:
+    for stored in (
+        {"partition": tmp_path / "old"},
+        {"checkpoint": tmp_path / "saved", "resume": True},
+    ):
         with pytest.warns(UserWarning, match="so the order is 1"):
             assert ddadagrad.solve(path, **stored).energy == pytest.approx(corners.energy)
 
@@ -113,11 +158,18 @@ def stretched(tmp_path, kind, energy, stretch=0.5, order=2):
 
 def test_rubber_in_tension_matches_mooney_and_rivlin_in_3d_and_in_plane_stress(tmp_path):
     rubber = 'kind = "mooney-rivlin"\nc10 = 0.4\nc01 = 0.1\nbulk_modulus = 1e4\n'
-    solid, sheet = stretched(tmp_path, "tetra", rubber), stretched(tmp_path, "triangle", rubber + 'plane = "stress"')
+    solid, sheet = (
+        stretched(tmp_path, "tetra", rubber),
+        stretched(tmp_path, "triangle", rubber + 'plane = "stress"'),
+    )
     cauchy = 2 * (1.5**2 - 1 / 1.5) * (0.4 + 0.1 / 1.5)
     for result in solid, sheet:
         assert result.converged
-        np.testing.assert_allclose(result.gather()["stress"], np.broadcast_to([cauchy, 0, 0, 0, 0, 0], (len(result.x), 6)), atol=1e-3)
+        np.testing.assert_allclose(
+            result.gather()["stress"],
+            np.broadcast_to([cauchy, 0, 0, 0, 0, 0], (len(result.x), 6)),
+            atol=1e-3,
+        )
         assert result.reactions[2][0] == pytest.approx(cauchy / 1.5, rel=1e-3)
     assert sheet.energy == pytest.approx(solid.energy, rel=1e-8)
 
@@ -136,9 +188,13 @@ def layered(tmp_path):
 def test_stress_is_not_averaged_across_materials(layered, order):
     body = f'order = {order}\n[energy]\nkind = "linear-elastic"\npoisson_ratio = 0\n{ROLLERS}'
     body += '[[dirichlet]]\nwhere = "y == 1"\ncomponent = "y"\nvalue = 0.01\n'
-    result = layered(body + '[[material]]\nregion = "a"\nyoung = 100\n[[material]]\nregion = "B"\nyoung = 300')
+    result = layered(
+        body + '[[material]]\nregion = "a"\nyoung = 100\n[[material]]\nregion = "B"\nyoung = 300'
+    )
     whole = result.gather()
-    np.testing.assert_allclose(whole["von_mises"], np.where(whole["points"][:, 0] < 1, 1, 3), rtol=1e-9)
+    np.testing.assert_allclose(
+        whole["von_mises"], np.where(whole["points"][:, 0] < 1, 1, 3), rtol=1e-9
+    )
     assert result.reactions[2][1] == pytest.approx(4)
 
 
@@ -160,7 +216,9 @@ def test_bad_input_is_refused_by_name(layered, body, words):
 def test_an_inverted_curved_cell_is_refused(tmp_path):
     points = np.array([[0, 0], [1, 0], [0, 1], [0.5, 0.45], [0.5, 0.5], [0, 0.5]])
     with pytest.raises(InputError, match="inverted curved cell"):
-        ddadagrad.solve(write_problem(tmp_path, (points, {"triangle6": [np.arange(6)]}), STEEL + CLAMP))
+        ddadagrad.solve(
+            write_problem(tmp_path, (points, {"triangle6": [np.arange(6)]}), STEEL + CLAMP)
+        )
 
 
 def test_a_force_on_a_point_and_values_that_change_between_solves(tmp_path):
@@ -181,5 +239,8 @@ def test_a_nodal_field_and_its_gradient_are_parameters(parts):
     solver = ddadagrad.MeshSolver(parts / "disc.toml", load=0)
     x, y = solver.points.T
     target = np.sin(3 * x) * y
-    result = solver.solve(energy=ddadagrad.Energy(density, {"target": target}), dirichlet=[lambda x, y, z: np.sin(3 * x) * y])
+    result = solver.solve(
+        energy=ddadagrad.Energy(density, {"target": target}),
+        dirichlet=[lambda x, y, z: np.sin(3 * x) * y],
+    )
     np.testing.assert_allclose(result.x, target, atol=1e-7)

@@ -15,7 +15,7 @@ from ddadagrad.fem.contact.rows import BOUND, Rows
 from ddadagrad.parallel.layout import Layout
 
 # In sizes of the mesh: the gaps that count as closed, and those too wide to turn a node for.
-_CLOSED, _FAR = 2e-8, 0.1
+_CLOSED, _FAR = 2e-8, 0.02
 # Under finite strains, pairs are found again until they slide less than this share of a facet.
 _SETTLED_SLIP = 0.02
 
@@ -66,10 +66,10 @@ class Constraints:
         conditions.require_reach(team)
         pieces += [m.rows(mesh.points, self.first_pair + k) for k, m in enumerate(self.mortars)]
         rows = Rows.joined(pieces)
-        gaps, rigid = rows.gaps(history.latest), (rows.sources < self.first_pair) & ~rows.equal
+        gaps = rows.gaps(history.latest)
         nearest = np.full(self.first_pair + len(self.mortars), math.inf)
         np.minimum.at(nearest, rows.sources, gaps.clip(min=0))
-        far = rigid & (gaps > team.reduce(nearest, np.minimum)[rows.sources] + _FAR * size)
+        far = ~rows.equal & (gaps > team.reduce(nearest, np.minimum)[rows.sources] + _FAR * size)
         kept = rows.chosen(np.flatnonzero(~far))
         kept = Rows.joined([*self._plain_rows(np.unique(kept.nodes), box), kept])
         gaps = kept.gaps(history.latest)
@@ -118,7 +118,7 @@ class Constraints:
             if first and not own.any():
                 raise InputError(
                     f"{pair.title}: {', '.join(pair.boundary)} nowhere faces "
- f"{', '.join(pair.against)}"
+                    f"{', '.join(pair.against)}"
                 )
             if own.any() and overruled[own].all():
                 raise InputError(

@@ -4,7 +4,6 @@ The test functions are biorthogonal to the shape functions on the part of each f
 the other surface. So a node's gap involves its own displacement and the other surface's alone.
 """
 
-from ddadagrad.mesh.cells import CellKind
 import math
 from dataclasses import dataclass, replace
 
@@ -16,6 +15,7 @@ from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.contact.rows import Rows
 from ddadagrad.fem.contact.segments import segments_of
 from ddadagrad.fem.problem import Condition, Contact
+from ddadagrad.mesh.cells import CellKind
 from ddadagrad.mesh.surface import Surface, area_vectors, unit_vectors
 from ddadagrad.subspaces.basis import selection
 
@@ -80,9 +80,13 @@ def _matrix(values: Array, rows: Array, columns: Array, size: int) -> SciPyMatri
 
 def _opposite(kind: CellKind, places: Array, tangents: Array, other: Array, local: Array) -> Array:
     """Move points that are opposite on the facets' flat outlines to be so along the true normal."""
-    table = kind.tabulated(local.reshape(-1, kind.dimension)).reshape(*local.shape[:2], len(kind.nodes), -1)
+    table = kind.tabulated(local.reshape(-1, kind.dimension)).reshape(
+        *local.shape[:2], len(kind.nodes), -1
+    )
     reached, across = other.transpose(0, 2, 1)[:, None] @ table, tangents.transpose(0, 1, 3, 2)
-    shift = np.linalg.solve(across @ reached[..., 1:], across @ (places[..., None] - reached[..., :1]))
+    shift = np.linalg.solve(
+        across @ reached[..., 1:], across @ (places[..., None] - reached[..., :1])
+    )
     return local + shift[..., 0].clip(-0.2, 0.2)
 
 
