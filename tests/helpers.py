@@ -200,14 +200,6 @@ def assert_hertz(result, radius, peak):
     pressure, squares = whole["contact_pressure"], (whole["points"][:, ::2] ** 2).sum(axis=1)
     fitted = pressure > 0.3 * peak
     slope, centre = np.polyfit(squares[fitted], pressure[fitted] ** 2, 1)
-    print(
-        result.cycles,
-        result.unknowns,
-        (-centre / slope) ** 0.5 / radius,
-        centre**0.5 / peak,
-        result.max_contact_pressure / peak,
-        squares[whole["active"].any(axis=1)].max() ** 0.5 / radius,
-    )
     assert result.converged
     assert ((-centre / slope) ** 0.5, result.max_contact_pressure) == pytest.approx(
         (radius, peak), rel=0.03

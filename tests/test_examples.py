@@ -34,3 +34,11 @@ def test_phase_field_damage_only_grows(tmp_path):
     statuses, _, broken = zip(*lines_of("phase_field.py", tmp_path, ranks=2), strict=True)
     assert statuses == ("converged",) * 5
     assert (np.diff(np.array(broken, dtype=int)) > 50).all()
+
+
+def test_the_notched_square_breaks_at_the_published_force(tmp_path):
+    _, openings, _, forces = np.transpose(lines_of("notched_tension.py", tmp_path))
+    forces = forces.astype(float)
+    assert forces.max() == pytest.approx(695, rel=0.05)
+    assert float(openings[forces.argmax()]) == pytest.approx(0.0056, rel=0.05)
+    assert forces[-1] < 0.9 * forces.max()

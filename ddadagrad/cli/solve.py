@@ -22,6 +22,7 @@ from ddadagrad.io.plots import PLOT_SUFFIXES
 from ddadagrad.io.records import as_json, write_history
 from ddadagrad.io.series import RESULT_SUFFIXES
 from ddadagrad.parallel.memory import peak_memory
+from ddadagrad.parallel.signals import defer_from_now
 from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
@@ -46,6 +47,8 @@ def run(arguments: Namespace, comm: Any) -> int:
     files = {**problem.files, **{name: Path(v) for name, v in flags.items() if v is not None}}
     team.on_root(lambda: check_targets(files, _TARGETS))
     setup = set_up(problem, team, files.get("partition"), Options.of(solver_options(arguments)))
+    with team.together():
+        defer_from_now()
     settings, speaks = setup.hierarchy.settings, team.rank == 0
     if speaks:
         notes = [f"note: {notice}" for notice in setup.notices]

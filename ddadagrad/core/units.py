@@ -14,6 +14,7 @@ from ddadagrad.core.level import Level
 
 _MOST_SWEEPS, _MOST_GROWTHS, _PROBES = 12, 5, 2
 # Curvatures this close to the typical one are taken as equal to it: the probes scatter as much.
+# If nearly all are so close, the rest are the scatter's tail.
 _ALIKE = 8.0
 
 
@@ -92,7 +93,7 @@ def equilibrated(level: Level, nudge: Vector, seed: int) -> Units:
     guessed = np.where(slope > 0, slope * slope / energy, energy / (sizes * sizes))
     curvature = np.where(felt, curvature, np.where(movable, guessed, 1.0)).clip(1e-280, 1e280)
     typical = _typical(level, curvature, felt) or 1.0
-    curvature[~movable | ((curvature < _ALIKE * typical) & (curvature > typical / _ALIKE))] = (
-        typical
-    )
+    ratios = np.maximum(curvature / typical, typical / curvature)
+    alike, count = team.sum((felt & (ratios < _ALIKE)).sum(), felt.sum())
+    curvature[~movable | (ratios < _ALIKE ** (2 if alike > 0.9 * count else 1))] = typical
     return Units(curvature**-0.5, np.where(felt, nudge, first))

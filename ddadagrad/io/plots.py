@@ -108,7 +108,7 @@ def _of_scalar(data: _Gathered) -> list[Panel]:
             axes,
         )
         touching = scene.raster.values(active.astype(float)) > 0.5
-        red = touching[..., None] * np.array([0.91, 0.07, 0.18, 0.55])
+        red = touching[..., None] * np.array([0.91, 0.07, 0.18, 0.95])
         axes.imshow(red, origin="lower", extent=scene.raster.extent, interpolation="antialiased")
 
     return [solution, partial(_parts, scene, labels)]

@@ -22,10 +22,15 @@ def _note(number: int, _: Any) -> None:
     _received.append(number)
 
 
-def stop_requested() -> bool:
-    """Say whether this rank has had a signal while they were deferred."""
+def defer_from_now() -> None:
+    """End the time in which signals are fatal."""
     while _fatal:
         signal.signal(_fatal.pop(), _note)
+
+
+def stop_requested() -> bool:
+    """Say whether this rank has had a signal while they were deferred."""
+    defer_from_now()
     return bool(_received)
 
 
@@ -48,7 +53,7 @@ def deferring_signals() -> Iterator[None]:
 
 @contextmanager
 def ending_on_signals(*, but_user_signal: bool) -> Iterator[None]:
-    """Let signals end the process at once, until `stop_requested` is first asked.
+    """Let signals end the process at once, until `defer_from_now` or the first cycle.
 
     Set-up has nothing to save. SIGUSR1 may be deferred all along, since a batch job that gets it
     must leave a checkpoint and be requeued.

@@ -79,7 +79,6 @@ def test_turning_a_problem_turns_its_solution(built, tmp_path, factorise):
         (tmp_path / "p.toml").write_text(text + '[[pressure]]\nboundary = "load"\nvalue = 350')
         results.append(ddadagrad.solve(tmp_path / "p.toml", factorise=factorise))
     plain, turned = (result.gather()["solution"] for result in results)
-    print([r.cycles for r in results])
     np.testing.assert_allclose(turned, plain @ turn, atol=1e-6 * abs(plain).max())
     assert abs(results[0].cycles - results[1].cycles) <= 5
     np.testing.assert_allclose(results[1].reactions[0], np.array([0, 17500]) @ turn, rtol=1e-6)
@@ -89,7 +88,6 @@ def test_turning_a_problem_turns_its_solution(built, tmp_path, factorise):
 def test_a_ball_goes_deep_into_rubber_without_penetrating(built):
     result = ddadagrad.solve(built("indentation"))
     whole = everywhere(result)
-    print(result.cycles, [s.cycles for s in result.steps], result.message)
     assert result.converged
     assert np.linalg.norm(whole["points"] + whole["solution"] - [0, 0.5], axis=1).min() > 1 - 1e-6
     assert [step.t for step in result.steps] == pytest.approx(np.arange(1, 11) / 10)
@@ -188,3 +186,20 @@ def test_refusals_and_the_notice_of_sliding(built, tmp_path):
     path.write_text(f'[mesh]\nfile = "m.inp"\n{STEEL}[[contact]]\nboundary = "a"\nagainst = "b"')
     with pytest.raises(InputError, match="a nowhere faces b"):
         ddadagrad.solve(path)
+
+
+@on_any_ranks
+@pytest.mark.parametrize("name", ["pin_in_lug", "roller"])
+def test_multilevel_contact_is_alike_on_any_subdomains_and_ranks(built, name, launched, request):
+    path = built(name, **{"pin_in_lug": {}, "roller": {"size": 0.4}}[name])
+    own = (
+        request.getfixturevalue("comm").Split(request.getfixturevalue("comm").rank)
+        if launched
+        else None
+    )
+    alone = ddadagrad.solve(path, factorise="coarsest", comm=own)
+    split = ddadagrad.solve(path, factorise="coarsest", subdomains=16)
+    assert max(alone.cycles, split.cycles) <= 20
+    first, second = alone.gather(), everywhere(split)
+    for field in "solution", "von_mises", "contact_pressure", "reaction":
+        np.testing.assert_allclose(second[field], first[field], atol=2e-5 * abs(first[field]).max())

@@ -149,7 +149,8 @@ def test_errors_fall_at_third_order_on_curved_cells(gmsh, tmp_path, kind, serend
 
 
 def stretched(tmp_path, kind, energy, stretch=0.5, order=2):
-    body = f'order = {order}\n[energy]\n{energy}\n{ROLLERS}[[dirichlet]]\nwhere = "x == 1"\ncomponent = "x"\nvalue = {stretch}\n'
+    body = f"order = {order}\n[energy]\n{energy}\n{ROLLERS}"
+    body += f'[[dirichlet]]\nwhere = "x == 1"\ncomponent = "x"\nvalue = {stretch}\n'
     if kind == "tetra":
         body += '[[dirichlet]]\nwhere = "z == 0"\ncomponent = "z"\nvalue = 0\n'
     size = 2 + (kind == "tetra")

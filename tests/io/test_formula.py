@@ -32,7 +32,7 @@ def test_values(text, value):
         "__import__('os')",
         "x.real",
         "[x for x in y]",
-        "t + 1",
+        "w + 1",
         "2x",
         "1,5",
         "sin(x, y)",

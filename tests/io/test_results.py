@@ -21,7 +21,7 @@ def test_meshio_reads_results_back(solution, tmp_path, name):
     solution.save(tmp_path / name)
     mesh = meshio.read(tmp_path / name)
     x, data = mesh.points[:, 0], mesh.point_data
-    assert set(data) == NAMES
+    assert set(data) == {*NAMES, "reaction"}
     np.testing.assert_allclose(data["solution"], x * (x - 1.5), atol=1e-7)
     np.testing.assert_array_equal(data["active"], x == 1)
     assert data["contact_force"].sum() == pytest.approx(2)

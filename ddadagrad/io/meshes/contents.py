@@ -121,6 +121,14 @@ class Contents:
             raise InputError(f"its array {array!r} does not have one value for each cell")
         self._arrays[array].append(_Marked(marks, *corners_of(cell_type, self._checked(cells))))
 
+    def unused_nodes(self) -> int:
+        """Count the nodes that are in no cell."""
+        used = np.zeros(len(self.points), bool)
+        for blocks in *self._cells.values(), *self._higher.values():
+            for block in blocks:
+                used[block] = True
+        return int(np.count_nonzero(~used))
+
     def _chosen(self, tags: str | None) -> Iterator[_Marked]:
         """For each dimension, take the array asked for, the format's own, or the only one."""
         wanted = [name for name in self._arrays if tags and name.casefold() == tags.casefold()]

@@ -99,8 +99,9 @@ class _Reader:
 
 def read(content: bytes, path: Path) -> Contents:
     """Return the cells, and the sets and surfaces by name."""
-    reader = _Reader()
+    reader, last = _Reader(), ""
     for card in cards_of(content, path):
+        last = card.keyword
         try:
             reader.take(card)
         except InputError as error:
@@ -111,4 +112,12 @@ def read(content: bytes, path: Path) -> Contents:
     if not reader.deck.instances:  # parts that were never assembled stand where they are
         reader.deck.instances = {key: part for key, (_, part) in reader.parts.items()}
         reader.deck.spelled |= {key: name for key, (name, _) in reader.parts.items()}
-    return assembled(reader.deck)
+    contents = assembled(reader.deck)
+    # A deck has no last line. Nodes that wait for their elements are the only sign of a cut.
+    if last == "ELEMENT" and (unused := contents.unused_nodes()):
+        if not content.endswith((b"\n", b"\r", b"\0")):
+            raise InputError(
+                "it ends within a line, and some nodes are in no element: it is cut short"
+            )
+        contents.notices.append(f"{unused:,} node(s) are in no element; is the deck whole?")
+    return contents

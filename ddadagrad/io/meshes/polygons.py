@@ -62,14 +62,13 @@ def read(content: bytes, path: Path) -> Contents:
     """Return the faces as cells."""
     counted, text = path.suffix.lower() == ".off", re.sub(r"#.*", "", decoded(content))
     points, blocks = (_off if counted else _obj)(text)
-    contents, used = Contents(points.astype(float)), np.zeros(len(points), bool)
+    contents = Contents(points.astype(float))
     for cells in blocks:
         contents.add_cells(_cell_type(points, cells), cells)
-        used[cells] = True
-    if not (counted or used.all()):
+    if not counted and (unused := contents.unused_nodes()):
         if not text.endswith("\n"):
             raise InputError(
                 "it ends within a line, and some vertices are in no face: it is cut short"
             )
-        contents.notices.append(f"{np.sum(~used):,} vertices are in no face; is the file whole?")
+        contents.notices.append(f"{unused:,} vertices are in no face; is the file whole?")
     return contents

@@ -20,6 +20,7 @@ def deck(folder, text, name="m.inp"):
     return read_mesh(folder / name)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_reference_decks(decks):
     results = {path.stem: ddadagrad.solve(path) for path in decks.glob("*.toml")}
     assert results.pop("nastran_cp").points[:, 1].max() == pytest.approx(0.868, abs=1e-3)

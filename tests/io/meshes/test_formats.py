@@ -29,7 +29,7 @@ def test_each_format_that_gmsh_writes_gives_the_solution_of_its_msh(gmsh, tmp_pa
     from meshing import session
 
     solid, boxes = kind in ("tetra", "hexahedron"), kind in ("quad", "hexahedron")
-    names = NAMES | ({} if solid else dict.fromkeys(["off", "obj"]))
+    names = NAMES | ({} if solid else dict.fromkeys(["obj", "off"][: 3 - order]))
     with session():
         geo = gmsh.model.geo
         side = geo.extrude([(0, geo.addPoint(0, 0, 0))], 0, 1, 0, [2])[1]

@@ -60,13 +60,13 @@ def test_one_curve_is_in_all_its_groups():
     assert [groups[name]["line"].tolist() for name in ("left", "wall", "7")] == [[[3, 0]]] * 3
 
 
-def test_second_order_cells_give_their_corners_and_a_notice(tmp_path):
+def test_second_order_cells_give_their_corners_and_a_notice_at_order_one(tmp_path):
     points, cells = unit_mesh("hexahedron", 2)
     edges = [(k, k + 1 - 4 * (k % 4 == 3)) for k in range(8)] + [(k, k + 4) for k in range(4)]
     middles = points[cells["hexahedron"][:, edges]].mean(axis=2).reshape(-1, 3)
     numbers = len(points) + np.arange(len(middles)).reshape(-1, 12)
     mesh = np.vstack([points, middles]), {"hexahedron20": np.hstack([cells["hexahedron"], numbers])}
-    body = '[energy]\nkind = "poisson"\n[[dirichlet]]\nwhere = "x == 0"\nvalue = 2'
+    body = 'order = 1\n[energy]\nkind = "poisson"\n[[dirichlet]]\nwhere = "x == 0"\nvalue = 2'
     with pytest.warns(UserWarning, match="corner nodes"):
         result = ddadagrad.solve(write_problem(tmp_path, mesh, body))
     np.testing.assert_allclose(result.x, np.full(27, 2.0))
