@@ -86,6 +86,8 @@ class MeshSetup:
             hierarchy.problem.model.gradient(np.clip(0.0, *box), g)
             if driven := motions.driven(g, box):
                 bounded, remarks = False, [driven]
+        elif driven := source.driven_motion():
+            bounded, remarks = False, [driven]
         x = None if course.latest is None else posed.coordinates(course.latest)
         nested = x is None and not posed.constraints and bool(hierarchy.below)
         predicted = not (nested or posed.linear) or (
@@ -98,6 +100,8 @@ class MeshSetup:
         )
         if motions and result.converged:
             remarks = motions.idle(level.x, box)
+        if result.status == "not_finite" and source.block > 1 and not self.problem.steps:
+            remarks = ["If cells have turned inside out, apply the load in [steps]."]
         return replace(result, remarks=(*result.remarks, *remarks))
 
     def _prepare(self, course: Course, deadline: float) -> bool:
@@ -137,7 +141,7 @@ class MeshSetup:
                 )
                 result = replace(result, status="stalled", remarks=(unsettled,))
             limited = result.status == "max_cycles" and "max_cycles" not in self._options.values
-            if divisible and (limited or result.status in ("stalled", "not_finite", "unbounded")):
+            if divisible and (limited or result.status in ("stalled", "not_finite")):
                 course.halve()
                 continue
             if result.converged and (course.reached + course.stride) % TICKS:

@@ -12,6 +12,8 @@ from ddadagrad.core.options import Options, resolve
 from ddadagrad.core.settings import Settings
 from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.constraints import History
+from ddadagrad.fem.contact.loose import driven_motion
+from ddadagrad.fem.energies import BUILT_IN
 from ddadagrad.fem.materials import TOO_STIFF, is_nearly_incompressible
 from ddadagrad.fem.posing import Posed, posed
 from ddadagrad.fem.problem import Problem
@@ -94,9 +96,9 @@ class MeshDiscretisation:
         if dimension == 3 and problem.plane != "strain":
             raise InputError(f"plane = {problem.plane!r} needs a planar mesh")
         self.block = dimension if problem.energy.vector else 1
-        if problem.changes_basis and self.block == 1:
+        if (problem.changes_basis or problem.pressures) and self.block == 1:
             raise InputError(
-                "rollers, [[obstacle]] and [[contact]] need a solid; for a scalar, use [[bound]]"
+                "rollers, [[pressure]], [[obstacle]] and [[contact]] need a solid's energy"
             )
         self.settings = settings = self._resolved(options, planar=dimension == 2)
         self.subdomains = count_subdomains(settings, team.size, stored_parts)
@@ -199,6 +201,22 @@ class MeshDiscretisation:
         numbers = body_numbers(graph, layout) if self._several_bodies else None
         constant = finest.discrete.matrix if finest.linear else None
         return RigidMotions(self.meshes[0].points, numbers, layout, constant)
+
+    def driven_motion(self) -> str | None:
+        """Name a loose body of a built-in solid for which `rigid_motions` cannot tell."""
+        finest, grid = self.finest, self._plain_grids[0]
+        ours = [each.density for each in BUILT_IN.values() if each.vector]
+        hard = finest.constraints or self.problem.plane == "axisymmetric"
+        if not (
+            hard and all(portion.material.energy.density in ours for portion in finest.portions)
+        ):
+            return None
+        numbers = (
+            body_numbers(grid.graph, grid.layout)
+            if self._several_bodies
+            else np.zeros(grid.layout.nodes, int)
+        )
+        return driven_motion(finest, numbers)
 
     def pose(self, depth: int) -> DiscreteProblem:
         """Pose the problem on one level of the mesh."""

@@ -6,11 +6,12 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Box, Mask, Vector
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.matrix import BlockMatrix
 
 _MOST_BODIES = 100
 # A motion is free if it moves held nodes by less than this, and idle under a load below that share.
-_HELD, _BALANCED = 1e-7, 1e-9
+HELD, BALANCED = 1e-7, 1e-9
 
 
 class _Body:
@@ -51,10 +52,11 @@ class _Body:
         """Return orthonormal columns: the motions that leave the held variables in place."""
         rows = self.rows(np.flatnonzero(held[self.variables]), turns)
         sizes, motions = np.linalg.eigh(self.team.reduce(rows.T @ rows))
-        return motions[:, sizes <= _HELD**2 * sizes.max()]
+        return motions[:, sizes <= HELD**2 * sizes.max()]
 
 
-def _words(motion: Vector, block: int, *, signed: bool) -> str:
+def in_words(motion: Vector, block: int, *, signed: bool) -> str:
+    """Describe a motion, which has its translations first."""
     if block == 1:
         return ("rise" if motion[0] > 0 else "sink") if signed else "rise or sink"
     shift, turn = motion[:block], motion[block:]
@@ -120,11 +122,11 @@ class RigidMotions:
             rows = body.rows(np.arange(len(own)), bool(self._turns)) @ free
             slope, (load,) = body.team.reduce(own @ rows), body.team.sum(abs(own).sum())
             lower, upper = (np.isfinite(bound[body.variables]) for bound in box)
-            motion = _steepest(
-                body, slope, np.vstack([rows[lower], -rows[upper]]), _BALANCED * load
+            motion = steepest(
+                body.team, slope, np.vstack([rows[lower], -rows[upper]]), BALANCED * load
             )
             if motion is not None:
-                words = _words(free @ motion, self._layout.block, signed=True)
+                words = in_words(free @ motion, self._layout.block, signed=True)
                 return f"The load makes {body.name} {words}, and nothing holds it."
         return None
 
@@ -135,22 +137,22 @@ class RigidMotions:
             plain = np.eye(len(free))[np.linalg.norm(free, axis=1) > 1 - 1e-6]
             sizes, rest = np.linalg.eigh(free @ free.T - plain.T @ plain)
             motions = [*plain, *rest.T[sizes > 0.5]]
-            words = dict.fromkeys(_words(m, self._layout.block, signed=False) for m in motions)
+            words = dict.fromkeys(in_words(m, self._layout.block, signed=False) for m in motions)
             remarks.append(f"{body.name.capitalize()} is free to {' and '.join(words)}.")
         if len(remarks) > 4:
             remarks[3:] = [f"So are {len(remarks) - 3} more bodies."]
         return [*remarks, "This is one solution of many."] if remarks else []
 
 
-def _steepest(body: _Body, slope: Vector, rows: Array, least: float) -> Vector | None:
+def steepest(team: Team, slope: Vector, rows: Array, least: float) -> Vector | None:
     """Project the steepest descent on to the motions with rows·motion ≥ 0, by cutting planes."""
     motion, planes = -slope, np.empty((0, len(slope)))
     for _ in range(200):
         if not np.linalg.norm(motion) > least:
             return None
         margins = rows @ motion / np.linalg.norm(motion)
-        worst = rows[[margins.argmin()]] if margins.min(initial=0) < -_HELD else rows[:0]
-        cuts = np.vstack(body.team.allgather(worst))
+        worst = rows[[margins.argmin()]] if margins.min(initial=0) < -HELD else rows[:0]
+        cuts = np.vstack(team.allgather(worst))
         if not len(cuts):
             return motion
         if len(slope) == 1:

@@ -203,3 +203,15 @@ def test_multilevel_contact_is_alike_on_any_subdomains_and_ranks(built, name, la
     first, second = alone.gather(), everywhere(split)
     for field in "solution", "von_mises", "contact_pressure", "reaction":
         np.testing.assert_allclose(second[field], first[field], atol=2e-5 * abs(first[field]).max())
+
+
+@on_any_ranks
+@pytest.mark.parametrize(
+    ("name", "old", "new"), [("roller", "-17500", "1"), ("revolved_sphere", "1.5", "-1.5")]
+)
+def test_a_body_that_is_pulled_out_of_contact_is_unbounded(built, tmp_path, name, old, new):
+    path = built(name)
+    text = path.read_text().replace(old, new).replace('file = "', f'file = "{path.parent}/')
+    (tmp_path / "pulled.toml").write_text(text)
+    result = ddadagrad.solve(tmp_path / "pulled.toml")
+    assert (result.status, "move along y" in result.message) == ("unbounded", True)

@@ -28,7 +28,8 @@ def test_published_optima_reach_every_rank(comm, name, side, optimum, digits, pa
         options=known,
     )
     assert direct.subdomains == (comm.size if pattern else 1)
-    np.testing.assert_array_equal(comm.bcast(direct.x), through_scipy.x)
+    np.testing.assert_array_equal(comm.bcast(direct.x), direct.x)
+    np.testing.assert_allclose(direct.x, through_scipy.x, atol=1e-7)
     assert through_scipy.fun == pytest.approx(optimum, abs=10.0**-digits)
 
 

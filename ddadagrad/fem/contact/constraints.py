@@ -81,7 +81,7 @@ class Constraints:
         self.variables = layout.block * self.rows.nodes + choice.slots[taken]
         idle = np.flatnonzero((choice.slots < 0) & ~choice.overruled & ~kept.equal)
         self._watched = Rows.joined([kept.chosen(idle), rows.chosen(np.flatnonzero(far))])
-        self._all = rows
+        self.every_row = rows
         self.box = lower, upper = box[0].copy(), box[1].copy()
         lower[self.basis.variables], upper[self.basis.variables] = -math.inf, math.inf
         lower[self.variables] = self.rows.bounds
@@ -144,7 +144,11 @@ class Constraints:
 
     def gaps(self, u: Vector) -> Vector:
         """Return each node's least gap to an obstacle or a partner, or NaN if it has none."""
-        gaps, rows, mesh = np.full(self._layout.nodes, math.nan), self._all, self._conditions.mesh
+        gaps, rows, mesh = (
+            np.full(self._layout.nodes, math.nan),
+            self.every_row,
+            self._conditions.mesh,
+        )
         linear = rows.sources >= (self.first_pair if self._finite else self.first_obstacle)
         np.fmin.at(gaps, rows.nodes[linear], rows.gaps(u)[linear])
         for obstacle, nodes in zip(
@@ -158,9 +162,9 @@ class Constraints:
     def slip(self, u: Vector) -> float:
         """Return the furthest that a node in contact has slid since it was paired, in facets."""
         moved = (u - self._paired_at).reshape(-1, self._layout.block)
-        closed = self._all.gaps(u) <= self._closed
+        closed = self.every_row.gaps(u) <= self._closed
         slips = [
-            m.slips(moved)[closed[self._all.sources == self.first_pair + k]]
+            m.slips(moved)[closed[self.every_row.sources == self.first_pair + k]]
             for k, m in enumerate(self.mortars)
         ]
         return float(np.concatenate([[0.0], *slips]).max())
