@@ -5,7 +5,9 @@ from scipy import sparse
 
 from ddadagrad.arrays import Array, SciPyMatrix
 from ddadagrad.mesh.aggregation import coarser_levels
+from ddadagrad.mesh.point_graph import PointGraph
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.grids import Grid
@@ -15,8 +17,11 @@ def transfers_for(couplings: SciPyMatrix, points: Array | None, coarsest: int) -
     """Return prolongations, finest first, for a symmetric matrix of couplings between nodes."""
     if points is None:
         return _classical_transfers(couplings, coarsest)
-    graph = Graph.of(abs(couplings) + sparse.eye_array(len(points)))
-    return [p.as_sparse(len(roots)) for roots, p, _ in coarser_levels(graph, points, coarsest)]
+    pattern = sparse.csr_array(abs(couplings) + sparse.eye_array(len(points)), dtype=bool)
+    graph = PointGraph(
+        np.arange(len(points)), np.array(points, float, order="C"), pattern, 1, Team()
+    )
+    return [p.as_sparse(len(coarse.names)) for p, coarse in coarser_levels(graph, coarsest)]
 
 
 def _classical_transfers(matrix: SciPyMatrix, coarsest: int) -> list[SciPyMatrix]:

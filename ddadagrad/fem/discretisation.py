@@ -23,7 +23,7 @@ from ddadagrad.jit import start_numba
 from ddadagrad.mesh.bodies import body_numbers
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.curves import KeyedRows
-from ddadagrad.mesh.distribute import Distribution, MeshLevel, labelled_levels, with_coarse_levels
+from ddadagrad.mesh.distribute import Distribution, MeshLevel, labelled_levels
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.prepare import RawMesh, curved, prepared
@@ -104,11 +104,14 @@ class MeshDiscretisation:
         self.subdomains = count_subdomains(settings, team.size, stored_parts)
         with team.together():
             chain = self._levels(base, stored, memory) if base else None
+        aggregates = team.broadcast(base is not None and self._needs_coarse_levels(base, memory))
         del base
         rings = 1 + (settings.overlap if settings.decomposed else 0)
         distribution = Distribution(team, self.subdomains, rings, problem.paired_names)
         levels = distribution.spread(chain, problem.refine)
         del chain
+        if aggregates:
+            levels = distribution.with_coarse_levels(levels)
         if self.order == 2:
             levels.insert(0, distribution.raised(levels[0], serendipity=serendipity))
         # First order below second is too stiff to start from, so its levels are only projected.
@@ -158,12 +161,13 @@ class MeshDiscretisation:
     def _levels(self, base: Mesh, stored: Array | None, memory: float) -> list[MeshLevel]:
         refine, parts = self.problem.refine, self.subdomains
         check_size(base, refine, self.block, parts, self.team.size, memory, self.order)
-        chain = labelled_levels(base, refine, parts, stored, len(self.origin.points))
+        return labelled_levels(base, refine, parts, stored, len(self.origin.points))
+
+    def _needs_coarse_levels(self, base: Mesh, memory: float) -> bool:
+        if self.problem.refine or self.order == 2 or not self.settings.multilevel:
+            return self.settings.multilevel
         grid = Grid(Layout(base.keys, self.block), base.topology.graph, None)
-        thin = (
-            not refine and self.order == 1 and needs_no_coarse_levels(grid, self.settings, memory)
-        )
-        return with_coarse_levels(chain) if self.settings.multilevel and not thin else chain
+        return not needs_no_coarse_levels(grid, self.settings, memory)
 
     @property
     def finest(self) -> Posed:

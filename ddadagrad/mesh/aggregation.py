@@ -2,6 +2,7 @@
 
 Linear functions include the rigid-body motions, which elasticity needs on every level. Negative
 weights, as in smoothed aggregation, would break the paper's rule for coarse bounds.
+Each rank coarsens its own nodes. The result depends on the subdomains, and not on the ranks.
 """
 
 import math
@@ -9,11 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Mask, as_index
+from ddadagrad.arrays import Array, Index, Mask, as_index, scramble
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.hull import nearest_in_hull
-from ddadagrad.sparse.graph import Graph, renumbering
+from ddadagrad.mesh.point_graph import PointGraph, places_of
 from ddadagrad.sparse.transfer import Transfer
+from ddadagrad.subspaces.grids import SHARED_NODES
 
 _MOST_CANDIDATES = 64
 # Lifting points on to a shallow paraboloid makes the nearest roots win, as Delaunay's would.
@@ -21,6 +23,7 @@ _LIFT = 1e-3
 # Pairs of: the longest edge within an aggregate, in shortest edges; and how far from the hull of
 # its roots a node may lie, in distances to the nearest. Later ones serve if coarsening stalls.
 _STRICTNESS = ((2.0, 0.1), (3.0, 0.3), (math.inf, math.inf))
+_UNDECIDED, _ROOT, _TAKEN = range(3)
 
 
 @kernel
@@ -48,54 +51,79 @@ def _survey(starts: Index, columns: Index, points: Array) -> tuple[Array, Array,
 
 
 @kernel
-def _choose_roots(
-    starts: Index, columns: Index, lengths: Array, reach: Array, order: Array
-) -> Mask:
-    roots, taken = np.zeros(len(order), np.bool_), np.zeros(len(order), np.bool_)
-    for node in order:
-        if not taken[node]:
-            roots[node] = True
-            for entry in range(starts[node], starts[node + 1]):
-                other = columns[entry]
-                taken[other] |= lengths[entry] <= max(reach[node], reach[other])
-    return roots
+def _decide(
+    rows: tuple[Index, Index, Array], reach: Array, priority: Array, waiting: Array, states: Array
+) -> int:
+    """Choose roots greedily. Keep at the front, and count, the nodes that wait for another rank."""
+    (starts, columns, lengths), left = rows, 0
+    for node in waiting:
+        state = _ROOT
+        for entry in range(starts[node], starts[node + 1]):
+            other = columns[entry]
+            if states[other] != _TAKEN and lengths[entry] <= max(reach[node], reach[other]):
+                if states[other] == _ROOT:
+                    state = _TAKEN
+                    break
+                if priority[other] < priority[node]:
+                    state = _UNDECIDED
+        states[node], waiting[left] = state, node
+        left += state == _UNDECIDED
+    return left
+
+
+@kernel
+def _mark_inner(starts: Index, columns: Index, labels: Array, inner: Mask) -> None:
+    for node in range(len(inner)):
+        for entry in range(starts[node], starts[node + 1]):
+            inner[node] &= labels[columns[entry]] == labels[node]
 
 
 @kernel
 def _roots_near(
-    node: int, rings: int, starts: Index, columns: Index, roots: Mask, seen: Array, queue: Array
+    node: int,
+    rings: int,
+    graph: tuple[Index, Index, Array],
+    roots: Array,
+    seen: Array,
+    queue: Array,
 ) -> int:
-    """Search outward; leave the roots found at the front of the queue, and count them."""
+    """Search outward; leave the roots found at the front of the queue, and count them.
+
+    Of other subdomains, it uses only what every rank knows: two rings, and the first roots.
+    """
+    starts, columns, labels = graph
     queue[0], seen[node], head, tail = node, True, 0, 1
-    for _ in range(rings):
+    for ring in range(rings):
         for inner in queue[head:tail]:
             head += 1
-            for entry in range(starts[inner], starts[inner + 1]):
-                if not seen[columns[entry]]:
-                    queue[tail], seen[columns[entry]] = columns[entry], True
-                    tail += 1
+            if ring < 2 or labels[inner] == labels[node]:
+                for entry in range(starts[inner], starts[inner + 1]):
+                    other = columns[entry]
+                    queue[tail] = other
+                    tail += not seen[other]
+                    seen[other] = True
     found = 0
     for other in queue[:tail]:
         seen[other] = False
         if roots[other] and found < _MOST_CANDIDATES:
             queue[found] = other
-            found += 1
+            found += roots[other] == 1 or labels[other] == labels[node]
     return found
 
 
 @kernel
 def _interpolate(
-    starts: Index, columns: Index, points: Array, order: Array, tolerance: float, roots: Mask
+    graph: tuple[Index, Index, Array], points: Array, order: Array, tolerance: float, roots: Array
 ) -> tuple[Array, Array]:
-    """Write each node as a convex combination of roots, or make it a root if that fails."""
+    """Write each node as a convex combination of roots, or else make it a root, marked 2."""
     nodes, dimension = points.shape
     parents, shares = np.zeros((nodes, dimension + 2), np.int64), np.zeros((nodes, dimension + 2))
-    seen, queue = np.zeros(nodes, np.bool_), np.empty(nodes, np.int64)
+    seen, queue = np.zeros(nodes, np.bool_), np.empty(nodes + 1, np.uint32)
     lifted = np.empty((_MOST_CANDIDATES, dimension + 1))
     for node in order:
         miss, support, weights = math.inf, parents[node], shares[node]
         for rings in range(2, 2 if roots[node] else 4):
-            found = _roots_near(node, rings, starts, columns, roots, seen, queue)
+            found = _roots_near(node, rings, graph, roots, seen, queue)
             nearest = math.inf
             for k in range(found):
                 lifted[k, dimension] = 0.0
@@ -117,43 +145,71 @@ def _interpolate(
             if miss < 1e-3:
                 break
         if not math.sqrt(miss) < tolerance:
-            roots[node], support[:], weights[:] = True, node, 0.0
+            roots[node], support[:], weights[:] = roots[node] or 2, node, 0.0
             weights[0] = 1.0
     return parents, shares
 
 
-def coarsened(graph: Graph, points: Array) -> tuple[Array, Transfer, Graph]:
-    """Return the nodes that stay, the transfer from them, and the pattern of PᵀAP."""
-    rows = graph.listing()[:2]
-    lengths, shortest, lopsided = _survey(*rows, points)
+def _independent_set(
+    graph: PointGraph, rows: tuple[Index, Index, Array], reach: Array, priority: Array
+) -> Array:
+    layout, states = graph.layout, np.full(len(reach), _UNDECIDED, np.uint8)
+    waiting = np.argsort(priority[: layout.owned], kind="stable")
+    while layout.team.sum(len(waiting))[0]:
+        waiting = waiting[: _decide(rows, reach, priority, waiting, states)]
+        layout.share(states)
+    return (states == _ROOT).astype(np.uint8)
+
+
+def _combinations(graph: PointGraph) -> tuple[Array, Array, Array]:
+    """Return the own roots, and each own node's parents by name, with their shares."""
+    layout, labels, numbers = graph.layout, graph.labels, graph.names // graph.parts
+    rows, own = (as_index(graph.pattern.indptr), as_index(graph.pattern.indices)), layout.owned
+    lengths, shortest, lopsided = _survey(*rows, graph.points)
     # Corners first, then other boundary nodes: they span the hull that the rest must lie in.
-    order = np.argsort(-np.digitize(lopsided, (0.33, 0.62)), kind="stable")
+    kinds = 2 - np.digitize(lopsided, (0.33, 0.62))
+    priority, inner = kinds << 60 | numbers, np.ones(len(labels), bool)
+    order = np.argsort(priority[:own], kind="stable")
+    if graph.parts > 1:  # borders first, in no order along which ranks could wait in a long line
+        _mark_inner(*rows, labels, inner)
+        turns = (scramble(labels.astype(np.uint64)) >> np.uint64(45)).astype(np.int64)
+        priority |= np.where(inner, 2**19, turns) << 40
+    layout.share(shortest, priority.view(float))
+
+    def too_many(roots: Array) -> bool:
+        return layout.team.sum(np.count_nonzero(roots[:own]))[0] >= 0.6 * layout.total
+
     for reach, tolerance in _STRICTNESS:
-        is_root = _choose_roots(*rows, lengths, reach * shortest, order)
-        if is_root.mean() >= 0.6 and reach < math.inf:
+        roots = _independent_set(graph, (*rows, lengths), reach * shortest, priority)
+        if reach < math.inf and too_many(roots):
             continue
-        parents, shares = _interpolate(*rows, points, order, tolerance, is_root)
-        if is_root.mean() < 0.6:
+        parents, shares = _interpolate((*rows, labels), graph.points, order, tolerance, roots)
+        if not too_many(roots):
             break
-    roots = np.flatnonzero(is_root)
+    return np.flatnonzero(roots[:own]), graph.names[parents[:own]], shares[:own]
+
+
+def coarsened(fine: PointGraph) -> tuple[Transfer, PointGraph]:
+    """Return the transfer from the nodes that stay, and their graph: whole, if it is small."""
+    roots, own_parents, own_shares = _combinations(fine.widened())
+    ghosts = (0, fine.layout.nodes - fine.layout.owned), (0, 0)
+    parents, shares = np.pad(own_parents, ghosts), np.pad(own_shares, ghosts)
+    fine.layout.share(parents.view(float), shares)
     kept = shares > 1e-3
     shares *= kept
     shares /= shares.sum(axis=1, keepdims=True)
     starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
-    columns = renumbering(roots, len(points))[parents[kept]]
-    transfer = Transfer.of_rows(as_index(starts), as_index(columns), shares[kept])
-    prolongation = transfer.as_sparse(len(roots))
-    return roots, transfer, Graph.of(prolongation.T.tocsr() @ (graph.as_sparse() @ prolongation))
+    coarse = fine.projected(roots, parents[kept], starts)
+    if coarse.team.size > 1 and coarse.layout.total <= SHARED_NODES:
+        coarse = coarse.gathered()
+    columns = places_of(parents[kept], coarse.names)
+    return Transfer.of_rows(as_index(starts), as_index(columns), shares[kept]), coarse
 
 
-def coarser_levels(
-    graph: Graph, points: Array, coarsest: int
-) -> Iterator[tuple[Array, Transfer, Graph]]:
+def coarser_levels(graph: PointGraph, coarsest: int) -> Iterator[tuple[Transfer, PointGraph]]:
     """Coarsen again and again, down to so many nodes, or until the graph no longer shrinks."""
-    points = np.ascontiguousarray(points, dtype=float)
-    while len(points) > coarsest:
-        roots, transfer, graph = coarsened(graph, points)
-        if len(roots) > 0.9 * len(points):
+    while (nodes := graph.layout.total) > coarsest:
+        transfer, graph = coarsened(graph)
+        if graph.layout.total > 0.9 * nodes:
             return
-        yield roots, transfer, graph
-        points = points[roots]
+        yield transfer, graph

@@ -10,6 +10,7 @@ from ddadagrad.jit import kernel
 from ddadagrad.mesh.aggregation import coarser_levels
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.parentage import Parentage
+from ddadagrad.mesh.point_graph import PointGraph
 from ddadagrad.mesh.refine import raised, refined
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
@@ -34,6 +35,8 @@ class MeshLevel:
     transfer: Transfer | None = None
     labels: Array | None = None
     whole: bool = True
+    # On the file's mesh: each node's place in the whole of it.
+    numbers: Array | None = None
 
     @property
     def graph(self) -> Graph:
@@ -98,7 +101,10 @@ def labelled_levels(
     base: Mesh, refinements: int, parts: int, stored: Array | None, file_nodes: int
 ) -> list[MeshLevel]:
     """Refine as far as a good partition needs, and partition. The finest level comes first."""
-    chain, unused = [MeshLevel(base.keys, base)], file_nodes - len(base.keys)
+    chain, unused = (
+        [MeshLevel(base.keys, base, numbers=np.arange(len(base.keys)))],
+        file_nodes - len(base.keys),
+    )
     counts, mesh = [file_nodes], base
     while len(chain) <= refinements:
         if stored is not None:
@@ -119,7 +125,7 @@ def labelled_levels(
             )
         labels = stored[public_numbers(mesh.keys, file_nodes)].astype(np.int32)
     elif parts > 1:
-        labels = partition(chain[0].graph.as_sparse(), parts)
+        labels = partition(chain[0].graph.pattern(), parts, symmetric=True)
     else:
         return chain
     labelled = [replace(chain[0], labels=labels)]
@@ -140,17 +146,6 @@ def public_numbers(keys: Keys, file_nodes: int) -> Array:
     return numbers
 
 
-def with_coarse_levels(chain: list[MeshLevel]) -> list[MeshLevel]:
-    """Add levels below the file's mesh, down to one that every rank can hold and factorise."""
-    *chain, last = chain
-    assert isinstance(last.shape, Mesh)
-    for roots, transfer, graph in coarser_levels(last.graph, last.shape.points, COARSEST_NODES):
-        chain.append(replace(last, transfer=transfer))
-        labels = None if last.labels is None else last.labels[roots]
-        last = MeshLevel(last.keys[roots], graph, labels=labels)
-    return [*chain, last]
-
-
 @dataclass(frozen=True)
 class Distribution:
     """How subdomains go to ranks, and how many rings of cells a rank keeps around its nodes."""
@@ -167,40 +162,35 @@ class Distribution:
         return ranks.astype(np.int32).take(labels)
 
     def _piece(
-        self, level: MeshLevel, rank: int, needed: Array | None = None
+        self, level: MeshLevel, ranks: range, needed: Array | None = None
     ) -> tuple[MeshLevel, Array]:
-        """Cut out a rank's own nodes, and ghosts that include the needed; say which they are."""
-        own = self._owners(level.labels) == rank
+        """Cut out some ranks' own nodes, and ghosts that include the needed; say which they are."""
+        mesh, owners = level.shape, self._owners(level.labels)
+        assert isinstance(mesh, Mesh)
+        assert level.labels is not None
+        own = (ranks.start <= owners) & (owners < ranks.stop)
         reached = own.copy()
         if needed is not None:
             reached[needed] = True
-        shape: Mesh | Graph
-        if isinstance(level.shape, Mesh):
-            for name in self.replicated:
-                for members in level.shape.groups[name].values():
-                    reached[members] = True
-            kept = _cells_near(level.shape, own, reached, self.rings if needed is None else 1)
-        else:
-            level.graph.reach(np.flatnonzero(own), reached)
+        for name in self.replicated:
+            for members in mesh.groups[name].values():
+                reached[members] = True
+        kept = _cells_near(mesh, own, reached, self.rings if needed is None else 1)
         nodes = np.concatenate([whole_slices_first(own), np.flatnonzero(reached & ~own)])
-        if isinstance(level.shape, Mesh):
-            shape = level.shape.on_nodes(nodes, kept)
-            keys = shape.keys
-        else:
-            shape, keys = level.graph.induced(nodes)[0], level.keys[nodes]
+        piece = mesh.on_nodes(nodes, kept)
         transfer = level.transfer and Transfer.of_rows(*level.transfer.plain_rows(nodes))
-        assert level.labels is not None
-        return MeshLevel(keys, shape, transfer, level.labels[nodes], whole=False), nodes
+        numbers = None if level.numbers is None else level.numbers[nodes]
+        return MeshLevel(piece.keys, piece, transfer, level.labels[nodes], False, numbers), nodes
 
-    def _share_of(self, chain: list[MeshLevel], rank: int) -> list[MeshLevel]:
-        pieces = [self._piece(chain[0], rank)[0]]
+    def _share_of(self, chain: list[MeshLevel], ranks: range) -> list[MeshLevel]:
+        pieces = [self._piece(chain[0], ranks)[0]]
         for level in chain[1:]:
-            if level.labels is None or len(level.keys) <= SHARED_NODES:
+            if level.whole and len(level.keys) <= SHARED_NODES:
                 break
             transfer = pieces[-1].transfer
             assert transfer
             starts, parents, shares = transfer.plain_rows(np.arange(transfer.nodes))
-            piece, nodes = self._piece(level, rank, parents)
+            piece, nodes = self._piece(level, ranks, parents)
             parents = as_index(renumbering(nodes, len(level.keys))[parents])
             pieces[-1] = replace(pieces[-1], transfer=Transfer.of_rows(starts, parents, shares))
             pieces.append(piece)
@@ -213,11 +203,25 @@ class Distribution:
         if team.size > 1 and 1 < len(meshes) <= refinements:
             shape = _regrouped(meshes[0], meshes[-1], self._owners(whole[0].labels))
             whole = [replace(whole[0], shape=shape), *whole[1:]]
-        mine = team.deal(lambda rank: self._share_of(whole, rank)) if team.size > 1 else whole
-        while sum(isinstance(level.shape, Mesh) for level in mine) <= refinements:
+        mine = team.deal(whole, self._share_of)
+        while len(mine) <= refinements:
             assert isinstance(mine[0].shape, Mesh)
             mine.insert(0, self._kept_of(mine[0], *refined(mine[0].shape)))
         return mine
+
+    def with_coarse_levels(self, levels: list[MeshLevel]) -> list[MeshLevel]:
+        """Add levels below the file's mesh, down to one that every rank can hold and factorise."""
+        *levels, last = levels
+        assert isinstance(last.shape, Mesh)
+        assert last.numbers is not None
+        names = self.parts * last.numbers + (0 if last.labels is None else last.labels)
+        team, points = Team() if last.whole else self.team, np.ascontiguousarray(last.shape.points)
+        fine = PointGraph(names, points, last.graph.pattern(), self.parts, team)
+        for transfer, coarse in coarser_levels(fine, COARSEST_NODES):
+            levels.append(replace(last, transfer=transfer))
+            graph, whole = Graph.of(coarse.pattern), coarse.team.size == 1
+            last = MeshLevel(coarse.layout.keys, graph, None, coarse.labels, whole)
+        return [*levels, last]
 
     def raised(self, level: MeshLevel, *, serendipity: bool) -> MeshLevel:
         """Return the quadratic level on a rank's cells."""
@@ -225,8 +229,8 @@ class Distribution:
         return self._kept_of(level, *raised(level.shape, serendipity=serendipity))
 
     def _kept_of(self, level: MeshLevel, mesh: Mesh, parentage: Parentage) -> MeshLevel:
-        finer = _above(level, mesh, parentage)
-        piece, nodes = (finer, None) if finer.whole else self._piece(finer, self.team.rank)
+        finer, rank = _above(level, mesh, parentage), self.team.rank
+        piece, nodes = (finer, None) if finer.whole else self._piece(finer, range(rank, rank + 1))
         return replace(piece, transfer=parentage.transfer(nodes))
 
     def grid(self, level: MeshLevel, block: int) -> Grid:

@@ -16,6 +16,13 @@ def _side(places: dict[int, Array], vectors: int, dtype: np.dtype) -> _Side:
     return places, {rank: np.empty((vectors, len(at)), dtype) for rank, at in places.items()}
 
 
+def by_rank(ranks: Array) -> dict[int, Array]:
+    """List, for each rank that occurs, the places at which it does."""
+    order = np.argsort(ranks, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(ranks[order])) + 1)
+    return {int(ranks[places[0]]): places for places in groups if len(places)}
+
+
 class Layout:
     """A rank's nodes: first those it owns, then ghosts, which are copies of other ranks' nodes.
 
@@ -52,13 +59,14 @@ class Layout:
         return places
 
     def _connect(self) -> None:
-        ranks = range(self.team.size)
-        ghosts = [self.owned_nodes + np.flatnonzero(self.ghost_owners == rank) for rank in ranks]
-        wanted = self.team.alltoall([self.keys[nodes] for nodes in ghosts])
-        self.borrowed = {rank: nodes for rank, nodes in enumerate(ghosts) if len(nodes)}
-        found = _locate(self.keys[: self.owned_nodes], np.concatenate(wanted))
-        by_rank = np.split(found, np.cumsum([len(keys) for keys in wanted])[:-1])
-        self.lent = {rank: nodes for rank, nodes in enumerate(by_rank) if len(nodes)}
+        self.borrowed = {
+            rank: self.owned_nodes + ghosts for rank, ghosts in by_rank(self.ghost_owners).items()
+        }
+        wanted = self.team.exchange({rank: self.keys[at] for rank, at in self.borrowed.items()})
+        if wanted:
+            found = _locate(self.keys[: self.owned_nodes], np.concatenate(list(wanted.values())))
+            ends = np.cumsum([len(keys) for keys in wanted.values()])
+            self.lent = dict(zip(wanted, np.split(found, ends[:-1]), strict=True))
 
     def _route(self, dtype: np.dtype, vectors: int, width: int) -> tuple[_Side, _Side]:
         """Return the lent and the borrowed side of a message, with buffers that are kept."""

@@ -93,14 +93,41 @@ class Team:
         """Hand item r to rank r, and return what the others handed to this rank."""
         return items if self.size == 1 else self._objects.alltoall(items)
 
-    def deal(self, share_of: Callable[[int], T]) -> T:
-        """Let rank 0 make each rank's share, one at a time, and send it."""
-        if self.rank > 0:
-            received: T = self._objects.recv(source=0)
-            return received
-        for rank in range(1, self.size):
-            self._objects.send(share_of(rank), rank)
-        return share_of(0)
+    def exchange(self, items: Mapping[int, T]) -> dict[int, T]:
+        """Hand items to a few other ranks, and return those handed to this one, by sender."""
+        if self.size == 1:
+            return {}
+        addressed = np.zeros(self.size, np.uint8)
+        addressed[list(items)] = 1
+        self._comm.Alltoall(self._mpi.IN_PLACE, addressed)
+        requests = [self._objects.isend(item, rank) for rank, item in items.items()]
+        received = {
+            rank: self._objects.recv(source=rank) for rank in np.flatnonzero(addressed).tolist()
+        }
+        for request in requests:
+            request.wait()
+        return received
+
+    def send(self, item: object, rank: int) -> None:
+        """Send any object."""
+        self._objects.send(item, rank)
+
+    def receive(self, rank: int) -> Any:
+        """Wait for an object."""
+        return self._objects.recv(source=rank)
+
+    def deal(self, whole: T, share_of: Callable[[T, range], T]) -> T:
+        """Return this rank's share of rank 0's whole, which is halved in log₂(ranks) rounds."""
+        ranks = range(self.size)
+        while len(ranks) > 1:
+            low, high = ranks[: len(ranks) // 2], ranks[len(ranks) // 2 :]
+            if self.rank == low[0]:
+                self.send(share_of(whole, high), high[0])
+                whole = share_of(whole, low)
+            elif self.rank == high[0]:
+                whole = self.receive(low[0])
+            ranks = low if self.rank in low else high
+        return whole
 
     @contextmanager
     def serving(self, items: Mapping[str, T]) -> Iterator[Callable[[int, str], T]]:
@@ -109,16 +136,16 @@ class Team:
         def fetch(rank: int, name: str) -> T:
             if rank == 0:
                 return items[name]
-            self._objects.send(name, rank)
-            return self._objects.recv(source=rank)
+            self.send(name, rank)
+            return self.receive(rank)
 
-        while self.rank > 0 and (wanted := self._objects.recv(source=0)) is not None:
-            self._objects.send(items[wanted], 0)
+        while self.rank > 0 and (wanted := self.receive(0)) is not None:
+            self.send(items[wanted], 0)
         try:
             yield fetch
         finally:
             for rank in range(1, self.size) if self.rank == 0 else ():
-                self._objects.send(None, rank)
+                self.send(None, rank)
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -111,6 +111,11 @@ class Graph:
         matrix.sort_indices()
         return matrix
 
+    def pattern(self) -> SciPyMatrix:
+        """Return a SciPy matrix of true values, whose rows are in no order."""
+        starts, columns, _ = (part.view(np.int32) for part in self.listing())
+        return sparse.csr_array((np.ones(len(columns), bool), columns, starts), (self.nodes,) * 2)
+
     def as_sparse(self) -> SciPyMatrix:
         """Return a SciPy matrix of ones."""
         matrix = self.numbered()

@@ -7,14 +7,17 @@ from ddadagrad.arrays import Array, SciPyMatrix
 from ddadagrad.sparse.metis import parts_of
 
 
-def partition(pattern: SciPyMatrix, parts: int) -> Array:
+def partition(pattern: SciPyMatrix, parts: int, *, symmetric: bool = False) -> Array:
     """Label each row of a SciPy matrix. A part is empty only if there are too few rows."""
     nodes = pattern.shape[0]
     if parts == 1 or nodes <= parts:
         return (np.arange(nodes) * parts // max(nodes, 1)).astype(np.int32)
     # METIS may crash on loops and on edges that run one way only.
-    edges = sparse.triu(abs(pattern) + abs(pattern.T), k=1)
-    edges = sparse.csr_array(edges + edges.T)
+    edges = sparse.csr_array(pattern if symmetric else abs(pattern) + abs(pattern.T), copy=True)
+    edges.data[
+        edges.indices == np.repeat(np.arange(nodes, dtype=np.int32), np.diff(edges.indptr))
+    ] = 0
+    edges.sort_indices()
     edges.eliminate_zeros()
     # The k-way method leaves parts empty when they are small; bisection seldom does.
     bisect = parts <= 8 or nodes < 30 * parts

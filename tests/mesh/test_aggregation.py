@@ -8,7 +8,9 @@ from scipy.optimize import nnls
 import ddadagrad
 from ddadagrad.mesh.aggregation import coarsened
 from ddadagrad.mesh.hull import nearest_in_hull
+from ddadagrad.mesh.point_graph import PointGraph
 from ddadagrad.mesh.prepare import RawMesh, prepared
+from ddadagrad.parallel.team import Team
 
 
 @given(seed=st.integers(0, 10**6), count=st.integers(1, 20), size=st.integers(2, 4))
@@ -25,9 +27,13 @@ def test_nearest_point_of_a_hull_agrees_with_scipy(seed, count, size):
 
 
 @pytest.mark.parametrize("mesh", [scattered_mesh(30), unit_mesh("tetra", 10, 0.15)])
-def test_transfers_are_convex_and_keep_linear_functions(mesh):
+@pytest.mark.parametrize("parts", [1, 3])
+def test_transfers_are_convex_and_keep_linear_functions(mesh, parts):
     fine = prepared(RawMesh(*mesh), [])
-    roots, transfer, _ = coarsened(fine.topology.graph, np.ascontiguousarray(fine.points))
+    names = parts * np.arange(len(fine.points)) + (fine.points[:, 0] * (parts - 0.5)).astype(int)
+    points, pattern = np.ascontiguousarray(fine.points), fine.topology.graph.pattern()
+    transfer, coarse = coarsened(PointGraph(names, points, pattern, parts, Team()))
+    roots = coarse.names // parts
     matrix = transfer.as_sparse(len(roots))
     assert len(roots) < 0.4 * len(fine.points)
     assert matrix.data.min() > 0
