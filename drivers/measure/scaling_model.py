@@ -1,111 +1,100 @@
-"""A model, and no measurement, of one cycle of the default solver on `ball`, up to 1,024 ranks.
+"""Measure each rank's work on more ranks than there are cores, and model a larger machine from it.
 
-It counts a rank's work, messages, bytes and reductions for square subdomains. With --check, it
-sets those counts beside the ones of real runs on this machine.
+`strong` replays one problem. `weak` grows it with the ranks, and extrapolates: that is a model.
 """
 
 import argparse
-import json
 import math
-import subprocess
-import sys
+from itertools import takewhile
+from typing import Any
 
-from studies import table
+from studies import size_for_ranks, table
 
-SHARED_NODES, CELLS_PER_PART, OVERLAP = 3000, 400, 2
-# Neighbour exchanges of one value a node in a cycle, and the messages that they travel in.
-FINEST_VALUES, FINEST_SWAPS, FINEST_REDUCTIONS = 9, 9, 10
-COARSE_VALUES, COARSE_SWAPS, COARSE_REDUCTIONS = 24, 12, 2
-JOIN_VALUES, JOIN_REDUCTIONS = 11, 3
+import numpy as np
+from scipy.optimize import nnls
+from traces import SERIAL, Event, Network, by_kind, recorded, replayed
 
 
-def counts(cells: int, ranks: int, *, shared_nodes: float = SHARED_NODES) -> dict[str, float]:
-    """Return a typical rank's counts for one cycle."""
-    across = 2 ** (int(math.log2(ranks)) // 2)
-    down = ranks / across
-    # Sides and corners that a subdomain shares, on average.
-    left_right, up_down = 2 - 2 / across, 2 - 2 / down
-    neighbours = left_right + up_down + left_right * up_down / 2
-    total = dict.fromkeys(
-        ("own_nodes", "shared_nodes", "messages", "halo_bytes", "joined_bytes"), 0.0
-    )
-    total["reductions"], side, finest = JOIN_REDUCTIONS, cells, True
-    while finest or (side + 1) ** 2 > shared_nodes:
-        border = (side + 1) * (left_right / down + up_down / across) * (OVERLAP + 1)
-        total["own_nodes"] += (side + 1) ** 2 / ranks + border
-        total["messages"] += neighbours * (FINEST_SWAPS if finest else COARSE_SWAPS)
-        total["halo_bytes"] += 8 * border * (FINEST_VALUES if finest else COARSE_VALUES)
-        total["reductions"] += FINEST_REDUCTIONS if finest else COARSE_REDUCTIONS
-        side, finest = side // 2, False
-    total["joined_bytes"] = 8 * JOIN_VALUES * (side + 1) ** 2
-    total["shared_nodes"] = 4 / 3 * (side + 1) ** 2
-    return total
+def before_dealing(trace: list[Event]) -> float:
+    """Return the seconds that rank 0 works alone, until it sends the first piece of the mesh."""
+    alone = list(takewhile(lambda event: event.kind != "send", trace))
+    return sum(event.seconds for event in trace[: len(alone) + 1])
 
 
-def seconds(count: dict[str, float], ranks: int, machine: argparse.Namespace) -> dict[str, float]:
-    """Turn counts into times. An allreduce takes log₂(ranks) rounds."""
-    rounds = math.log2(ranks)
-    return {
-        "kernels": machine.node_seconds * count["own_nodes"],
-        "halo": machine.latency * count["messages"] + count["halo_bytes"] / machine.bandwidth,
-        "reductions": rounds
-        * (machine.latency * count["reductions"] + count["joined_bytes"] / machine.bandwidth),
-        "coarse solve": machine.node_seconds * count["shared_nodes"],
-    }
-
-
-def real_counts(cells: int, ranks: int) -> dict[str, float]:
-    """Return rank 0's counts for the second cycle of a real run."""
-    command = [
-        "mpiexec",
-        "-n",
-        str(ranks),
-        sys.executable,
-        "-m",
-        "ddadagrad",
-        "solve",
-        "ball",
-        "--json",
+def measured_row(run: dict[str, Any], one: dict[str, Any], network: Network) -> list[str]:
+    """Set a run beside the one on a single rank."""
+    sums, alone = [by_kind(trace) for trace in run["traces"]], by_kind(one["traces"][0])
+    return [
+        str(len(sums)),
+        f"{run['unknowns']:,}",
+        str(run["cycles"]),
+        *(f"{sums[0][kind]:.2f}" for kind in SERIAL),
+        f"{max(each['own'] for each in sums) / alone['own']:.3f}",
+        f"{max(run['memory']) / one['memory'][0]:.3f}",
+        f"{max(each['messages'] for each in sums):,}",
+        f"{sums[0]['collectives']:,}",
+        f"{replayed(run['traces'], network):.2f}",
+        "–" if math.isnan(run["wall"]) else f"{run['wall']:.2f}",
     ]
-    one, two = (
-        json.loads(
-            subprocess.run(
-                [*command, f"--cells={cells}", f"--max-cycles={k}"], capture_output=True
-            ).stdout
-        )["traffic"]
-        for k in (1, 2)
-    )
-    return {name: two[name] - one[name] for name in one}
+
+
+def extrapolated(runs: list[dict[str, Any]], network: Network, ranks: int) -> tuple[float, float]:
+    """Return rank 0's seconds alone, linear in the ranks, and the rest, linear in their logarithm.
+
+    The rest is replayed with collectives among all `ranks`, and scaled to the first run's size.
+    """
+    share = runs[0]["unknowns"]
+    several = [run for run in runs if len(run["traces"]) > 1]
+    counts = np.array([len(run["traces"]) for run in several], dtype=float)
+    alone = np.array([before_dealing(run["traces"][0]) for run in several])
+    rest = np.array([replayed(run["traces"], network, ranks) for run in several]) - alone
+    rest *= share * counts / [run["unknowns"] for run in several]
+
+    def continued(seconds: np.ndarray, growth: Any) -> float:
+        terms, _ = nnls(np.column_stack([np.ones(len(counts)), growth(counts)]), seconds)
+        return terms @ [1, growth(ranks)]
+
+    return continued(alone, np.asarray), continued(rest, np.log2)
 
 
 def main() -> None:
-    """Print Markdown tables."""
+    """Print what was measured and, for weak scaling, the model."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, default=480, help="on one rank; the study is weak")
-    parser.add_argument("--node-seconds", type=float, default=5e-8, help="a node, a cycle")
-    parser.add_argument("--latency", type=float, default=1e-5, help="a message, Python included")
-    parser.add_argument("--bandwidth", type=float, default=2e9, help="bytes a second, a rank")
-    parser.add_argument("--check", type=int, nargs="*", default=[], metavar="RANKS")
+    parser.add_argument("kind", choices=("strong", "weak"))
+    parser.add_argument("--problem", default="ball", help="a gallery name or a problem file")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[4, 16, 64], help="besides 1")
+    parser.add_argument("--cells", type=int, help="for weak: on one rank")
+    parser.add_argument("--refine", type=int, help="likewise")
+    parser.add_argument("--dimension", type=int, default=2, help="of a refined mesh, for weak")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--latency", type=float, default=1e-5, help="seconds a message")
+    parser.add_argument("--bandwidth", type=float, default=2e9, help="bytes a second")
     arguments = parser.parse_args()
-    rows = []
-    for ranks in arguments.check:
-        model, real = counts(arguments.cells, ranks), real_counts(arguments.cells, ranks)
-        model["bytes"] = model["halo_bytes"] + model["joined_bytes"]
-        rows.append([ranks, *(f"{model[name]:,.0f} / {real[name]:,}" for name in real)])
-    if rows:
-        print(table(["ranks", *(f"{name}: model / run" for name in real)], rows))
-    rows, alone = [], arguments.node_seconds * 4 / 3 * (arguments.cells + 1) ** 2
-    for ranks in (4, 16, 64, 256, 1024):
-        cells = arguments.cells * math.isqrt(ranks)
-        # The other design: every level below the one that METIS partitions is held by all ranks.
-        now, other = (
-            seconds(counts(cells, ranks, shared_nodes=limit), ranks, arguments)
-            for limit in (SHARED_NODES, max(SHARED_NODES, CELLS_PER_PART * ranks / 2))
-        )
-        efficiencies = (f"{alone / sum(times.values()):.2f}" for times in (now, other))
-        rows.append([ranks, *(f"{1e3 * time:.1f}" for time in now.values()), *efficiencies])
-    head = [f"{name}, ms" for name in now]
-    print(table(["ranks", *head, "efficiency", "if all unpartitioned levels were shared"], rows))
+    weak, network = arguments.kind == "weak", Network(arguments.latency, arguments.bandwidth)
+    sizes = {name: getattr(arguments, name) for name in ("cells", "refine")}
+    sizes = {name: size for name, size in sizes.items() if size is not None}
+    if weak and (len(sizes) != 1 or len(set(arguments.ranks) - {1}) < 2):
+        parser.error("weak needs --cells or --refine, and two numbers of ranks above 1")
+    runs = []
+    for ranks in sorted({1, *arguments.ranks}):
+        grown = {
+            name: size_for_ranks(name, size, ranks if weak else 1, arguments.dimension)
+            for name, size in sizes.items()
+        }
+        runs.append(recorded(arguments.problem, ranks, arguments.repeats, **grown))
+    heads = ["ranks", "unknowns", "cycles", "reading, s", "METIS, s", "busiest rank's other work"]
+    heads += ["memory", "messages", "collectives", "replayed, s", "real, s"]
+    # Where the real time is known, the replay is checked with this machine's own network.
+    networks = [Network(*run["network"]) if run["network"] else network for run in runs]
+    rows = [measured_row(run, runs[0], used) for run, used in zip(runs, networks, strict=True)]
+    print(table(heads, rows))
+    if weak:
+        one, rows = replayed(runs[0]["traces"], network), []
+        for ranks in 64, 256, 1024:
+            alone, rest = extrapolated(runs, network, ranks)
+            rows.append([ranks, f"{alone:.2f}", f"{rest:.2f}", f"{one / (alone + rest):.2f}"])
+        print("A model:\n")
+        print(table(["ranks", "rank 0 alone, s", "all ranks, s", "efficiency"], rows))
 
 
 if __name__ == "__main__":

@@ -37,3 +37,11 @@ def figure(columns: int, rows: int = 1) -> tuple[Any, Any]:
     for axes in panels:
         axes.grid(alpha=0.3)
     return drawing, panels
+
+
+def size_for_ranks(name: str, size: int, ranks: int, dimension: int) -> int:
+    """Grow `refine` or `cells` with the ranks. A square keeps a base mesh of 8 to 15 cells."""
+    if name == "refine":
+        return size + round((ranks.bit_length() - 1) / dimension)
+    unit = 2 ** max(int(size * ranks**0.5).bit_length() - 4, 0)
+    return round(size * ranks**0.5 / unit) * unit if ranks > 1 else size
