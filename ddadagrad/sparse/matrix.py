@@ -94,6 +94,12 @@ class BlockMatrix:
         if self.area == 1:
             self._sources = shared_stencils(self.graph.starts, self.values, slack)
 
+    @property
+    def _own_rows(self) -> block_kernels.Rows:
+        """The other rows' results come from their owners."""
+        starts, columns, values = self.rows
+        return starts[: self.layout.owned_nodes + 1], columns, values
+
     def multiply(self, x: Array, offset: Vector, out: Array, sign: float = 1.0) -> None:
         """Write offset + sign·Ax into out, on all copies of each node."""
         operands = (
@@ -106,7 +112,7 @@ class BlockMatrix:
         if self.area == 1:
             scalar_kernels.multiply(self.slices, *operands)
         else:
-            block_kernels.multiply(self.rows, self.block, *operands)
+            block_kernels.multiply(self._own_rows, self.block, *operands)
         self.layout.share(out)
 
     def scaling(self, out: Vector, scale: Vector) -> None:
@@ -115,7 +121,7 @@ class BlockMatrix:
             if self.area == 1:
                 scalar_kernels.scaling_pass(self.slices, known, wanted)
             else:
-                block_kernels.scaling_pass(self.rows, self.block, known, wanted)
+                block_kernels.scaling_pass(self._own_rows, self.block, known, wanted)
             self.layout.share(wanted)
 
     def snap(self, rows: Mask, exact: Vector) -> None:

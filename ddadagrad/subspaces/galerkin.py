@@ -71,12 +71,13 @@ class GalerkinProduct:
         if link.gathers:
             matrix.values[:] = self._share.values
             link.fine.team.reduce(matrix.values)
-            stale = np.arange(len(stale)) < link.coarse.nodes
+            stale = link.fine.team.reduce(stale.astype(float)) > 0
         self._border.join()
         if self._untruncated is not None:
             # A row's bits must not depend on whether it was ever multiplied, for a resumed run.
             stale[self._border.nodes] = True
-            matrix.snap(stale, self._untruncated)
+            everywhere = np.arange(len(stale)) < link.coarse.nodes
+            matrix.snap(everywhere if link.gathers else stale, self._untruncated)
         stale[self._border.nodes] = False
         stale[self._border.changed()] = True
         matrix.version += 1
