@@ -5,6 +5,7 @@ import numpy as np
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
 from ddadagrad.direct.solver import BoxSolver
+from ddadagrad.parallel.launch import one_thread
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.cholesky import Price
 from ddadagrad.sparse.gathered import Gathering
@@ -37,5 +38,6 @@ class DirectStep:
             if self.solver:
                 self.solver.set_matrix(values)
         vectors = self._gathering.gather(x, level.gradient(), level.lower - x, level.upper - x)
-        step = self.solver.step(*vectors) if self.solver else np.empty(0)
+        with one_thread():
+            step = self.solver.step(*vectors) if self.solver else np.empty(0)
         take_step(level, self._gathering.scatter(step))

@@ -5,7 +5,7 @@ import os
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from ddadagrad.errors import InputError
@@ -65,6 +65,21 @@ def limit_running_threads() -> None:
         threadpool_limits(1)
         if "torch" in sys.modules:
             sys.modules["torch"].set_num_threads(1)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Do the same for a while. Once woken, a pool's threads spin, and slow what follows."""
+    chosen = any(name in os.environ for name in THREAD_VARIABLES)
+    with nullcontext() if chosen else _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 def world() -> Any:

@@ -3,6 +3,8 @@ import os
 
 from helpers import MPIEXEC, command_line, launch, reported
 
+from ddadagrad.parallel.launch import THREAD_VARIABLES
+
 NO_MPI = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
 
 
@@ -56,3 +58,19 @@ sys.exit(sum(sums.stats.cache_hits.values()) < int(sys.argv[1]))
     assert launch("-c", program, 0, ranks=2, env=environment).returncode == 0
     assert launch("-c", program, 3, ranks=2, env=environment).returncode == 0
     assert len(list(tmp_path.glob("ddadagrad-*/*/*.nbc"))) == 3
+
+
+def test_a_factorisation_has_one_thread_and_gives_the_others_back(monkeypatch):
+    for name in THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    script = """
+import ddadagrad, threadpoolctl
+from ddadagrad.direct.solver import BoxSolver
+def threads():
+    return max(p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas")
+step, seen, before = BoxSolver.step, set(), threads()
+BoxSolver.step = lambda *given: (seen.add(threads()), step(*given))[1]
+ddadagrad.solve("ball", cells=32)
+print(*seen, threads() == before)
+"""
+    assert launch("-c", script).stdout.split() == ["1", "True"]
