@@ -22,7 +22,7 @@ _FINEST_FACTORS, _MOST_FACTORS, _COARSE_FACTORS = 1.5, 5.0, 5.0
 # A Hessian that varies is factorised so many times as often.
 _RENEWALS = 4.0
 # Each further level above the factorised one makes a solve this much longer: a scalar, a solid.
-_CYCLES_PER_LEVEL = 1.1, 1.35
+_CYCLES_PER_LEVEL = 1.01, 1.35
 _SHARE_OF_MEMORY = 0.6
 # For each entry, the least that aggregation, Galerkin products and a solid's cycles add up to.
 _HIERARCHY_PER_ENTRY = 220.0
