@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ddadagrad.arrays import Array, SciPyMatrix
-from ddadagrad.parallel.layout import Layout, by_rank
+from ddadagrad.parallel.layout import Layout, places_by_value
 from ddadagrad.parallel.team import Team, rank_of_subdomain
 
 # Some rows, with nodes by name: whose they are, their lengths, and their columns.
@@ -69,7 +69,7 @@ class PointGraph:
         owned = self.layout.owned_nodes
         own = self.pattern[:owned]
         outward = own[:, owned:].tocoo()
-        borders = by_rank(self.layout.ghost_owners[outward.col])
+        borders = places_by_value(self.layout.ghost_owners[outward.col])
         given = {rank: self._named(np.unique(outward.row[at])) for rank, at in borders.items()}
         received = self.team.exchange(given).values()
         ring, lengths, columns = _joined([self._named(np.arange(0)), *received])
@@ -103,7 +103,7 @@ class PointGraph:
         share = replace(self, names=names, points=points, pattern=pattern)
         if self.team.size == 1:
             return share
-        ghosts = by_rank(self._owners(names[len(own) :]))
+        ghosts = places_by_value(self._owners(names[len(own) :]))
         given = {rank: share._named(len(own) + at) for rank, at in ghosts.items()}
         received = self.team.exchange(given).values()
         heads, lengths, columns = _joined([share._named(np.arange(0)), *received])

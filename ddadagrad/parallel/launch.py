@@ -49,16 +49,20 @@ def launcher_rank() -> int:
     return found[1] if found and not is_alone_by_choice() else 0
 
 
+def _threads_are_chosen() -> bool:
+    return any(name in os.environ for name in THREAD_VARIABLES)
+
+
 def limit_threads() -> None:
     """Ask for one BLAS thread, unless the user chose. Call it before NumPy is imported."""
-    if not any(name in os.environ for name in THREAD_VARIABLES):
+    if not _threads_are_chosen():
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
 @functools.cache
 def limit_running_threads() -> None:
     """Do the same for libraries that are loaded already, as in a user's own script."""
-    if not any(name in os.environ for name in THREAD_VARIABLES):
+    if not _threads_are_chosen():
         from threadpoolctl import threadpool_limits
 
         limit_threads()
@@ -76,9 +80,10 @@ def _thread_pools() -> Any:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Do the same for a while. Once woken, a pool's threads spin, and slow what follows."""
-    chosen = any(name in os.environ for name in THREAD_VARIABLES)
-    with nullcontext() if chosen else _thread_pools().limit(limits=1, user_api="blas"):
+    """Use one BLAS thread for a while. Others, once woken, spin and slow what follows."""
+    with (
+        nullcontext() if _threads_are_chosen() else _thread_pools().limit(limits=1, user_api="blas")
+    ):
         yield
 
 

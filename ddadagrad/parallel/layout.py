@@ -16,11 +16,13 @@ def _side(places: dict[int, Array], vectors: int, dtype: np.dtype) -> _Side:
     return places, {rank: np.empty((vectors, len(at)), dtype) for rank, at in places.items()}
 
 
-def by_rank(ranks: Array) -> dict[int, Array]:
-    """List, for each rank that occurs, the places at which it does."""
-    order = np.argsort(ranks, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(ranks[order])) + 1)
-    return {int(ranks[places[0]]): places for places in groups if len(places)}
+def places_by_value(values: Array) -> dict[int, Array]:
+    """List, for each rank or label that occurs, the places at which it does."""
+    if len(values) and values.min() == values.max():
+        return {int(values[0]): np.arange(len(values))}
+    order = np.argsort(values, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(values[order])) + 1)
+    return {int(values[places[0]]): places for places in groups if len(places)}
 
 
 class Layout:
@@ -60,7 +62,8 @@ class Layout:
 
     def _connect(self) -> None:
         self.borrowed = {
-            rank: self.owned_nodes + ghosts for rank, ghosts in by_rank(self.ghost_owners).items()
+            rank: self.owned_nodes + ghosts
+            for rank, ghosts in places_by_value(self.ghost_owners).items()
         }
         wanted = self.team.exchange({rank: self.keys[at] for rank, at in self.borrowed.items()})
         if wanted:

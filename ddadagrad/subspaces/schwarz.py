@@ -10,6 +10,7 @@ from ddadagrad.core.level import Level
 from ddadagrad.core.model import DivisibleModel
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import WorkLog
+from ddadagrad.parallel.layout import places_by_value
 from ddadagrad.parallel.team import rank_of_subdomain
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.subspaces.grids import Discretisation
@@ -38,13 +39,6 @@ def _grown(graph: Graph, own: Array, rim: Array, overlap: int) -> tuple[Mask, Ar
     return held, ring
 
 
-def _by_label(labels: Array) -> list[Array]:
-    if len(labels) and labels.min() == labels.max():
-        return [np.arange(len(labels))]
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []
-
-
 class Decomposition:
     """This rank's subdomains, out of `parts` on all ranks."""
 
@@ -56,12 +50,11 @@ class Decomposition:
         self._team = team = source.team
         self._replicated = layout.team.size < team.size
         variant = _VARIANTS[settings.schwarz]
-        groups = _by_label(labels[: layout.owned_nodes])
+        groups = places_by_value(labels[: layout.owned_nodes])
         alone = len(groups) == 1 and not self._replicated and settings.schwarz in ("wras", "ras")
         coverings = allocate(layout.nodes, zeroed=True)
         self.subdomains: list[Subdomain] = []
-        for own in groups:
-            number = int(labels[own[0]])
+        for number, own in groups.items():
             if rank_of_subdomain(number, self.parts, team.size) == team.rank:
                 rim = layout.lent_nodes() if alone else own
                 held, ring = _grown(graph, own, rim, settings.overlap)
