@@ -30,17 +30,21 @@ _ALWAYS = {"step": "rate", "coarse_model": "plain", "overlap": 0, "coarsening": 
 _ALWAYS |= {"memory": 0, "nested": False, "max_cycles": 2**62, "varsigma": 1e-4}
 _PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"local_steps": 25, "taylor_steps": 3, "guard": False},
-    "tuned": {"local_steps": 25, "taylor_steps": 8, "smoothing_steps": 1, "coarsest_steps": 40},
+    "tuned": {"local_steps": 25, "taylor_steps": 8, "smoothing_steps": 2, "coarsest_steps": 40},
 }
 # Gradients of different mini-batches cannot be compared, so no call is turned away or held back.
-_PRESETS["tuned"] |= {"kappa_1st": 0.0, "kappa_2nd": 1e12}
-# Each subdomain mends the same error. The secant step finds the length of their sum.
-_TUNED_DD = {"taylor_steps": 0, "memory": 3}
+_PRESETS["tuned"] |= {"kappa_1st": 0.0, "kappa_2nd": 1e12, "guard": False}
+# A lower level's few steps would end while a mean as long as ADAGB2's still rang.
+_PRESETS["tuned"] |= {"varsigma": None, "momentum": 0.8}
+_TUNED_BY_METHOD: dict[str, dict[str, Any]] = {
+    "adagb2": {"momentum": 0.9},
+    "dd": {"taylor_steps": 0},
+}
 
 
 def _settings(options: Options) -> Settings:
     defaults = _ALWAYS | _PRESETS[options.preset]
-    defaults |= _TUNED_DD if (options.preset, options.method) == ("tuned", "dd") else {}
+    defaults |= _TUNED_BY_METHOD.get(options.method, {}) if options.preset == "tuned" else {}
     settings = resolve(options, defaults=defaults)
     for name in ("step", "overlap", "coarse_model"):
         if getattr(settings, name) != _ALWAYS[name]:

@@ -63,7 +63,8 @@ def run(arguments: Namespace, comm: Any) -> int:
         if "history" in files:
             write_history(files["history"], result.history)
         if "plot" in files:
-            write_curves(files["plot"], result.history, f"{arguments.task}, {options['method']}")
+            title = f"{arguments.task}, {options['method']}"
+            write_curves(files["plot"], result.history, title, task.pictures(task.model))
 
     if not is_paused(result):
         team.on_root(write)

@@ -54,6 +54,10 @@ class Level:
         self.trusted = False
         # Set where the schedule ends in a direct step.
         self.factorised = False
+        # The running mean of d since the last restart, if steps have momentum.
+        self.mean: Vector | None = None
+        # Set on a subdomain: the gradients that its parent has taken.
+        self.age = 0
         self.unit = 1.0
         self.stiffening = 0.0
         # Pages that are never written cost no memory, so unused vectors are free.
@@ -133,7 +137,7 @@ class Level:
 
     def restart(self, *, evaluated: bool) -> None:
         """Declare that x, and perhaps g, were set from outside."""
-        self.evaluated, self.weighed = evaluated, False
+        self.evaluated, self.weighed, self.mean = evaluated, False, None
 
 
 def _replaced(pair: tuple[Vector, Vector], old: Vector, new: Vector) -> tuple[Vector, Vector]:

@@ -13,6 +13,7 @@ from ddadagrad.core.recursion import run_cycle, smooth
 from ddadagrad.core.secant import SecantMemory
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.stopping import StoppingTest, follows_round_off
+from ddadagrad.core.weights import first_weight
 
 _FEW_CYCLES, _FORESIGHT = 12, 10
 
@@ -48,11 +49,11 @@ class Run:
         cold_start: Vector | None = None,
     ) -> "Run":
         """Start at the level's iterate. `rtol` refers to `cold_start`, or else to that iterate."""
-        level.weights.fill(math.sqrt(settings.varsigma))
         level.scaling.fill(1.0)
         level.gradient()
         curved_at = _refresh_curvature(level, settings)
         reference = measure(level)
+        level.weights.fill(first_weight(settings.varsigma, reference.plain, level.layout.total))
         level.unit = (reference.scaled**2 or 1.0) if settings.scaled else 1.0
         if cold_start is not None:
             (gradient,) = level.scratch(1)

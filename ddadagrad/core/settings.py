@@ -52,7 +52,8 @@ class Settings:
     noise_decay: float = _number(0.0, most=1e300)
     seed: int = _count(0, 0)
 
-    varsigma: float = _number(0.01, 1e-300, most=1)
+    # None, for networks, follows the first gradient's scale.
+    varsigma: float | None = _number(0.01, 1e-300, most=1)
     kappa_s: float = _number(4.0, 1, most=1e300)
     kappa_1st: float = _number(1e-4, most=1)
     kappa_2nd: float = _number(10.0, 1)
@@ -61,6 +62,7 @@ class Settings:
     step: str = _choice("chebyshev", "cauchy", "quasi-newton", "rate")
     curvature: str = _choice("complex-step", "difference", "product", "none")
     gamma: float = _number(1.0, 1e-300, most=1e300)
+    momentum: float = _number(0.0, most=0.999)
     guard: bool = _switch(True)
     memory: int = _count(3, 0, most=1000)
     nested: bool = _switch(True)
@@ -68,7 +70,7 @@ class Settings:
     coarse_model: str = _choice("galerkin", "tau", "plain")
     truncation: bool = _switch(True)
     restriction: str = _choice("average", "scaled")
-    factorise: str = _choice("auto", "coarsest")
+    factorise: str = _choice("auto", "coarsest", "subdomains")
     levels: int | None = _count(None, 2)
     coarsening: int = _count(2, 2)
 
@@ -107,7 +109,7 @@ class Settings:
     @property
     def chooses_direct_level(self) -> bool:
         """Whether the level to factorise follows the counted cost."""
-        return self.linearised and self.factorise == "auto"
+        return self.linearised and self.factorise != "coarsest"
 
 
 _RULES = {option.name: option.metadata for option in fields(Settings)}

@@ -7,6 +7,9 @@ from ddadagrad.arrays import Vector
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
 
+# Of a typical entry of the first gradient.
+_FIRST_SHARE = 1e-4
+
 
 class Prediction(NamedTuple):
     """What an iteration can achieve: |dᵀΔ|, ‖Δ‖ and ‖s^L‖, in scaled variables."""
@@ -39,6 +42,14 @@ def _weigh(
         radius += counted * inverse * inverse
         linear_step += counted * min(1.0, inverse * inverse)
     return gain, radius, linear_step
+
+
+def first_weight(varsigma: float | None, norm: float, unknowns: int) -> float:
+    """Return √ς or, with no ς, a small share of an entry of a d of that norm."""
+    if varsigma is not None:
+        return math.sqrt(varsigma)
+    # The floor has a square in single precision.
+    return max(_FIRST_SHARE * norm / math.sqrt(unknowns or 1), 1e-18) if norm < math.inf else 1.0
 
 
 def accumulation_rate(level: Level) -> float:

@@ -30,7 +30,7 @@ from ddadagrad.mesh.prepare import RawMesh, curved, prepared
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.memory import memory_per_rank, require_memory
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.direct_level import needs_no_coarse_levels
+from ddadagrad.subspaces.direct_level import Room, needs_no_coarse_levels
 from ddadagrad.subspaces.grids import DiscreteProblem, Grid, count_subdomains
 from ddadagrad.subspaces.turned import turned
 
@@ -104,7 +104,8 @@ class MeshDiscretisation:
         self.subdomains = count_subdomains(settings, team.size, stored_parts)
         with team.together():
             chain = self._levels(base, stored, memory) if base else None
-        aggregates = team.broadcast(base is not None and self._needs_coarse_levels(base, memory))
+        room = Room.of(team, settings, self.subdomains)
+        aggregates = team.broadcast(base is not None and self._needs_coarse_levels(base, room))
         del base
         rings = 1 + (settings.overlap if settings.decomposed else 0)
         distribution = Distribution(team, self.subdomains, rings, problem.paired_names)
@@ -163,11 +164,11 @@ class MeshDiscretisation:
         check_size(base, refine, self.block, parts, self.team.size, memory, self.order)
         return labelled_levels(base, refine, parts, stored, len(self.origin.points))
 
-    def _needs_coarse_levels(self, base: Mesh, memory: float) -> bool:
+    def _needs_coarse_levels(self, base: Mesh, room: Room) -> bool:
         if self.problem.refine or self.order == 2 or not self.settings.multilevel:
             return self.settings.multilevel
         grid = Grid(Layout(base.keys, self.block), base.topology.graph, None)
-        return not needs_no_coarse_levels(grid, self.settings, memory)
+        return not needs_no_coarse_levels(grid, self.settings, room)
 
     @property
     def finest(self) -> Posed:

@@ -12,19 +12,19 @@ from torch import nn
 from ddadagrad.arrays import Array
 from ddadagrad.gallery.task import Task, gain, xavier
 from ddadagrad.io.atomic import replacing
+from ddadagrad.io.plots import Picture
 from ddadagrad.jit import cache_folder
 from ddadagrad.learning.epochs import Rows
 
 _CELLS, _WIDTH, _OUTPUTS = 34, 128, 126
 _TRAINING_SHARE = 0.85
-# Our own end, beside the paper's plateau, so that the default run takes minutes.
-_GOOD_ENOUGH = 3e-3
 _OPTIONS = {
     "method": "dd",
     "subdomains": 10,
-    "learning_rate": 0.02,
+    "learning_rate": 0.05,
     "batch_size": 1062,
-    "epochs": 300,
+    "decay_at": (130, 145),
+    "epochs": 1000,
 }
 
 
@@ -111,8 +111,7 @@ def _loss(model: Any, parameters: torch.Tensor, targets: torch.Tensor) -> torch.
 
 def _until(rows: Rows) -> bool:
     gains = [gain(rows, name, 100) for name in ("training_loss", "validation_loss")]
-    settled = any(each is not None and -each < 1e-4 for each in gains)
-    return settled or rows[-1]["validation_loss"] <= _GOOD_ENOUGH
+    return any(each is not None and -each < 1e-4 for each in gains)
 
 
 def task(seed: int, samples: int = 5000) -> Task:
@@ -129,5 +128,15 @@ def task(seed: int, samples: int = 5000) -> Task:
             "validation_error": (errors[split:] / targets[split:].norm(dim=1)).mean().item(),
         }
 
+    def pictures(model: nn.Module) -> list[Picture]:
+        true, predicted = targets[split:], model(parameters[split:]).detach()
+        errors = (predicted - true).norm(dim=1) / true.norm(dim=1)
+        median = errors.argsort()[len(errors) // 2]
+        titles = "A validation field, of median error", f"Predicted, off by {errors[median]:.1%}"
+        return [
+            Picture(title, fields[median].view(_CELLS + 1, -1).numpy(), "viridis")
+            for title, fields in zip(titles, (true, predicted), strict=True)
+        ]
+
     data = parameters[:split], targets[:split]
-    return Task(xavier(DeepONet(), seed), _loss, data, measure, _until, _OPTIONS)
+    return Task(xavier(DeepONet(), seed), _loss, data, measure, _until, _OPTIONS, pictures)

@@ -12,6 +12,7 @@ from torch import nn
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.gallery.task import Task, gain, xavier
+from ddadagrad.io.plots import Picture
 from ddadagrad.learning.epochs import Rows
 from ddadagrad.learning.stack import ResidualStack
 
@@ -19,7 +20,7 @@ _WIDTH, _HORIZON, _BETA = 50, 3.0, 1e-3
 _TRAINING_SHARE = 8100 / 10249
 _OPTIONS = {
     "method": "ml",
-    "learning_rate": 0.03,
+    "learning_rate": 0.1,
     "batch_size": 128,
     "decay_at": (35, 55),
     "epochs": 300,
@@ -73,12 +74,20 @@ def task(seed: int, depth: int = 17, data: tuple[Array, Array] | None = None) ->
         training, validation = right[:split].mean().item(), right[split:].mean().item()
         return {"training_accuracy": training, "validation_accuracy": validation}
 
+    def pictures(model: nn.Module) -> list[Picture]:
+        maps = np.full((2, labels.size), np.nan)
+        maps[:, chosen] = numbers, model(spectra).argmax(dim=1).numpy()
+        rows = labels.shape[0] if labels.ndim > 1 else 1
+        return [
+            Picture(title, values.reshape(rows, -1), "tab20")
+            for title, values in zip(("Labelled classes", "Predicted classes"), maps, strict=True)
+        ]
+
     blocks = [nn.Sequential(nn.Linear(_WIDTH, _WIDTH), nn.ReLU()) for _ in range(depth)]
     model = nn.Sequential(
         nn.Linear(spectra.shape[1], _WIDTH, bias=False),
         ResidualStack(blocks, _HORIZON),
         nn.Linear(_WIDTH, len(kinds)),
     )
-    return Task(
-        xavier(model, seed), _loss, (spectra[:split], classes[:split]), measure, _until, _OPTIONS
-    )
+    training = spectra[:split], classes[:split]
+    return Task(xavier(model, seed), _loss, training, measure, _until, _OPTIONS, pictures)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ddadagrad.io.plots import Picture
 from ddadagrad.learning.epochs import Rows
 
 
@@ -19,6 +20,8 @@ class Task:
     measure: Callable[[Any], dict[str, float]]
     until: Callable[[Rows], bool]
     options: Mapping[str, Any]
+    # The truth, and what a model makes of it.
+    pictures: Callable[[Any], list[Picture]]
 
 
 def xavier(model: torch.nn.Module, seed: int) -> torch.nn.Module:

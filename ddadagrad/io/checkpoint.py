@@ -27,7 +27,7 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 _VERSION = 1
 _PREFIX = "checkpoint-"
 # The options that give the state its meaning. Any other may change when a run resumes.
-_MUST_MATCH = ("method", "preset", "step", "memory", "noise", "noise_decay", "seed", "gamma")
+_MUST_MATCH = ("method", "preset", "step", "memory", "noise", "noise_decay", "seed")
 
 
 class _DamagedError(InputError):
@@ -60,6 +60,8 @@ class Checkpoints:
         self.layout: Layout = hierarchy.top.layout
         self.problem = f"{name} with {self.layout.total:,} unknowns"
         self.options = {name: getattr(settings, name) for name in _MUST_MATCH}
+        if settings.step == "rate" and not settings.memory:
+            del self.options["memory"]  # release 0.1 stored secants for networks, which go unused
         self._resume, self.saved_at = settings.resume, time.perf_counter()
         self.team.on_root(self._prepare)
 

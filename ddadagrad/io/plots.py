@@ -20,6 +20,14 @@ _CONTACT = "#e8112d"
 _MARGINS: dict[str, Any] = {"left": 0.05, "right": 0.95, "wspace": 0.3, "hspace": 0.25}
 
 
+class Picture(NamedTuple):
+    """Values on a grid, with the name of a colour map."""
+
+    title: str
+    values: Array
+    colours: str
+
+
 class _Gathered(NamedTuple):
     dimension: int
     points: Array
@@ -111,15 +119,16 @@ def _of_scalar(data: _Gathered) -> list[Panel]:
         red = touching[..., None] * np.array([0.91, 0.07, 0.18, 0.95])
         axes.imshow(red, origin="lower", extent=scene.raster.extent, interpolation="antialiased")
 
-    return [solution, partial(_parts, scene, labels)]
+    return [solution] + [partial(_parts, scene, labels)] * bool(labels.max())
 
 
 def _of_solid(data: _Gathered) -> list[Panel]:
     values, used = data.values, data.values["subdomain"] >= 0
     points, moved = data.points[:, : data.dimension], np.nan_to_num(values["solution"])
     share = np.linalg.norm(moved, axis=1).max() / np.ptp(points[used], axis=0).max()
-    # Magnified, bodies with a gap between them would seem to pass through each other.
-    scale = float(f"{0.05 / share:.1g}") if 0 < share < 0.02 and "gap" not in values else 1.0
+    # Magnified, a body would seem to pass through what it touches.
+    touches = "gap" in values or values["active"].any()
+    scale = float(f"{0.05 / share:.1g}") if 0 < share < 0.02 and not touches else 1.0
     covers, eye = outer_triangles(data.cells), _eye(points[used])
     scene = Scene(points + scale * moved, *covers, eye)
     name = "von Mises stress" if "von_mises" in values else "Size of the displacement"
@@ -129,14 +138,18 @@ def _of_solid(data: _Gathered) -> list[Panel]:
     pressure = values.get("contact_pressure", np.linalg.norm(values["contact_force"], axis=1))
     if (pressure > 0).any():
         name = "Contact pressure" if "contact_pressure" in values else "Nodal contact force"
-        forces = values["contact_force"]
-        panels.append(partial(_contact, points, covers, forces, pressure, name))
+        # Of two bodies, each would hide the other's face. The one that has the gap is shown.
+        facing = np.isfinite(values.get("gap", pressure))
+        facing = facing if pressure[covers[0][facing[covers[0]].all(axis=1)]].any() else used
+        forces = values["contact_force"] * facing[:, None]
+        surface = [each[facing[covers[0]].all(axis=1)] for each in covers]
+        panels.append(partial(_contact, points, surface, forces, pressure * facing, name))
     return panels + [partial(_parts, scene, values["subdomain"])] * bool(values["subdomain"].max())
 
 
 def _contact(
     points: Array,
-    covers: tuple[Array, Array],
+    covers: Sequence[Array],
     forces: Array,
     pressure: Array,
     title: str,
@@ -152,23 +165,14 @@ def _contact(
         axes.set(title=title, xlabel="xy"[axis], ylim=(0, None))
         axes.grid(alpha=0.3)
         return
-    way = unit_vectors(
-        forces[pressed[(pressure[pressed] * np.linalg.norm(forces[pressed], axis=1)).argmax()]]
-    )
-    low, high, centres = (
-        points[pressed].min(axis=0),
-        points[pressed].max(axis=0),
-        points[triangles].mean(axis=1),
-    )
-    margin = 0.4 * (high - low).max()
-    near = ((low - margin <= centres) & (centres <= high + margin)).all(axis=1) | (
-        pressure[triangles] > 0
-    ).any(axis=1)
-    if np.linalg.norm(forces.sum(axis=0)) < 0.1 * np.linalg.norm(forces, axis=1).sum():
-        # Between two bodies, each would hide the other's face.
-        near &= (forces[triangles].sum(axis=1) @ way > 0) | (pressure[triangles] > 0).all(
-            axis=1
-        ) & ~forces[triangles].any(axis=(1, 2))
+    pushes = forces[pressed] * pressure[pressed, None]
+    sizes, total = np.linalg.norm(pushes, axis=1), pushes.sum(axis=0)
+    # All round a shaft, the forces cancel.
+    way = unit_vectors(total if np.linalg.norm(total) > sizes.sum() / 4 else pushes[sizes.argmax()])
+    low, high = points[pressed].min(axis=0), points[pressed].max(axis=0)
+    margin, corners = 0.4 * (high - low).max(), points[triangles]
+    within = ((low - margin <= corners) & (corners <= high + margin)).all(axis=2).any(axis=1)
+    near = np.isin(faces, faces[within])
     scene = Scene(points, triangles[near], faces[near], camera(np.array([0.25, 0.2, 0.3]) - way))
     colours = colormaps["turbo"].with_extremes(under="0.88")
     _field(scene, pressure, colours, np.array([1e-3, 1]) * pressure.max(), title, axes)
@@ -204,15 +208,22 @@ def _convergence(history: Mapping[str, Array], axes: Any) -> None:
     axes.grid(alpha=0.3)
 
 
-def write_curves(path: Path, history: Mapping[str, Array], title: str) -> None:
-    """Draw each kind of measure of a training run against its parallel cost."""
+def write_curves(
+    path: Path, history: Mapping[str, Array], title: str, pictures: Sequence[Picture]
+) -> None:
+    """Draw some pictures, on the first one's scale, and a training run's measures against cost."""
     from matplotlib.figure import Figure
 
     measures = [name for name in history if name.startswith(("training_", "validation_"))]
-    kinds = [*dict.fromkeys(name.partition("_")[2] for name in measures), "criticality"]
-    figure = Figure(figsize=(5 * len(kinds), 4), layout="constrained")
+    kinds = [*dict.fromkeys(name.partition("_")[2] for name in measures)]
+    figure = Figure(figsize=(4.2 * (count := len(pictures) + len(kinds)), 4), layout="constrained")
     figure.suptitle(title)
-    for axes, kind in zip(figure.subplots(1, len(kinds)), kinds, strict=True):
+    panels = iter(figure.subplots(1, count))
+    for (name, values, colours), axes in zip(pictures, panels, strict=False):
+        low, high = np.nanmin(pictures[0].values), np.nanmax(pictures[0].values)
+        axes.imshow(values, colours, vmin=low, vmax=high, interpolation="nearest")
+        axes.set(title=name, xticks=[], yticks=[])
+    for kind, axes in zip(kinds, panels, strict=True):
         for name in (name for name in history if name.endswith(kind)):
             axes.plot(history["parallel_cost"], history[name], label=name.replace("_", " "))
         axes.set(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from ddadagrad.core.result import Progress
@@ -14,6 +15,8 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 
 Rows = list[dict[str, float]]
 Measure = Callable[[torch.nn.Module], Mapping[str, float]]
+# The guard's tries, and the secant step's.
+_MOST_UNDONE = 43
 
 
 class Epochs(Stateful):
@@ -75,10 +78,18 @@ class Epochs(Stateful):
         state.arrays |= {name: buffer.numpy() for name, buffer in self._buffers().items()}
 
     def before_load(self, state: State) -> None:
-        """Step back one batch."""
+        """Step back to the batch of the saved gradient: the last, unless a step was undone."""
         if state.facts["batch_size"] != self._models[0].batches.size:
             raise InputError(f"it was made with batch_size = {state.facts['batch_size']}")
-        self._models[0].batches.drawn = state.facts["batches"][0] - 1
+        model, drawn, saved = self._models[0], state.facts["batches"][0], state.vectors["exact_g"]
+        gradient = np.empty(len(saved))
+        for earlier in reversed(range(max(drawn - _MOST_UNDONE, 0), drawn)):
+            model.batches.drawn = earlier
+            model.gradient(state.vectors["x"], gradient)
+            model.batches.drawn = earlier
+            if np.linalg.norm(gradient - saved) <= 100 * model.epsilon * np.linalg.norm(saved):
+                return
+        model.batches.drawn = drawn - 1
 
     def load(self, state: State) -> None:
         """Take back what `dump` added."""

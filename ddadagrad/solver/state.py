@@ -14,6 +14,7 @@ from ddadagrad.core.run import Run, exact_gradient, secant_memory
 from ddadagrad.core.stopping import StoppingTest
 from ddadagrad.core.work import WorkCount
 from ddadagrad.errors import InputError
+from ddadagrad.subspaces.direct_level import Choice
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 # A level's vectors, by their names in a checkpoint.
@@ -53,6 +54,8 @@ def captured(hierarchy: Hierarchy, run: Run) -> State:
     state.vectors["exact_g"] = exact_gradient(level)
     if run.curved_at is not None:
         state.vectors["curved_at"] = run.curved_at
+    if level.mean is not None:
+        state.vectors["mean"] = level.mean
     if run.memory:
         state.facts["secants"] = run.memory.count
         for name, pairs in zip(_OF_SECANTS, run.memory.dump(), strict=True):
@@ -67,6 +70,7 @@ def captured(hierarchy: Hierarchy, run: Run) -> State:
         "judge": [run.stopping.reference, run.stopping.best, run.stopping.cycles_since_best],
         "moved": level.layout.team.sum(run.moved)[0],
         "last_level": len(hierarchy.below),
+        "exact_subdomains": hierarchy.exact_subdomains,
         "measures": run.measures[:-1],
         "tallies": [asdict(tally) for tally in work.levels],
         "subdomains": hierarchy.subdomains,
@@ -113,15 +117,16 @@ def restored(hierarchy: Hierarchy, state: State) -> Run:
     run = Run(level, settings, stopping, memory, *(facts[n] for n in _OF_RUN))
     run.measures = [Criticality(*each) for each in facts["measures"]]
     run.moved = facts.get("moved", math.inf) if level.layout.team.rank == 0 else 0.0
-    if facts.get("last_level", math.inf) < len(hierarchy.below):
-        hierarchy.factorise(facts["last_level"])
+    last = min(facts.get("last_level", math.inf), len(hierarchy.below))
+    if last < len(hierarchy.below) or facts.get("exact_subdomains"):
+        hierarchy.factorise(Choice(last, facts.get("exact_subdomains", False)))
     run.curved_at = state.vectors.get("curved_at")
     level.unit, level.stiffening, weighed = facts["level"]
     if level.curvature and run.curved_at is not None:
         level.curvature.update(run.curved_at, level.stiffening)
     for stored, name in _OF_LEVEL.items():
         getattr(level, name)[:] = state.vectors[stored]
-    level.evaluated, level.weighed = True, weighed
+    level.evaluated, level.weighed, level.mean = True, weighed, state.vectors.get("mean")
     if run.memory and facts["secants"]:
         pairs = min(facts["secants"], settings.memory)
         run.memory.load(facts["secants"], [np.array(state.rows(n, pairs)) for n in _OF_SECANTS])

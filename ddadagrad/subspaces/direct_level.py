@@ -4,10 +4,14 @@ Work is in the units of sparse/cholesky.py.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 from ddadagrad.arrays import Index, Keys
 from ddadagrad.core.direct import DirectStep
+from ddadagrad.core.level import Level
 from ddadagrad.core.settings import Settings
+from ddadagrad.parallel.memory import host_memory, memory_per_rank
+from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.cholesky import Price
 from ddadagrad.sparse.dissection import estimated_factor
 from ddadagrad.sparse.gathered import whole_graph
@@ -23,9 +27,39 @@ _FINEST_FACTORS, _MOST_FACTORS, _COARSE_FACTORS = 1.5, 5.0, 5.0
 _RENEWALS = 4.0
 # Each further level above the factorised one makes a solve this much longer: a scalar, a solid.
 _CYCLES_PER_LEVEL = 1.01, 1.35
-_SHARE_OF_MEMORY = 0.6
+_SHARE_OF_MEMORY, _SHARE_OF_HOST = 0.6, 0.3
+_NOT_WORTH_SPREADING = 2**30
+# The subdomains' factors together, beside that of the whole.
+_LOCAL_FILL = 0.6
 # For each entry, the least that aggregation, Galerkin products and a solid's cycles add up to.
 _HIERARCHY_PER_ENTRY = 220.0
+
+
+class Room(NamedTuple):
+    """The bytes for a factor of the finest level or a subdomain, and for one of a coarse level."""
+
+    finest: float
+    coarse: float
+    subdomains: int
+
+    @classmethod
+    def of(cls, team: Team, settings: Settings, subdomains: int) -> "Room":
+        """Share memory among subdomains and not among ranks, which must not change a choice."""
+        parts = subdomains if settings.decomposed else 1
+        share = _SHARE_OF_MEMORY * memory_per_rank(team)
+        share = min(share, max(share * team.size / parts, _NOT_WORTH_SPREADING))
+        return cls(share, max(share, _SHARE_OF_HOST * team.broadcast(host_memory())), parts)
+
+    def holds_in_parts(self, whole: Price) -> bool:
+        """Say whether the subdomains' factors would fit, given the price of the whole."""
+        return self.subdomains > 1 and _LOCAL_FILL * whole.memory <= self.subdomains * self.finest
+
+
+class Choice(NamedTuple):
+    """The level to factorise, and whether to factorise the finest one's subdomains too."""
+
+    level: int
+    subdomains: bool = False
 
 
 def _estimated_price(rows: tuple[Index, Index, Keys], block: int) -> Price:
@@ -33,16 +67,16 @@ def _estimated_price(rows: tuple[Index, Index, Keys], block: int) -> Price:
     return Price.of(flops * block**3, fill * block**2, len(rows[1]) * block**2 / 2)
 
 
-def needs_no_coarse_levels(grid: Grid, settings: Settings, memory: float) -> bool:
+def needs_no_coarse_levels(grid: Grid, settings: Settings, room: Room) -> bool:
     """Say whether a solid is so thin that its factor costs less than any hierarchy would."""
     layout = grid.layout
-    if layout.block == 1 or not settings.chooses_direct_level:
+    if layout.block == 1 or not settings.chooses_direct_level or settings.factorise != "auto":
         return False
     cheap = False
     if rows := whole_graph(grid.graph, layout):
         price = _estimated_price(rows, layout.block)
         cheap = price.factor < _HIERARCHY_PER_ENTRY * len(rows[1]) * layout.block**2
-        cheap &= 2 * price.memory < _SHARE_OF_MEMORY * memory
+        cheap &= 2 * price.memory < room.finest
     return layout.team.broadcast(cheap)
 
 
@@ -50,13 +84,14 @@ class DirectLevels:
     """Prices the factors of some grids, finest first, and makes their direct steps."""
 
     def __init__(
-        self, grids: list[Grid], settings: Settings, memory: float, *, constant: bool
+        self, grids: list[Grid], settings: Settings, room: Room, *, constant: bool
     ) -> None:
         self.constant, self._renewals = constant, 1.0 if constant else _RENEWALS
         self._growth = _CYCLES_PER_LEVEL[grids[0].layout.block > 1]
         self._grids, self._rounds = grids, settings.coarsest_steps
-        self._memory = _SHARE_OF_MEMORY * memory
+        self._room = room
         self._steps: dict[int, DirectStep] = {}
+        self._local_steps: dict[int, DirectStep] = {}
         self._entries, self._estimate = cache(self._count_entries), cache(self._estimate_price)
         self._too_large: set[int] = set()
 
@@ -69,12 +104,19 @@ class DirectLevels:
             }
         return self._steps[index]
 
+    def local_step(self, number: int, level: Level) -> DirectStep:
+        """Return the step of a subdomain of the finest level."""
+        if number not in self._local_steps:
+            self._local_steps[number] = DirectStep(level.matrix.graph, level.layout, self._rounds)
+        return self._local_steps[number]
+
     def borrow(self, other: "DirectLevels") -> None:
         """Take over the steps, with their analyses and factors, on graphs that are the same."""
         graphs = dict(enumerate(grid.graph for grid in self._grids))
         self._steps = {
             k: step for k, step in other._steps.items() if other._grids[k].graph is graphs.get(k)
         }
+        self._local_steps = other._local_steps if other._grids[0].graph is graphs[0] else {}
 
     def _count_entries(self, index: int) -> float:
         graph, layout = self._grids[index].graph, self._grids[index].layout
@@ -100,27 +142,40 @@ class DirectLevels:
         factors = 1.0 if active is None else self._renewals * _COARSE_FACTORS
         return analysis + factors * price.factor + cycles * (cycle + 8 * price.column + _VISIT)
 
-    def best(self, last: int, cycles: float, active: float | None = None) -> int:
-        """Return the level with the least work ahead, if the `last` would need so many cycles.
+    def _fits(self, index: int, price: Price) -> bool:
+        room = self._room.coarse if index else self._room.finest
+        return index not in self._too_large and price.memory <= room
+
+    def best(self, last: int, cycles: float, active: float | None = None) -> Choice:
+        """Return the choice with the least work ahead, if the `last` would need so many cycles.
 
         In a solve that is under way, `active` bounds are known.
         """
-        best, known, price = last, last, self._estimate(last)
+        best, known, price, room = last, last, self._estimate(last), self._room
         least = self._work(last, cycles, price, 0 if active is None else None)
         for index in range(last - 1, -1, -1):
             cycles /= self._growth
             # A finer level's factor is seldom smaller for each entry, which spares most estimates.
             hoped = Price(price.factor / 2 * self._entries(index) / self._entries(known), 0.0, 0.0)
-            if self._work(index, cycles, hoped, active or 0) > least or index in self._too_large:
+            if self._work(index, cycles, hoped, active or 0) > least:
                 continue
             known, price = index, self._estimate(index)
             work = self._work(index, cycles, price, active or 0)
-            if work < least and price.memory <= self._memory:
+            if work < least and self._fits(index, price):
                 best, least = index, work
-        if best < last and self.step(best).price.memory > self._memory:
+            elif work < least and index == 0 and room.holds_in_parts(price):
+                return self.with_subdomains(last)
+        if best < last and not self._fits(best, self.step(best).price):
             self._too_large.add(best)
             return self.best(last, cycles * self._growth**last, active)
-        return best
+        return Choice(best)
+
+    def with_subdomains(self, last: int) -> Choice:
+        """Coarse levels lock in bending, so subdomains' factors need the finest one that fits."""
+        if self._room.subdomains == 1:
+            return Choice(0)
+        levels = (k for k in range(1, last) if self._fits(k, self._estimate(k)))
+        return Choice(next((k for k in levels if self._fits(k, self.step(k).price)), last), True)
 
     def expected_cycles(self) -> float:
         """Return the cycles that a solid takes on all grids, unless it is thin."""

@@ -12,10 +12,9 @@ from ddadagrad.core.noise import NoiseSource
 from ddadagrad.core.quasi_newton import QuasiNewton
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import WorkCount, WorkLog
-from ddadagrad.parallel.memory import memory_per_rank
 from ddadagrad.subspaces import schedules
 from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
-from ddadagrad.subspaces.direct_level import DirectLevels, needs_no_coarse_levels
+from ddadagrad.subspaces.direct_level import Choice, DirectLevels, Room, needs_no_coarse_levels
 from ddadagrad.subspaces.grids import (
     COARSEST_NODES,
     DiscreteProblem,
@@ -26,6 +25,7 @@ from ddadagrad.subspaces.grids import (
 from ddadagrad.subspaces.level_transfer import LevelTransfer
 from ddadagrad.subspaces.linearised import Linearisable
 from ddadagrad.subspaces.schwarz import Decomposition
+from ddadagrad.subspaces.subdomain import CurvaturePart
 from ddadagrad.subspaces.turned import TurnedTransfer
 
 
@@ -54,24 +54,28 @@ class Hierarchy:
         self._model = self._model_of(self.problem)
         self.top = self.level_for(0, self.problem, self._model)
         grids = [source.grids[depth] for depth in self.depths]
-        memory, curvature = memory_per_rank(source.team), self.problem.curvature
+        room, curvature = Room.of(source.team, settings, source.subdomains), self.problem.curvature
         constant = curvature is None or curvature.constant
-        self.direct_levels = DirectLevels(grids, settings, memory, constant=constant)
+        self.direct_levels = DirectLevels(grids, settings, room, constant=constant)
         self.factorised = settings.multilevel and settings.scaled and _is_small(grids[-1])
+        choice = Choice(last := len(grids) - 1)
         if earlier and constant == earlier.direct_levels.constant:
             self.factorised = earlier.factorised
-            self._end_at(min(len(earlier.depths), len(grids)) - 1)
+            choice = Choice(min(len(earlier.below), last), earlier.exact_subdomains)
             self.direct_levels.borrow(earlier.direct_levels)
-        elif len(grids) == 1:
-            self.factorised = self.factorised or needs_no_coarse_levels(grids[0], settings, memory)
+        elif not last:
+            self.factorised = self.factorised or needs_no_coarse_levels(grids[0], settings, room)
+        elif settings.chooses_direct_level and settings.factorise == "subdomains":
+            choice = self.direct_levels.with_subdomains(last)
         elif settings.chooses_direct_level and self.top.layout.block > 1:
             # A scalar problem takes too few cycles to repay a larger factor, until it shows more.
-            cycles = self.direct_levels.expected_cycles()
-            self._end_at(self.direct_levels.best(len(grids) - 1, cycles))
+            choice = self.direct_levels.best(last, self.direct_levels.expected_cycles())
+        self._end_at(choice.level)
         self.below = [self._coarse_level(index) for index in range(1, len(self.depths))]
         self.subdomains = source.subdomains if settings.decomposed else 1
         self.decomposition = self._decompose() if self.subdomains > 1 else None
-        self.reschedule(settings)
+        self.exact_subdomains = False
+        self.factorise(choice)
         # The criticality, extent and error at which the last solve converged, if it did.
         self.solved: tuple[float, float, float] | None = None
 
@@ -79,22 +83,28 @@ class Hierarchy:
         self.factorised |= index < len(self.depths) - 1
         del self.depths[index + 1 :]
 
-    def factorise(self, index: int) -> None:
-        """Solve a level directly, and drop those below it."""
-        self._end_at(index)
-        del self.below[index:]
+    def factorise(self, choice: Choice) -> None:
+        """Solve a level directly, and perhaps the subdomains. Drop the levels below it."""
+        self._end_at(choice.level)
+        del self.below[choice.level :]
+        if choice.subdomains and self.decomposition:
+            self.exact_subdomains = True
+            # B in single precision would drown the bending of a thin part.
+            self.top.model = self.problem.model
+            for subdomain in self.decomposition.subdomains:
+                subdomain.level.curvature = CurvaturePart(self.problem.matrix, subdomain)
         self.reschedule(self.settings)
 
     def adapt(self, cycles: float) -> bool:
-        """Move the direct level up, if that is cheaper than so many more cycles; say if it was."""
+        """Factorise more, if that is cheaper than so many more cycles; say if it was."""
         last = len(self.below)
-        if not (self.settings.chooses_direct_level and last):
+        if not (self.settings.chooses_direct_level and last) or self.exact_subdomains:
             return False
         (active,) = self.top.layout.team.sum(np.count_nonzero(on_bound(self.top)))
         best = self.direct_levels.best(last, cycles, active)
-        if best < last:
+        if best != Choice(last):
             self.factorise(best)
-        return best < last
+        return best != Choice(last)
 
     def reschedule(self, settings: Settings) -> None:
         """Give every level its schedule, for settings that differ at most in their steps."""
@@ -105,7 +115,12 @@ class Hierarchy:
         if self.below:
             self.below[-1].level.schedule = self.coarsest_schedule()
         for subdomain in self.decomposition.subdomains if self.decomposition else ():
-            subdomain.level.schedule = schedules.taylor(settings.local_steps, settings)
+            level = subdomain.level
+            level.schedule = (
+                [Iteration([self.direct_levels.local_step(subdomain.number, level)])]
+                if self.exact_subdomains
+                else schedules.taylor(settings.local_steps, settings)
+            )
         coarse = self.below[0] if self.below else None
         self.top.schedule = schedules.top(settings, coarse, self.decomposition)
         if dense := self.problem.dense:
@@ -204,6 +219,7 @@ class Hierarchy:
         coarse = "rediscretised" if self._rediscretise else "Galerkin"
         for index, tally in enumerate(self.work.levels[: len(self.depths)]):
             model = coarse if index else f"the problem, in {self.subdomains} subdomain(s)"
+            model += ", each factorised" * (self.exact_subdomains and not index)
             model += ", factorised" * (self.factorised and index == len(self.below))
             lines.append(f"{index:>5} {tally.unknowns:>12,}  {model}")
         return "\n".join(lines)

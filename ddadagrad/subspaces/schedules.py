@@ -1,6 +1,7 @@
 """The four methods, as schedules of Taylor steps and descents."""
 
 from ddadagrad.core.level import Iteration, Subspace, TaylorStep
+from ddadagrad.core.momentum import MomentumStep
 from ddadagrad.core.settings import Settings
 from ddadagrad.core.taylor import CauchyStep, chebyshev_steps, rate_step
 
@@ -8,6 +9,8 @@ from ddadagrad.core.taylor import CauchyStep, chebyshev_steps, rate_step
 def _steps(count: int, settings: Settings) -> list[TaylorStep]:
     if settings.scaled:
         return chebyshev_steps(count, settings.kappa_s)
+    if settings.step == "rate" and settings.momentum:
+        return [MomentumStep(settings.gamma, settings.momentum, settings.kappa_s)] * count
     if settings.step == "rate":
         return [rate_step(settings.gamma)] * count
     return [CauchyStep(settings.curvature, settings.gamma)] * count

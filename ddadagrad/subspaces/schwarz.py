@@ -25,6 +25,8 @@ _VARIANTS = {
     "rash": ("own", "own"),
     "wash": ("all", "shared"),
 }
+# Each of a network's subdomains mends the same error, so their mean is safe up to twice its length.
+_OVER_RELAXATION = 1.7
 
 
 def _grown(graph: Graph, own: Array, rim: Array, overlap: int) -> tuple[Mask, Array]:
@@ -96,5 +98,7 @@ class Decomposition:
             layout.add_up_globally(step)
         else:
             layout.add_up(step)
+        if self.settings.step == "rate" and self.settings.momentum:
+            step *= min(1.0, _OVER_RELAXATION / self.parts)
         (self.subdomains[0].move if self.subdomains else take_step)(parent, step)
         return True

@@ -5,10 +5,11 @@ import numpy as np
 from ddadagrad.arrays import Array, Index, Mask, Vector, as_index
 from ddadagrad.core.box import stepped, take_step
 from ddadagrad.core.level import Level
-from ddadagrad.core.model import DivisibleModel
+from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.core.work import WorkCount
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.sparse.matrix import BlockMatrix, Submatrix
 from ddadagrad.subspaces.models import Shifted
 
 
@@ -16,6 +17,23 @@ from ddadagrad.subspaces.models import Shifted
 def _add_weighted_step(at: Index, shares: Vector, end: Vector, start: Vector, out: Vector) -> None:
     for i in range(len(at)):
         out[at[i]] += shares[i] * (end[i] - start[at[i]])
+
+
+class CurvaturePart(AssembledCurvature):
+    """The parent's B among a subdomain's nodes. It follows the parent's updates."""
+
+    constant = True
+
+    def __init__(self, whole: BlockMatrix, subdomain: "Subdomain") -> None:
+        self._submatrix = Submatrix(whole, subdomain.nodes, subdomain.level.layout)
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        """B as of the parent's last update."""
+        return self._submatrix.renewed()
+
+    def update(self, x: Vector, stiffening: float = 0.0) -> None:
+        """Leave that to the parent."""
 
 
 class Subdomain:
@@ -74,7 +92,7 @@ class Subdomain:
         if self._part.surrogate:
             self._shifted.match(level)
         level.lower[self._frozen] = level.upper[self._frozen] = level.x[self._frozen]
-        level.unit = parent.unit
+        level.unit, level.age = parent.unit, parent.tally.evaluations
         level.restart(evaluated=True)
         return level
 

@@ -1,6 +1,7 @@
 """Train a small network with bounded weights: by the optimiser, by depth, and by layers."""
 
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 
 import ddadagrad
@@ -22,7 +23,7 @@ def loss(model: nn.Module, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
 
 
 model = network()
-optimiser = ddadagrad.ADAGB2(model.parameters(), lr=0.1, bounds=(-1, 1))
+optimiser = ddadagrad.ADAGB2(model.parameters(), 0.1, (-1, 1), varsigma=None, momentum=0.9)
 for _ in range(300):
     optimiser.zero_grad()
     loss(model, *data).backward()
@@ -35,3 +36,10 @@ for method in ("ml", "dd"):
     ddadagrad.train(model, loss, data, method=method, **options)
     losses[method] = loss(model, *data).item()
 print(losses)
+
+figure = Figure(figsize=(8, 3.6), layout="constrained")
+fields = {"sin x cos y": data[1], "the last network": model(inputs).detach()}
+for axes, (title, values) in zip(figure.subplots(1, 2), fields.items(), strict=True):
+    axes.tricontourf(*inputs.T, values[:, 0], torch.linspace(-1.1, 1.1, 23), extend="both")
+    axes.set_title(title)
+figure.savefig("own_network.png")

@@ -1,6 +1,6 @@
-"""The paper's IndPines rows, batch-size figure and Aniso figure, with Adam and Adagrad beside them.
+"""The paper's IndPines rows, batch-size figure and Aniso figure, with Adam beside them.
 
-Every optimiser gets the same tuning: three learning rates on seed 0, judged by validation.
+Every optimiser gets the same tuning: its warm-up, its decay, and three learning rates on seed 0.
 Each finished run is kept in the output folder, so the same command resumes.
 """
 
@@ -15,15 +15,15 @@ import numpy as np
 import torch
 
 import ddadagrad
+from ddadagrad.core.momentum import WARM_UP
 
-PEERS = {"Adam": torch.optim.Adam, "Adagrad": torch.optim.Adagrad}
-RATES = {"Adam": (3e-4, 1e-3, 3e-3), "Adagrad": (0.003, 0.01, 0.03)}
-OUR_RATES = {"indpines": (0.01, 0.03, 0.1), "aniso": (0.005, 0.01, 0.02)}
-ACCURACY, LOSS = 0.9, 4.5e-3
+PEERS = {"Adam": torch.optim.Adam}
+RATES = {"Adam": (1e-3, 3e-3, 1e-2), "ours": (0.025, 0.05, 0.1)}
+ACCURACY, ERROR = 0.92, 0.06
 # The paper's best validation accuracy and its cost, for ADAGB2 and for ML, by blocks.
 PAPER = {
-    "adagb2": {3: "90.2, 2,559", 5: "90.6, 2,892", 9: "91.2, 3,718", 17: "91.4, 3,967"},
-    "ml": {3: "90.1, 1,662", 5: "91.7, 1,220", 9: "91.8, 984", 17: "91.9, 863"},
+    "adagb2": {5: "90.6, 2,892", 17: "91.4, 3,967"},
+    "ml": {5: "91.7, 1,220", 17: "91.9, 863"},
 }
 
 
@@ -31,6 +31,7 @@ def peer_history(task, method, learning_rate, epochs, batch_size, decay_at=(), *
     """Train with a PyTorch optimiser, on the same schedule as ours."""
     optimiser = PEERS[method](task.model.parameters(), lr=learning_rate)
     schedule = torch.optim.lr_scheduler.MultiStepLR(optimiser, decay_at)
+    warm_up = torch.optim.lr_scheduler.LinearLR(optimiser, 1 / WARM_UP, total_iters=WARM_UP - 1)
     rows, began, samples = [], time.perf_counter(), len(task.data[0])
     batch_size = min(batch_size, samples)
     for epoch in range(1, epochs + 1):
@@ -38,6 +39,7 @@ def peer_history(task, method, learning_rate, epochs, batch_size, decay_at=(), *
             optimiser.zero_grad()
             task.loss(task.model, *(tensor[chosen] for tensor in task.data)).backward()
             optimiser.step()
+            warm_up.step()
         schedule.step()
         cost = epoch * (1 - samples % batch_size / samples)
         with torch.no_grad():
@@ -46,19 +48,19 @@ def peer_history(task, method, learning_rate, epochs, batch_size, decay_at=(), *
     return {name: [row[name] for row in rows] for name in rows[0]}
 
 
-def first(run: dict, column: str) -> float:
+def first(run: dict, column: str, error: float = ERROR) -> float:
     """Return a column's value where the run first met its target."""
     if "validation_accuracy" in run:
         met = np.array(run["validation_accuracy"]) >= ACCURACY
     else:
-        met = np.array(run["validation_loss"]) <= LOSS
+        met = np.array(run["validation_error"]) <= error
     return run[column][met.argmax()] if met.any() else np.inf
 
 
 def spread(values: list[float], form: str = ".0f") -> str:
     """Write the median and the range over seeds. ∞ means not within the budget."""
     low, middle, high = (f"{value:{form}}" for value in np.sort(values)[[0, len(values) // 2, -1]])
-    return f"{middle} ({low}–{high})".replace("inf", "∞")
+    return (f"{middle} ({low}–{high})" if len(values) > 1 else middle).replace("inf", "∞")
 
 
 @dataclass
@@ -84,25 +86,23 @@ class Study:
 
         return remembered(self.folder, {"name": name, "seed": seed, **size, **options}, compute)
 
-    def seeds(self, name: str, **options: object) -> list[dict]:
+    def seeds(self, name: str, count: int = 3, **options: object) -> list[dict]:
         """Return the histories of all seeds."""
-        return [self.run(name, seed, **options) for seed in range(1 if self.quick else 3)]
+        return [self.run(name, seed, **options) for seed in range(1 if self.quick else count)]
 
     def tuned_rate(self, name: str, method: str, **options: object) -> float:
-        """Of three rates, return the soonest at the target, or else the one that gets nearest."""
-        rates = OUR_RATES[name] if (name, method) == ("indpines", "Adagrad") else RATES.get(method)
-        rates = (rates or OUR_RATES[name])[: 1 if self.quick else 3]
+        """Of three rates, return the one with the best validation error or accuracy."""
+        rates = RATES.get(method, RATES["ours"])[: 1 if self.quick else 3]
 
-        def badness(rate: float) -> tuple[float, float]:
+        def badness(rate: float) -> float:
             run = self.run(name, 0, method=method, learning_rate=rate, **options)
-            best = min(run.get("validation_loss") or -np.array(run["validation_accuracy"]))
-            return first(run, "parallel_cost"), best
+            return min(run.get("validation_error") or -np.array(run["validation_accuracy"]))
 
         return min(rates, key=badness)
 
     def indpines(self) -> str:
-        """Tabulate accuracy, and cost to 90%, by depth. Rates are tuned at the deepest."""
-        rows, depths = [], (3,) if self.quick else (3, 5, 9, 17)
+        """Tabulate accuracy, and cost to 92%, by depth. Rates are tuned at the deepest."""
+        rows, depths = [], (3,) if self.quick else (5, 17)
         for method in ("adagb2", "ml", *PEERS):
             rate = self.tuned_rate("indpines", method, depth=depths[-1], epochs=60)
             for depth in depths if method in PAPER else depths[-1:]:
@@ -116,7 +116,7 @@ class Study:
                 rows.append(
                     [method, rate, depth, best, *to_target, PAPER.get(method, {}).get(depth, "")]
                 )
-        head = ["best accuracy, %", "cost to 90%", "seconds to 90%", "the paper: accuracy, cost"]
+        head = ["best accuracy, %", "cost to 92%", "seconds to 92%", "the paper: accuracy, cost"]
         return table(["method", "rate", "blocks", *head], rows)
 
     def batches(self) -> str:
@@ -154,29 +154,29 @@ class Study:
         return table(["run", "cycles", "cost", "best accuracy"], rows)
 
     def aniso(self) -> str:
-        """Tabulate and draw the parallel cost to a fixed loss. DD is tuned on 10 subdomains."""
-        rows, (drawing, panels) = [], figure(2)
-        cases = [("adagb2", 1, 150), ("dd", 2, 120), ("dd", 5, 70), ("dd", 10, 50)]
-        for method, parts, epochs in cases + [(peer, 1, 150) for peer in PEERS]:
-            rate = self.tuned_rate("aniso", method, epochs=30)
-            runs = self.seeds(
-                "aniso", method=method, learning_rate=rate, subdomains=parts, epochs=epochs
-            )
+        """Tabulate and draw the parallel cost to an error. DD is tuned on 10 subdomains."""
+        rows, (drawing, (axes,)), finals = [], figure(1), []
+        for method, parts in ("Adam", 1), ("adagb2", 1), ("dd", 2), ("dd", 5), ("dd", 10):
+            rate = self.tuned_rate("aniso", method, epochs=30 if method == "dd" else 150)
+            chosen = {"method": method, "learning_rate": rate, "epochs": 150}
+            chosen |= {"subdomains": parts} if parts in (2, 5) else {}
+            runs = self.seeds("aniso", 1 if parts in (2, 5) else 3, **chosen)
+            finals = finals or [run["validation_error"][-1] for run in runs]
             label = f"dd, {parts} subdomains" if parts > 1 else method
-            to_target = [
-                spread([first(run, c) for run in runs]) for c in ("parallel_cost", "seconds")
+            cells = [
+                spread([first(run, "parallel_cost", 0.1) for run in runs]),
+                *(spread([first(run, c) for run in runs]) for c in ("parallel_cost", "seconds")),
+                spread([first(r, "parallel_cost", e) for r, e in zip(runs, finals, strict=False)]),
+                spread([100 * run["validation_error"][-1] for run in runs], ".1f"),
             ]
-            error = spread([100 * min(run["validation_error"]) for run in runs], ".1f")
-            rows.append([label, rate, *to_target, epochs, error])
-            for axes, measure in zip(panels, ("validation_loss", "validation_error"), strict=True):
-                axes.semilogy(
-                    runs[0]["parallel_cost"], np.minimum.accumulate(runs[0][measure]), label=label
-                )
-                axes.set(xlabel="parallel cost", ylabel=f"best {measure.replace('_', ' ')}")
-        panels[0].legend(fontsize=8)
+            rows.append([label, rate, *cells])
+            best = np.minimum.accumulate(runs[0]["validation_error"])
+            axes.semilogy(runs[0]["parallel_cost"], best, label=label)
+        axes.set(xlabel="parallel cost", ylabel="best validation error")
+        axes.legend(fontsize=8)
         drawing.savefig(self.folder / "aniso.png")
-        head = ["parallel cost to the loss", "seconds to it", "budget", "best error, %"]
-        return table(["method", "rate", *head], rows)
+        head = ["cost to 10%", "cost to 6%", "seconds to 6%", "cost to Adam's last error"]
+        return table(["method", "rate", *head, "last error, %"], rows)
 
 
 def main() -> None:

@@ -186,6 +186,12 @@ PARTS: dict[str, Callable[[Path], Path]] = {
 } | {"bracket": bracket, "sphere": sphere}
 
 
+def large_plate(folder: Path) -> Path:
+    """Write a plate of a million unknowns, 200 times as long as thick."""
+    body = Prism("hexahedra", 200, 100, plate=True, stretch=1.4)
+    return cantilever(folder, "large-plate", body, 0.35, 0.1, 1)
+
+
 def _between(draw: Random, low: float, high: float) -> float:
     """Draw three digits, evenly in the logarithm."""
     return float(f"{low * (high / low) ** draw.random():.3g}")

@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import CLAMP, PART_REFERENCES, STEEL, assert_part_is_right, box_mesh, write_problem
+from helpers import (
+    CLAMP,
+    PART_REFERENCES,
+    STEEL,
+    assert_part_is_right,
+    box_mesh,
+    on_any_ranks,
+    write_problem,
+)
 
 import ddadagrad
 from ddadagrad.subspaces import direct_level
@@ -75,6 +83,32 @@ def test_a_thin_part_is_factorised_unless_memory_or_the_user_forbids(plate, monk
     assert ddadagrad.solve(plate, factorise="coarsest", max_cycles=8).factorised_level > 0
     monkeypatch.setattr(direct_level, "_SHARE_OF_MEMORY", 1e-5)
     assert ddadagrad.solve(plate, max_cycles=8).factorised_level > 0
+
+
+@on_any_ranks
+def test_subdomains_are_factorised_where_the_whole_does_not_fit(plate, monkeypatch, request):
+    if request.config.getoption("--only-mpi"):
+        plate = request.getfixturevalue("comm").bcast(plate)
+    exact = ddadagrad.solve(plate)
+    asked = ddadagrad.solve(plate, subdomains=6, factorise="subdomains")
+    assert (asked.converged, asked.factorised_level) == (True, 1)
+    assert asked.cycles <= 60
+    assert asked.energy == pytest.approx(exact.energy, rel=1e-8)
+    room = direct_level.Room(finest=3e6, coarse=1e9, subdomains=6)
+    monkeypatch.setattr(direct_level.Room, "of", lambda *_: room)
+    solver = ddadagrad.MeshSolver(plate, subdomains=6)
+    assert solver.solve().energy == pytest.approx(exact.energy, rel=1e-8)
+    assert "each factorised" in str(solver)
+
+
+def test_a_run_with_factorised_subdomains_resumes(plate, tmp_path):
+    options = {"subdomains": 4, "factorise": "subdomains"}
+    ddadagrad.solve(plate, checkpoint=tmp_path / "c", max_cycles=3, **options)
+    resumed = ddadagrad.solve(
+        plate, checkpoint=tmp_path / "c", resume=True, max_cycles=6, **options
+    )
+    whole = ddadagrad.solve(plate, max_cycles=6, **options)
+    np.testing.assert_allclose(resumed.x, whole.x, atol=1e-9)
 
 
 def test_the_direct_level_moves_up_and_a_resumed_run_follows(plate, tmp_path, monkeypatch):

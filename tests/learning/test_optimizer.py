@@ -69,3 +69,27 @@ def test_groups_schedulers_and_state():
 def test_bad_options_are_refused(options):
     with pytest.raises(ddadagrad.InputError):
         ddadagrad.ADAGB2([torch.ones(3, requires_grad=True)], **options)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-9])
+def test_with_momentum_it_is_the_step_of_train_at_any_scale_of_the_loss(scale):
+    def model_and_loss(factor):
+        torch.manual_seed(0)
+        return torch.nn.Linear(3, 1).double(), lambda m, x: factor * (m(x) - 1).square().mean()
+
+    inputs = torch.randn(16, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    (whole, loss), (own, scaled) = model_and_loss(1.0), model_and_loss(scale)
+    result = ddadagrad.train(whole, loss, [inputs], learning_rate=0.1, max_cycles=6)
+    optimiser = ddadagrad.ADAGB2(own.parameters(), 0.1, varsigma=None, momentum=0.9)
+    descend(optimiser, own, lambda m: scaled(m, inputs), 8 * result.cycles)
+    assert loss(own, inputs) < 0.5 * loss(model_and_loss(1.0)[0], inputs)
+    torch.testing.assert_close(list(own.parameters()), list(whole.parameters()))
+
+
+def test_a_state_dict_without_momentum_loads():
+    x = torch.ones(2, requires_grad=True)
+    stored = {"state": {0: {"weights": torch.zeros(2)}}}
+    stored["param_groups"] = [{"lr": 0.25, "bounds": (None, None), "varsigma": 1e-4, "params": [0]}]
+    (optimiser := ddadagrad.ADAGB2([x], momentum=0.9)).load_state_dict(stored)
+    descend(optimiser, x, torch.sum, 1)
+    assert x.tolist() == [0.75, 0.75]

@@ -59,6 +59,28 @@ def test_the_loss_falls_and_bounds_hold_at_every_step(method, preset):
     )
 
 
+@pytest.mark.parametrize("method", ["adagb2", "ml", "dd"])
+def test_the_running_mean_resumes_bit_for_bit(tmp_path, method):
+    def trained(**options):
+        model, data = regression()
+        return ddadagrad.train(model, square_error, data, method=method, subdomains=3, **options).x
+
+    trained(max_cycles=2, checkpoint=tmp_path)
+    resumed = trained(max_cycles=4, checkpoint=tmp_path, resume=True)
+    np.testing.assert_array_equal(resumed, trained(max_cycles=4))
+
+
+def test_a_checkpoint_made_with_the_first_releases_defaults_resumes(tmp_path):
+    model, data = regression()
+    shared = {"method": "dd", "subdomains": 3, "checkpoint": tmp_path}
+    then = {"learning_rate": 0.02, "memory": 3, "momentum": 0, "varsigma": 1e-4, "guard": True}
+    ddadagrad.train(model, square_error, data, max_cycles=3, **shared, **then)
+    before, model = square_error(model, *data).item(), regression()[0]
+    result = ddadagrad.train(model, square_error, data, max_cycles=5, resume=True, **shared)
+    assert result.cycles == 5
+    assert square_error(model, *data).item() < before
+
+
 def test_a_subdomain_runs_its_frozen_layers_once_and_gets_the_true_gradient():
     from ddadagrad.learning.models import Batches, NetworkModel
 
@@ -190,7 +212,8 @@ def test_a_users_copy_of_the_data(tmp_path):
     assert ddadagrad.learning_task("indpines", data=tmp_path).data[0].shape == (16, 4)
 
 
-def test_the_example_learns():
+def test_the_example_learns(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     losses = runpy.run_path(ROOT / "drivers/examples/own_network.py")["losses"]
     assert max(losses.values()) < 0.05
 
