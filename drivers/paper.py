@@ -4,14 +4,18 @@ Each finished run is kept in the output folder, so the same command resumes.
 """
 
 import argparse
-import math
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 from measure.studies import figure, remembered, table
 
+import numpy as np
+
 import ddadagrad
+from ddadagrad.core.taylor import CauchyStep
 
 PARTITIONS = Path(__file__).parent.parent / "partitions"
 SQUARES = ("membrane", "minsurf")
@@ -37,21 +41,6 @@ PAPER_HYBRID = {
 }
 
 
-class Forecast:
-    """A callback that gives up early on a run that is sure to pass the time limit."""
-
-    def __init__(self, limit: float) -> None:
-        self.limit, self.best = limit, [math.inf]
-
-    def __call__(self, now: ddadagrad.Progress) -> bool:
-        """After a twentieth of the limit, extrapolate the second half's rate of convergence."""
-        self.best.append(min(self.best[-1], now.criticality))
-        gained = math.log(self.best[len(self.best) // 2] / self.best[-1])
-        missing = math.log(self.best[-1] / 1e-7)
-        hopeless = missing * now.seconds / 2 > gained * (2 * self.limit - now.seconds)
-        return now.seconds > self.limit / 20 and hopeless
-
-
 @dataclass
 class Study:
     """Where results go, how long a run may take, and whether to use the quick sizes."""
@@ -68,8 +57,7 @@ class Study:
 
         def compute() -> dict:
             partition = stored if stored.exists() else None
-            watch = None if "max_cycles" in options else Forecast(self.limit)
-            result = ddadagrad.solve(problem, partition=partition, callback=watch, **options)
+            result = ddadagrad.solve(problem, partition=partition, **options)
             print(problem, options, result.status, f"{result.solve_seconds:.0f} s", file=sys.stderr)
             kept = ("status", "cycles", "parallel_cost", "criticality", "solve_seconds", "unknowns")
             step = result.cycles // 2000 + 1
@@ -187,7 +175,10 @@ class Study:
             for label in ("active set", "no active set")
         }
         panels = [("minsurf", 3, "cycle", variants), ("membrane", 5, "cycle", variants)]
-        return self._curves("active-set", panels, 2)
+        solved = {
+            f"{k}, 100 coarsest steps": v | {"coarsest_steps": 100} for k, v in variants.items()
+        }
+        return self._curves("active-set", [*panels, ("membrane", 5, "cycle", solved)], 3)
 
     def step_size(self) -> str:
         """Compare γ from the curvature with fixed ones, unguarded as in the paper."""
@@ -198,6 +189,30 @@ class Study:
         }
         panels = [(name, 3, along, variants) for name in SQUARES for along in ("cycle", "cost")]
         return self._curves("step-size", panels, 2)
+
+    def gamma(self) -> str:
+        """Draw the γ that the curvature gives on each level, step by step."""
+        rows, (drawing, panels), best = [], figure(2), CauchyStep._best
+        for axes, problem in zip(panels, SQUARES, strict=True):
+            steps: list[tuple[int, float]] = []
+
+            def noted(step: CauchyStep, level: Any, *rest: Any, steps: list = steps) -> float:
+                steps.append((level.layout.total, best(step, level, *rest)))
+                return steps[-1][1]
+
+            with patch.object(CauchyStep, "_best", noted):
+                options = {"method": "ml", "preset": "paper", "guard": False, "max_cycles": 400}
+                ddadagrad.solve(problem, cells=30 if self.quick else 60, **options)
+            sizes, gammas = np.transpose(steps)
+            for size in np.unique(sizes):
+                (at,) = np.nonzero(sizes == size)
+                axes.plot(at, gammas[at], ".", markersize=3, label=f"{size:,.0f} unknowns")
+                quantiles = np.quantile(gammas[at], (0.1, 0.5, 0.9))
+                rows.append([problem, f"{size:,.0f}", *(f"{q:.2f}" for q in quantiles)])
+            axes.set(title=problem, xlabel="Taylor step, over all levels", ylabel="γ")
+            axes.legend(fontsize=8)
+        drawing.savefig(self.folder / "gamma.png")
+        return table(["problem", "unknowns", "γ: lowest tenth", "median", "highest tenth"], rows)
 
     def noise(self) -> str:
         """Compare no noise, constant noise and decaying noise, by the exact gradient."""
@@ -216,20 +231,22 @@ class Study:
 def cost(run: dict) -> str:
     """Write a run's cost, and mark it if the run did not converge."""
     reached = f"{run['parallel_cost']:,.0f}"
-    if run["status"] in ("max_time", "stopped"):
+    if run["status"] in ("max_time", "max_cycles"):
         return f"cut off at {reached}"
     return reached if run["status"] == "converged" else f"{run['status']} at {reached}"
 
 
 def speed_up(slow: dict, fast: dict) -> str:
-    """Write the ratio of two costs, if both runs converged."""
-    both = slow["status"] == fast["status"] == "converged"
-    return f"{slow['parallel_cost'] / fast['parallel_cost']:.1f}" if both else "–"
+    """Write the ratio of two costs, which is a lower bound if the slow run was cut off."""
+    ratio = slow["parallel_cost"] / fast["parallel_cost"]
+    if fast["status"] != "converged":
+        return "–"
+    return f"{'> ' * (slow['status'] != 'converged')}{ratio:.1f}"
 
 
 def main() -> None:
     """Run the chosen experiments; print each table, and write it beside its figure."""
-    names = ("active-set", "step-size", "noise", "ml-dd", "dd", "ml")
+    names = ("active-set", "step-size", "gamma", "noise", "ml-dd", "dd", "ml")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--quick", action="store_true", help="the smallest meshes, and 2 s a run")

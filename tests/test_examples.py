@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
-from helpers import ROOT, launch
+from helpers import ROOT, assert_hertz, launch, value_at
+
+import ddadagrad
 
 
 def lines_of(name, folder, ranks=1):
@@ -42,3 +44,47 @@ def test_the_notched_square_breaks_at_the_published_force(tmp_path):
     assert forces.max() == pytest.approx(695, rel=0.05)
     assert float(openings[forces.argmax()]) == pytest.approx(0.0056, rel=0.05)
     assert forces[-1] < 0.9 * forces.max()
+
+
+def solved(name):
+    result = ddadagrad.solve(ROOT / f"drivers/examples/{name}.toml")
+    assert result.converged
+    return result, result.gather()
+
+
+def test_the_membrane_has_its_closed_form():
+    _, whole = solved("membrane")
+    r = np.hypot(*whole["points"].T)
+    free = r > 0.697965
+    exact = 0.47151989 - 0.68025941 * np.log(r[free])
+    np.testing.assert_allclose(whole["solution"][free], exact, atol=2e-4)
+    assert r[whole["active"] > 0].max() == pytest.approx(0.697965, abs=0.015)
+
+
+def test_the_thick_plate_has_nafems_stress():
+    assert value_at(solved("le10")[1], "stress", 2000, 0, 300)[1] == pytest.approx(-5.38, rel=0.01)
+
+
+def test_the_roller_has_hertzs_pressure():
+    assert_hertz(solved("roller")[0], 6.21, 3585)
+
+
+def test_the_ball_stays_out_of_the_rubber():
+    _, whole = solved("indentation")
+    nearest = np.linalg.norm(whole["points"] + whole["solution"] - [0, 0.5], axis=1).min()
+    assert nearest == pytest.approx(1, abs=1e-6)
+
+
+def test_the_lug_carries_the_force_that_calculix_finds(tmp_path):
+    result, _ = solved("lug")
+    assert result.contact_forces[0][0] == pytest.approx(21_560, rel=1e-3)
+    result.plot(tmp_path / "lug.png")
+    assert (tmp_path / "lug.png").stat().st_size > 50_000
+
+
+def test_the_fenicsx_beam_has_the_energy_that_snes_finds():
+    pytest.importorskip("dolfinx")
+    ours = "-tao_type", "python", "-tao_python_type", "ddadagrad.TaoSolver"
+    runs = [launch(ROOT / "drivers/examples/beam_fenicsx.py", *way) for way in (ours, ["-snes"])]
+    first, second = (float(run.stdout.split()[-1]) for run in runs)
+    assert first == pytest.approx(second, rel=1e-7)

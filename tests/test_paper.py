@@ -173,5 +173,5 @@ def test_the_driver_runs_at_its_quick_size_and_resumes(tmp_path):
     )
     assert first.returncode == 0, first.stderr
     assert (second.stdout, second.stderr) == (first.stdout, "")
-    assert len(list(tmp_path.glob("*.md"))) == 6
-    assert len(list(tmp_path.glob("*.png"))) == 4
+    assert len(list(tmp_path.glob("*.md"))) == 7
+    assert len(list(tmp_path.glob("*.png"))) == 5

@@ -33,10 +33,9 @@ def _changed(problem: Problem, energy: Energy | None, load: Any) -> Problem:
         problem = replace(problem, load=tuple(load) if np.ndim(load) else load, materials=materials)
     if energy is None:
         return problem
-    loaded = tuple(
-        replace(each, energy=energy) for each in problem.materials if each.load is not None
-    )
-    return replace(problem, energy=energy, materials=loaded, missing_key=None)
+    loaded = any(each.load is not None for each in problem.materials)
+    materials = tuple(replace(each, energy=energy) for each in problem.materials if loaded)
+    return replace(problem, energy=energy, materials=materials, missing_key=None)
 
 
 def _with_values(

@@ -51,8 +51,10 @@ class MeshSetup:
             and not problem.order
             and self.store.is_of_another_size()
         ):
-            self.problem = replace(problem, order=1)
+            store, self.problem = self.store, replace(problem, order=1)
             self._build(self.problem, team, stored)
+            if self.store.is_of_another_size():
+                raise store.refusal("it is of another problem, or of another size")
             self.notices += ["the checkpoint is of the corner nodes, so the order is 1"] * (
                 team.rank == 0
             )

@@ -53,7 +53,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_problem(command: argparse.ArgumentParser) -> None:
     command.add_argument("problem", help="a problem file, or membrane, minsurf, ball or neohook")
-    command.add_argument("--cells", metavar="N", help="a gallery square's size (default: 120)")
+    command.add_argument("--cells", metavar="N", help="a named square's size (default: 120)")
     command.add_argument("--refine", metavar="K", help="refine the mesh K times")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ddadagrad.api.setup import find_problem, with_mesh
 from ddadagrad.arrays import Array
+from ddadagrad.errors import InputError
 from ddadagrad.io.meshes.reader import read_mesh
 from ddadagrad.io.records import as_json
 from ddadagrad.mesh.cells import KINDS
@@ -53,6 +54,8 @@ def _counts(sizes: dict[str, int]) -> str:
 def _report(arguments: Namespace) -> None:
     path = Path(arguments.mesh)
     if path.suffix.lower() == ".toml":
+        if arguments.tags:
+            raise InputError("--tags is for a mesh file; a problem file has tags under [mesh]")
         facts = _facts(
             with_mesh(find_problem(path, None, None, Team(), has_energy=True), "info").mesh()
         )

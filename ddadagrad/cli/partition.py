@@ -15,7 +15,7 @@ from ddadagrad.io.partition_file import write_partition
 from ddadagrad.io.records import as_json
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.distribute import public_numbers
-from ddadagrad.mesh.prepare import prepared
+from ddadagrad.mesh.prepare import curved, prepared
 from ddadagrad.mesh.refine import refined
 from ddadagrad.parallel.memory import host_memory
 from ddadagrad.parallel.team import Team
@@ -37,6 +37,8 @@ def _partition(arguments: Namespace) -> None:
     check_targets({**inputs, "output": path}, {"output": None})
     raw = problem.mesh()
     mesh = prepared(raw, [])
+    if problem.order != 1:  # the solver's refinement follows the curves, and so do its nodes' keys
+        mesh, _ = curved(mesh, raw)
     check_size(mesh, problem.refine, 1, parts, 1, host_memory())
     for _ in range(problem.refine):
         mesh, _ = refined(mesh)

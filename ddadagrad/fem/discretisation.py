@@ -119,6 +119,7 @@ class MeshDiscretisation:
         self.meshes = [level.shape for level in levels if isinstance(level.shape, Mesh)]
         del self.meshes[1 if self.order == 2 or problem.changes_basis else len(levels) :]
         self.grids = [distribution.grid(level, self.block) for level in levels]
+        self.grids[0] = replace(self.grids[0], thin=settings.multilevel and not aggregates)
         for depth, (fine, coarse) in enumerate(pairwise(self.meshes)):
             grid, below = self.grids[depth : depth + 2]
             assert grid.transfer

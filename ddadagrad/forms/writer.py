@@ -41,8 +41,10 @@ FIELD = "read(fields, group, fields.shape[1] * fields.shape[2], point * fields.s
 class Writer:
     """Lines of a loop's body. One that ends in a colon indents those after it."""
 
-    def __init__(self, form: Form, weight: Any = 1.0) -> None:
-        self.form, self.weight = form, weight
+    weight: Any
+
+    def __init__(self, form: Form) -> None:
+        self.form = form
         self.lines: list[str] = []
         self._names: dict[Term, str] = {}
         self._indent = ""

@@ -45,7 +45,8 @@ def _plan() -> tuple[Array, Array]:
     from scipy.spatial import Delaunay
 
     outline = _outline()
-    column, row = np.mgrid[-14:15, -5:6].reshape(2, -1)
+    along, up = round(_LENGTH / _SPACING), round(_WIDTH / _SPACING)
+    column, row = np.mgrid[-along:along, -up:up].reshape(2, -1)
     lattice = _SPACING * np.column_stack([column + row % 2 / 2, row * 0.866]) + (_LENGTH / 2, 0)
     clearance = np.linalg.norm(lattice[:, None] - outline, axis=2).min(axis=1)
     points = np.vstack(

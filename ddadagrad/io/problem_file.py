@@ -45,7 +45,8 @@ def read_problem(path: Path, team: Team, *, has_energy: bool) -> Problem | Quadr
 
 
 def _problem(document: Table, path: Path, has_energy: bool) -> Problem | QuadraticProblem:
-    version = checked_number("version", document.get("version", _VERSION), int, 1)
+    stated = [value for key, value in document.items() if key.strip().lower() == "version"]
+    version = checked_number("version", (stated or [_VERSION])[0], int, 1)
     if version > _VERSION:
         raise InputError(f"it has format version {version}; this release reads {_VERSION}")
     document = _table(document, "the file", (*_TABLES, "quadratic", "version"))
@@ -59,12 +60,14 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
         _table(document, "a file with [quadratic]", ("quadratic", "solver", "version"))
         return _quadratic(document["quadratic"], path, options, files)
     if has_energy or "material" in document:
-        document = {"energy": {"kind": "poisson"} if has_energy else {}, **document}
+        document = {"energy": {}, **document}
     _table(document, "the file", document, ("mesh", "energy"))
     mesh = _table(document["mesh"], "[mesh]", ("file", "refine", "order", "tags"), ("file",))
     files["mesh"] = _path(mesh["file"], "[mesh] file", path)
     base = _table(document["energy"], "[energy]", (*_ENERGY_KEYS, "plane"))
     plane = str(base.pop("plane", "strain")).strip().lower()
+    if has_energy and "material" not in document:
+        base.setdefault("kind", "poisson")  # the caller's energy takes its place
     if plane not in PLANES:
         raise unknown_name("plane", plane, PLANES)
     materials = tuple(_material(base, *each) for each in _numbered(document, "material"))

@@ -15,8 +15,8 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 
 Rows = list[dict[str, float]]
 Measure = Callable[[torch.nn.Module], Mapping[str, float]]
-# The guard's tries, and the secant step's.
-_MOST_UNDONE = 43
+# Gradients that a run may have taken since it last moved.
+_MOST_UNDONE = 500
 
 
 class Epochs(Stateful):

@@ -55,7 +55,7 @@ class ADAGB2(torch.optim.Optimizer):
         checked_number("lr", float(param_group["lr"]), float, 0, 1e300)
         for name in ("varsigma", "momentum"):
             if param_group[name] is not None:
-                checked(name, param_group[name])
+                param_group[name] = checked(name, param_group[name])
         with torch.no_grad():
             for x in param_group["params"]:
                 x.clamp_(*self._box(param_group, x))

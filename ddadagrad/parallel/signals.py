@@ -6,11 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_SIGNALS = [
-    number
-    for number in signal.Signals
-    if number.name in ("SIGTERM", "SIGUSR1", "SIGINT") and hasattr(signal, number.name)
-]
+_SIGNALS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGUSR1", "SIGINT")]
 _received: list[int] = []
 _fatal: list[int] = []
 

@@ -44,7 +44,7 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, team: Team, settings: Settings, subdomains: int) -> "Room":
-        """Share memory among subdomains and not among ranks, which must not change a choice."""
+        """Share memory among subdomains, so that ranks change a choice only if it is scarce."""
         parts = subdomains if settings.decomposed else 1
         share = _SHARE_OF_MEMORY * memory_per_rank(team)
         share = min(share, max(share * team.size / parts, _NOT_WORTH_SPREADING))
@@ -172,10 +172,9 @@ class DirectLevels:
 
     def with_subdomains(self, last: int) -> Choice:
         """Coarse levels lock in bending, so subdomains' factors need the finest one that fits."""
-        if self._room.subdomains == 1:
-            return Choice(0)
-        levels = (k for k in range(1, last) if self._fits(k, self._estimate(k)))
-        return Choice(next((k for k in levels if self._fits(k, self.step(k).price)), last), True)
+        split = self._room.subdomains > 1
+        levels = (k for k in range(int(split), last) if self._fits(k, self._estimate(k)))
+        return Choice(next((k for k in levels if self._fits(k, self.step(k).price)), last), split)
 
     def expected_cycles(self) -> float:
         """Return the cycles that a solid takes on all grids, unless it is thin."""

@@ -34,6 +34,8 @@ class Grid:
     transfer: Transfer | None
     # Carries a solution up from the next coarser grid, if there is a better way than the transfer.
     interpolate: Callable[[Vector], Vector] | None = None
+    # Set where coarser grids were left out, since this one's factor costs less.
+    thin: bool = False
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ class Hierarchy:
             choice = Choice(min(len(earlier.below), last), earlier.exact_subdomains)
             self.direct_levels.borrow(earlier.direct_levels)
         elif not last:
-            self.factorised = self.factorised or needs_no_coarse_levels(grids[0], settings, room)
+            self.factorised |= grids[0].thin or needs_no_coarse_levels(grids[0], settings, room)
         elif settings.chooses_direct_level and settings.factorise == "subdomains":
             choice = self.direct_levels.with_subdomains(last)
         elif settings.chooses_direct_level and self.top.layout.block > 1:
@@ -128,7 +128,9 @@ class Hierarchy:
             self.factorised = self.top.factorised = True
         elif self.factorised and not coarse:
             # Only a quadratic is its own model. Any other problem keeps its smoothing.
-            smoothing = () if self.problem.model.linearises else self.top.schedule
+            smoothing = self.top.schedule
+            if self.problem.model.linearises:
+                smoothing, self.top.model = (), self.problem.model
             self.top.schedule = [*smoothing, *self.coarsest_schedule()]
             self.top.factorised = True
         if settings.step == "quasi-newton":

@@ -54,6 +54,8 @@ class Decomposition:
         variant = _VARIANTS[settings.schwarz]
         groups = places_by_value(labels[: layout.owned_nodes])
         alone = len(groups) == 1 and not self._replicated and settings.schwarz in ("wras", "ras")
+        self._averages = settings.step == "rate" and settings.momentum > 0
+        alone &= not self._averages
         coverings = allocate(layout.nodes, zeroed=True)
         self.subdomains: list[Subdomain] = []
         for number, own in groups.items():
@@ -98,7 +100,7 @@ class Decomposition:
             layout.add_up_globally(step)
         else:
             layout.add_up(step)
-        if self.settings.step == "rate" and self.settings.momentum:
+        if self._averages:
             step *= min(1.0, _OVER_RELAXATION / self.parts)
         (self.subdomains[0].move if self.subdomains else take_step)(parent, step)
         return True

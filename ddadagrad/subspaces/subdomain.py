@@ -89,7 +89,7 @@ class Subdomain:
             np.multiply(level.g, self._gradient_shares - 1, out=self._shifted.shift)
             level.g *= self._gradient_shares
         self._part.begin_call(parent.x)
-        if self._part.surrogate:
+        if self._part.surrogate and level.curvature is None:
             self._shifted.match(level)
         level.lower[self._frozen] = level.upper[self._frozen] = level.x[self._frozen]
         level.unit, level.age = parent.unit, parent.tally.evaluations

@@ -242,7 +242,7 @@ def indentation(folder: Path, solid: bool = False, size: float = 0.1, steps: int
         return write(folder, "indentation", "A rigid ball in a rubber block.", tables)
 
 
-def pin_in_lug(folder: Path, size: float = 3.0, order: int = 2) -> Path:
+def pin_in_lug(folder: Path, size: float = 3.0, order: int = 2, name: str = "") -> Path:
     """A quarter of a pin of radius 9.98 that pulls on a lug with a hole of radius 10."""
     tables = {
         "energy": STEEL,
@@ -265,4 +265,27 @@ def pin_in_lug(folder: Path, size: float = 3.0, order: int = 2) -> Path:
         _name("hole", 2, lambda x, y, z: abs(x) < 1 and 5 < y < 8 and 1 < z < 9, lug)
         _name("pin", 2, lambda x, y, z: y > 5 and 1 < z < 19, pin)
         _mesh(f"{size} * (1 + 0.04 * Max(0, Sqrt(x^2 + y^2) - 10))", order)
-        return write(folder, f"pin-in-lug-{size}", "A pin pulls on a lug.", tables)
+        return write(
+            folder, name or f"pin-in-lug-{size}", "A pin pulls on a lug; this is a quarter.", tables
+        )
+
+
+def lug(folder: Path) -> Path:
+    """The pin and the lug, small enough to ship."""
+    return pin_in_lug(folder, 3.0, name="lug")
+
+
+def membrane(folder: Path) -> Path:
+    """Over a unit ball, it touches out to r = 0.697965, and is 0.47152 - 0.680259 ln r beyond."""
+    tables = {
+        "mesh": {"refine": 4},
+        "energy": {"kind": "poisson"},
+        "dirichlet": [{"boundary": "frame", "value": "0.47151989 - 0.68025941 * ln(hypot(x, y))"}],
+        "bound": [{"where": "hypot(x, y) < 0.99", "lower": "sqrt(1 - x^2 - y^2)"}],
+    }
+    with session():
+        gmsh.model.occ.addRectangle(-2, -2, 0, 4, 4)
+        gmsh.model.occ.synchronize()
+        _name("frame", 1, lambda x, y, z: True)
+        _mesh("0.3", order=1)
+        return write(folder, "membrane", "A membrane, stretched over a ball.", tables)

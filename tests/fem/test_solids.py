@@ -19,6 +19,8 @@ from helpers import (
 
 import ddadagrad
 from ddadagrad import InputError
+from ddadagrad.io.problem_file import read_problem
+from ddadagrad.parallel.team import Team
 
 ROLLERS = "".join(
     f'[[dirichlet]]\nwhere = "{a} == 0"\ncomponent = "{a}"\nvalue = 0\n' for a in "xy"
@@ -245,3 +247,13 @@ def test_a_nodal_field_and_its_gradient_are_parameters(parts):
         dirichlet=[lambda x, y, z: np.sin(3 * x) * y],
     )
     np.testing.assert_allclose(result.x, target, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "energy",
+    ['[energy]\nplane = "stress"\n', STEEL.replace("[energy]", '[[material]]\nregion = "a"')],
+)
+def test_a_file_needs_no_kind_in_its_energy_if_the_caller_brings_one(tmp_path, energy):
+    (path := tmp_path / "part.toml").write_text(f'[mesh]\nfile = "part.msh"\n{energy}')
+    problem = read_problem(path, Team(), has_energy=True)
+    assert (problem.plane == "stress") != bool(problem.materials)

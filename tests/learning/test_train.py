@@ -215,7 +215,7 @@ def test_a_users_copy_of_the_data(tmp_path):
 def test_the_example_learns(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     losses = runpy.run_path(ROOT / "drivers/examples/own_network.py")["losses"]
-    assert max(losses.values()) < 0.05
+    assert max(losses.values()) < 0.005
 
 
 def test_the_driver_runs_at_its_quick_size(tmp_path):

@@ -13,6 +13,7 @@ from ddadagrad.io.meshes.deck_elements import FACES, ElementType
 from ddadagrad.io.meshes.deck_part import Members, Part
 from ddadagrad.io.meshes.deck_syntax import Card
 from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.mesh import row_keys
 from ddadagrad.mesh.prepare import facets_of
 from ddadagrad.parallel.memory import host_memory, require_memory
 
@@ -142,9 +143,8 @@ class _Groups:
             )
             if len({KINDS[kind].facet_kind for kind in every}) == 1:
                 kind, facets, counts = facets_of(every)
-                outer = {frozenset(row) for row in facets[counts == 1].tolist()}
-                facets = facets_of(own)[1]
-                pieces.append((kind, facets[[frozenset(row) in outer for row in facets.tolist()]]))
+                outer, facets = row_keys(facets[counts == 1]), facets_of(own)[1]
+                pieces.append((kind, facets[np.isin(row_keys(facets), outer)]))
         return pieces
 
 

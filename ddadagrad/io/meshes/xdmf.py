@@ -14,10 +14,10 @@ from ddadagrad.io.meshes import hdf5
 from ddadagrad.io.meshes.contents import Contents, type_with
 from ddadagrad.io.meshes.numbers import as_integers, numbers_in
 from ddadagrad.io.text import decoded, read_bytes
+from ddadagrad.mesh.cells import KINDS
 
 _KINDS = {"polyv": "vertex", "polyl": "line", "edg": "line", "tri": "triangle", "qua": "quad"}
 _KINDS |= {"tet": "tetra", "hex": "hexahedron"}
-_CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
 # In a mixed topology. The first two give their number of nodes.
 _CODES = {1: ("vertex", 0), 2: ("line", 0), 4: ("triangle", 3), 5: ("quad", 4), 6: ("tetra", 4)}
 _CODES |= {
@@ -78,7 +78,7 @@ def _blocks(topology: Element, path: Path) -> list[tuple[str, Array]]:
     if kind is None:
         raise InputError(f"its {name} cells are not supported; use tetrahedra or hexahedra alone")
     size = re.search(r"\d+$", name)
-    nodes = data.shape[1] if data.ndim == 2 else int(size[0]) if size else _CORNERS[kind]
+    nodes = data.shape[1] if data.ndim == 2 else int(size[0]) if size else len(KINDS[kind].corners)
     return [(type_with(kind, nodes), data.reshape(-1, nodes))]
 
 
