@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -17,6 +18,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Not the whole of fast-math: bounds are infinite, and a NaN must reach the guard.
 _FLOAT_FREEDOMS = {"contract", "reassoc", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FLOAT_FREEDOMS}
+_OPTIONS |= {"no_cfunc_wrapper": True}
 
 
 # A kernel has other files' code and constants built in, of which Numba's cache knows nothing.
@@ -79,8 +82,23 @@ class _FilePerSignature:
 
 def inlined(function: Function) -> Function:
     """Compile as a part of the kernels that call it. It may not allocate."""
-    options = {"error_model": "numpy", "fastmath": _FLOAT_FREEDOMS, "forceinline": True}
-    return cast(Function, extending.register_jitable(_nrt=False, **options)(function))
+    register = extending.register_jitable(_nrt=False, forceinline=True, **_OPTIONS)
+    return cast(Function, register(function))
+
+
+def _without_collection(compile_for: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiling makes millions of objects, which the garbage collector would visit many times."""
+
+    def compiled(*signature: Any) -> Any:
+        was_on = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_for(*signature)
+        finally:
+            if was_on:
+                gc.enable()
+
+    return compiled
 
 
 def kernel(function: Function) -> Function:
@@ -89,10 +107,10 @@ def kernel(function: Function) -> Function:
     users_choice = config.CACHE_DIR
     config.CACHE_DIR = users_choice or str(cache_folder())
     try:
-        compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FLOAT_FREEDOMS)
-        compiled = compiler(function)
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     finally:
         config.CACHE_DIR = users_choice
+    compiled.compile = _without_collection(compiled.compile)
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if all(hasattr(index, name) for name in ("_source_stamp", "_index_name", "_cache_path")):
         compiled._cache._cache_file = _FilePerSignature(index)

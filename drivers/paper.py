@@ -253,6 +253,7 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("results/paper"))
     arguments = parser.parse_args()
     study = Study(arguments.folder, 2 if arguments.quick else 1200, arguments.quick)
+    study.folder.mkdir(parents=True, exist_ok=True)
     for name in arguments.only:
         text = getattr(study, name.replace("-", "_"))()
         (study.folder / f"{name}.md").write_text(text)

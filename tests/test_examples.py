@@ -77,7 +77,7 @@ def test_the_ball_stays_out_of_the_rubber():
 
 def test_the_lug_carries_the_force_that_calculix_finds(tmp_path):
     result, _ = solved("lug")
-    assert result.contact_forces[0][0] == pytest.approx(21_560, rel=1e-3)
+    assert result.contact_forces[0][0] == pytest.approx(21_577, rel=1e-3)
     result.plot(tmp_path / "lug.png")
     assert (tmp_path / "lug.png").stat().st_size > 50_000
 

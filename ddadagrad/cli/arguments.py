@@ -34,7 +34,7 @@ TRAINING_FLAGS = (
     ("preset", "NAME", "tuned (default) or paper"),
     ("subdomains", "M", "groups of layers, at least one a rank (aniso's default: 10)"),
     ("levels", "L", "the most levels (default: down to 2 blocks)"),
-    ("learning-rate", "RATE", "default: 0.1 for indpines, 0.05 for aniso"),
+    ("learning-rate", "RATE", "default: 0.1"),
     ("batch-size", "N", "default: 128 for indpines, 1062 for aniso"),
     ("epochs", "N", "the budget, in parallel cost (default: 300 for indpines, 1000 for aniso)"),
     ("max-time", "SECONDS", "give up after this long"),

@@ -21,7 +21,7 @@ _TRAINING_SHARE = 0.85
 _OPTIONS = {
     "method": "dd",
     "subdomains": 10,
-    "learning_rate": 0.05,
+    "learning_rate": 0.1,
     "batch_size": 1062,
     "decay_at": (130, 145),
     "epochs": 1000,

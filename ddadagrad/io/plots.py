@@ -119,7 +119,7 @@ def _of_scalar(data: _Gathered) -> list[Panel]:
         red = touching[..., None] * np.array([0.91, 0.07, 0.18, 0.95])
         axes.imshow(red, origin="lower", extent=scene.raster.extent, interpolation="antialiased")
 
-    return [solution] + [partial(_parts, scene, labels)] * bool(labels.max())
+    return [solution, partial(_parts, scene, labels)] if labels.max() else [solution]
 
 
 def _of_solid(data: _Gathered) -> list[Panel]:

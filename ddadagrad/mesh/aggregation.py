@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddadagrad.arrays import Array, Index, Mask, as_index, scramble
-from ddadagrad.jit import kernel
+from ddadagrad.jit import inlined, kernel
 from ddadagrad.mesh.hull import nearest_in_hull
 from ddadagrad.mesh.point_graph import PointGraph, places_of
 from ddadagrad.sparse.transfer import Transfer
@@ -78,7 +78,7 @@ def _mark_inner(starts: Index, columns: Index, labels: Array, inner: Mask) -> No
             inner[node] &= labels[columns[entry]] == labels[node]
 
 
-@kernel
+@inlined
 def _roots_near(
     node: int,
     rings: int,

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ddadagrad.arrays import Array, Vector
-from ddadagrad.jit import kernel
+from ddadagrad.jit import inlined, kernel
 
 
-@kernel
+@inlined
 def _nearest_in_span(points: Array, support: Array, count: int, system: Array) -> bool:
     """Leave in the system's last column the weights of the affine span's nearest point."""
     for i in range(count):
@@ -35,7 +35,7 @@ def _nearest_in_span(points: Array, support: Array, count: int, system: Array) -
     return True
 
 
-@kernel
+@inlined
 def _settle(points: Array, support: Array, weights: Vector, count: int, system: Array) -> int:
     """Move toward the span's nearest point, dropping each point whose weight reaches zero."""
     while _nearest_in_span(points, support, count, system):

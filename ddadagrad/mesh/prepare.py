@@ -99,7 +99,8 @@ def _own_coordinates(points: Array, in_use: Array, dimension: int) -> tuple[Arra
 def _measure_corners(cells: Index, frames: Array, points: Array, sound: Mask) -> tuple[bool, float]:
     """Compare the edges at the corners of each cell; a frame lists each edge's two ends."""
     dimension, affine, shortest = points.shape[1], True, math.inf
-    edges, first = np.eye(3), np.eye(3)
+    edges, first = np.zeros((3, 3)), np.zeros((3, 3))
+    edges[2, 2] = 1.0  # a planar cell's third edge
     for cell in range(len(cells)):
         least, most, extent = math.inf, -math.inf, 0.0
         for corner in range(len(frames)):

@@ -71,10 +71,12 @@ class Hierarchy:
             # A scalar problem takes too few cycles to repay a larger factor, until it shows more.
             choice = self.direct_levels.best(last, self.direct_levels.expected_cycles())
         self._end_at(choice.level)
-        self.below = [self._coarse_level(index) for index in range(1, len(self.depths))]
+        self.below: list[GalerkinLevel | RediscretisedLevel] = [
+            self._coarse_level(index) for index in range(1, len(self.depths))
+        ]
         self.subdomains = source.subdomains if settings.decomposed else 1
         self.decomposition = self._decompose() if self.subdomains > 1 else None
-        self.exact_subdomains = False
+        self.exact_subdomains: bool = False
         self.factorise(choice)
         # The criticality, extent and error at which the last solve converged, if it did.
         self.solved: tuple[float, float, float] | None = None
@@ -130,7 +132,7 @@ class Hierarchy:
             # Only a quadratic is its own model. Any other problem keeps its smoothing.
             smoothing = self.top.schedule
             if self.problem.model.linearises:
-                smoothing, self.top.model = (), self.problem.model
+                smoothing, self.top.model = [], self.problem.model
             self.top.schedule = [*smoothing, *self.coarsest_schedule()]
             self.top.factorised = True
         if settings.step == "quasi-newton":

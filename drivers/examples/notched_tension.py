@@ -8,6 +8,7 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+from matplotlib.figure import Figure
 
 import ddadagrad
 
@@ -69,7 +70,7 @@ with tempfile.TemporaryDirectory() as folder:
         Path(folder, "crack.toml"), energy=ddadagrad.Energy(lambda d, slope: d * d)
     )
 
-damage, peak = np.zeros(len(crack.points)), 0.0
+damage, curve = np.zeros(len(crack.points)), [(0.0, 0.0)]
 for opening in [0.002, 0.004, 0.0045, 0.005, *np.arange(0.0052, 0.007, 0.0001)]:
     before, energy = damage, np.inf
     for _ in range(60):
@@ -82,8 +83,17 @@ for opening in [0.002, 0.004, 0.0045, 0.005, *np.arange(0.0052, 0.007, 0.0001)]:
         if gain < 1e-5 * energy:
             break
     force = body.reactions[1][1]
-    if field.gather():
+    curve.append((opening, force))
+    if whole := field.gather():
         print(f"opening {opening:.4f} force {force:.1f}")
-    if force < 0.9 * (peak := max(peak, force)):
+    if force < 0.9 * max(each for _, each in curve):
         break
-field.plot("notched_tension.png")
+
+if whole:
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+    figure.colorbar(left.tripcolor(*whole["points"].T, whole["solution"], shading="gouraud"))
+    left.set(title="Damage; the notch ends at x = 0.5", aspect=1)
+    right.plot(*np.transpose(curve), ".-")
+    right.set(xlabel="opening", ylabel="force")
+    figure.savefig("notched_tension.png")

@@ -272,7 +272,7 @@ def pin_in_lug(folder: Path, size: float = 3.0, order: int = 2, name: str = "") 
 
 def lug(folder: Path) -> Path:
     """The pin and the lug, small enough to ship."""
-    return pin_in_lug(folder, 3.0, name="lug")
+    return pin_in_lug(folder, 3.2, name="lug")
 
 
 def membrane(folder: Path) -> Path:
