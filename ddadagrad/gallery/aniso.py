@@ -111,7 +111,8 @@ def _loss(model: Any, parameters: torch.Tensor, targets: torch.Tensor) -> torch.
 
 def _until(rows: Rows) -> bool:
     gains = [gain(rows, name, 100) for name in ("training_loss", "validation_loss")]
-    return any(each is not None and -each < 1e-4 for each in gains)
+    # Before the last decay of the rate, one spike of the loss would pass for a plateau.
+    return rows[-1]["parallel_cost"] >= 150 and any(g is not None and -g < 1e-4 for g in gains)
 
 
 def task(seed: int, samples: int = 5000) -> Task:

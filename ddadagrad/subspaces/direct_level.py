@@ -3,7 +3,7 @@
 Work is in the units of sparse/cholesky.py.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 from ddadagrad.arrays import Index, Keys
@@ -129,16 +129,19 @@ class DirectLevels:
             _estimated_price(rows, layout.block) if rows else Price(0, 0, 0)
         )
 
-    def _work(self, index: int, cycles: float, price: Price, active: float | None) -> float:
+    def _work(
+        self, index: int, cycles: float, price: Price, active: float | None, shares: int
+    ) -> float:
         """Return the work of a solve in so many cycles, if this level is factorised.
 
-        `active` counts the finest level's active bounds; None stands for the level in use.
+        `active` counts the finest level's active bounds; None stands for the level in use. The levels
+        above it are worked on in so many `shares` at once; a factor is not.
         """
         analysis = 0.0 if active is None else _ANALYSIS_PER_ENTRY * self._entries(index)
         if index == 0:
             columns = min((active or 0) * price.column, _MOST_FACTORS * price.factor)
             return analysis + self._renewals * (_FINEST_FACTORS * price.factor + columns)
-        cycle = sum(_VISIT_PER_ENTRY * self._entries(k) + _VISIT for k in range(index))
+        cycle = sum(_VISIT_PER_ENTRY * self._entries(k) / shares + _VISIT for k in range(index))
         factors = 1.0 if active is None else self._renewals * _COARSE_FACTORS
         return analysis + factors * price.factor + cycles * (cycle + 8 * price.column + _VISIT)
 
@@ -152,15 +155,17 @@ class DirectLevels:
         In a solve that is under way, `active` bounds are known.
         """
         best, known, price, room = last, last, self._estimate(last), self._room
-        least = self._work(last, cycles, price, 0 if active is None else None)
+        # A solve that has turned out slow is priced as if on one rank, which may be all it has.
+        work_of = partial(self._work, shares=room.subdomains if active is None else 1)
+        least = work_of(last, cycles, price, 0 if active is None else None)
         for index in range(last - 1, -1, -1):
             cycles /= self._growth
             # A finer level's factor is seldom smaller for each entry, which spares most estimates.
             hoped = Price(price.factor / 2 * self._entries(index) / self._entries(known), 0.0, 0.0)
-            if self._work(index, cycles, hoped, active or 0) > least:
+            if work_of(index, cycles, hoped, active or 0) > least:
                 continue
             known, price = index, self._estimate(index)
-            work = self._work(index, cycles, price, active or 0)
+            work = work_of(index, cycles, price, active or 0)
             if work < least and self._fits(index, price):
                 best, least = index, work
             elif work < least and index == 0 and room.holds_in_parts(price):
