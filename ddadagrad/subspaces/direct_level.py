@@ -134,7 +134,7 @@ class DirectLevels:
     ) -> float:
         """Return the work of a solve in so many cycles, if this level is factorised.
 
-        `active` counts the finest level's active bounds; None stands for the level in use. The levels
+        `active` counts the finest level's active bounds; None stands for the level in use. Levels
         above it are worked on in so many `shares` at once; a factor is not.
         """
         analysis = 0.0 if active is None else _ANALYSIS_PER_ENTRY * self._entries(index)
