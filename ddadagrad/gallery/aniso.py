@@ -23,7 +23,7 @@ _OPTIONS = {
     "subdomains": 10,
     "learning_rate": 0.1,
     "batch_size": 1062,
-    "decay_at": (130, 145),
+    "decay_at": (130, 145, 160),
     "epochs": 1000,
 }
 
@@ -112,7 +112,7 @@ def _loss(model: Any, parameters: torch.Tensor, targets: torch.Tensor) -> torch.
 def _until(rows: Rows) -> bool:
     gains = [gain(rows, name, 100) for name in ("training_loss", "validation_loss")]
     # Before the last decay of the rate, one spike of the loss would pass for a plateau.
-    return rows[-1]["parallel_cost"] >= 150 and any(g is not None and -g < 1e-4 for g in gains)
+    return rows[-1]["parallel_cost"] >= 160 and any(g is not None and -g < 1e-4 for g in gains)
 
 
 def task(seed: int, samples: int = 5000) -> Task:

@@ -149,14 +149,22 @@ class DirectLevels:
         room = self._room.coarse if index else self._room.finest
         return index not in self._too_large and price.memory <= room
 
-    def best(self, last: int, cycles: float, active: float | None = None) -> Choice:
+    def first(self, last: int) -> Choice:
+        """Choose for a solid's start. Subdomains share the cycles, which favours a lower level."""
+        alone = self.best(last, cycles := self.expected_cycles())
+        if alone.level == 0 or alone.subdomains:
+            return alone
+        return self.best(last, cycles, shares=self._room.subdomains)
+
+    def best(
+        self, last: int, cycles: float, active: float | None = None, shares: int = 1
+    ) -> Choice:
         """Return the choice with the least work ahead, if the `last` would need so many cycles.
 
         In a solve that is under way, `active` bounds are known.
         """
         best, known, price, room = last, last, self._estimate(last), self._room
-        # A solve that has turned out slow is priced as if on one rank, which may be all it has.
-        work_of = partial(self._work, shares=room.subdomains if active is None else 1)
+        work_of = partial(self._work, shares=shares)
         least = work_of(last, cycles, price, 0 if active is None else None)
         for index in range(last - 1, -1, -1):
             cycles /= self._growth
@@ -172,7 +180,7 @@ class DirectLevels:
                 return self.with_subdomains(last)
         if best < last and not self._fits(best, self.step(best).price):
             self._too_large.add(best)
-            return self.best(last, cycles * self._growth**last, active)
+            return self.best(last, cycles * self._growth**last, active, shares)
         return Choice(best)
 
     def with_subdomains(self, last: int) -> Choice:

@@ -69,7 +69,7 @@ class Hierarchy:
             choice = self.direct_levels.with_subdomains(last)
         elif settings.chooses_direct_level and self.top.layout.block > 1:
             # A scalar problem takes too few cycles to repay a larger factor, until it shows more.
-            choice = self.direct_levels.best(last, self.direct_levels.expected_cycles())
+            choice = self.direct_levels.first(last)
         self._end_at(choice.level)
         self.below: list[GalerkinLevel | RediscretisedLevel] = [
             self._coarse_level(index) for index in range(1, len(self.depths))
