@@ -16,8 +16,8 @@ from scipy.spatial import Delaunay
 import ddadagrad
 from ddadagrad.api.setup import find_problem, set_up
 from ddadagrad.core.level import Level
-from ddadagrad.core.options import Options
 from ddadagrad.core.work import WorkCount
+from ddadagrad.methods.options import Options
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.graph import Graph

@@ -6,7 +6,7 @@ import inspect
 
 import ddadagrad
 from ddadagrad.cli.arguments import parser
-from ddadagrad.core.settings import Settings
+from ddadagrad.methods.settings import Settings
 
 NEEDS_TORCH = ("ADAGB2", "ResidualStack", "learning_task", "train")
 METHODS = {

@@ -3,7 +3,7 @@ import re
 
 from helpers import ROOT
 
-from ddadagrad.core.settings import OPTION_NAMES
+from ddadagrad.methods.settings import OPTION_NAMES
 
 PACKAGE = ROOT / "ddadagrad"
 # Those on one line are peers, and do not import each other.

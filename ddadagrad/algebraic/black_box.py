@@ -15,16 +15,16 @@ from ddadagrad.algebraic.coarsening import transfers_for, whole_grids
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian, values_on
 from ddadagrad.algebraic.inputs import checked_matrix, checked_table, symmetric_pattern
 from ddadagrad.arrays import Array, SciPyMatrix, Vector
-from ddadagrad.core.dense import DenseStep
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
-from ddadagrad.core.options import Options, quasi_newton, resolve
-from ddadagrad.core.settings import Settings, checked_number
 from ddadagrad.errors import InputError
+from ddadagrad.methods.options import Options, quasi_newton, resolve
+from ddadagrad.methods.settings import Settings, checked_number
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.sparse.partition import partition
+from ddadagrad.steps.dense import DenseStep
 from ddadagrad.subspaces.grids import COARSEST_NODES, DiscreteProblem, count_subdomains
 from ddadagrad.subspaces.models import Quadratic
 

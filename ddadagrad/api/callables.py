@@ -12,15 +12,15 @@ from ddadagrad.algebraic.callables import UserGradient
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian
 from ddadagrad.algebraic.inputs import checked_bounds, checked_quadratic, checked_vector, real_array
 from ddadagrad.arrays import Array, Box, Vector
-from ddadagrad.core.dense import suits_dense
-from ddadagrad.core.options import Options
 from ddadagrad.core.result import Result
 from ddadagrad.errors import InputError
 from ddadagrad.io.checkpoint import checkpoints_for
+from ddadagrad.methods.options import Options
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.driver import Start, drive
 from ddadagrad.solver.monitor import Callback
+from ddadagrad.steps.dense import suits_dense
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 Gradient = Callable[[Array], Any]

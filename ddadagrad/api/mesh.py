@@ -14,11 +14,11 @@ from ddadagrad.api.mesh_setup import MeshSetup
 from ddadagrad.api.setup import find_problem, set_up, with_mesh
 from ddadagrad.api.solution import FileName, Solution
 from ddadagrad.arrays import Array, Vector
-from ddadagrad.core.options import Options
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.fem.problem import Condition, Problem
 from ddadagrad.forms.energy import Energy, NodalField
 from ddadagrad.mesh.fields import require, sampled
+from ddadagrad.methods.options import Options
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.monitor import Callback
@@ -80,7 +80,7 @@ def _with_nodal_fields(setup: MeshSetup, energy: Energy | None) -> Energy | None
                     )
             table = np.zeros((layout.nodes, *given.shape[1:]))
             table[: len(given)] = values.reshape(given.shape)
-            layout.share(table)
+            layout.update_ghosts(table)
             parameters[name] = NodalField(
                 table, f"{name}_gradient" in inspect.signature(energy.density).parameters
             )
@@ -105,7 +105,7 @@ def _nodal(setup: MeshSetup, given: Any, title: str, may_be: float = 0.0) -> Vec
                 np.isfinite(column) | (column == may_be), column, points, f"{title} must be finite"
             )
     vector[: layout.owned] = values.ravel()
-    layout.share(vector)
+    layout.update_ghosts(vector)
     return vector
 
 

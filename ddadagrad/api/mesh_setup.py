@@ -11,7 +11,6 @@ import numpy as np
 from ddadagrad.api.solution import FileName, Solution, Step
 from ddadagrad.api.stepping import TICKS, Course, CourseStore
 from ddadagrad.arrays import Vector
-from ddadagrad.core.options import Options
 from ddadagrad.core.result import Result
 from ddadagrad.fem.contact.constraints import History
 from ddadagrad.fem.discretisation import MeshDiscretisation
@@ -19,6 +18,7 @@ from ddadagrad.fem.problem import Problem
 from ddadagrad.fem.results import recovered, slab_of
 from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.io.partition_file import read_partition
+from ddadagrad.methods.options import Options
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.driver import Start, drive
 from ddadagrad.solver.monitor import Callback, Store

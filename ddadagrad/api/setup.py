@@ -11,14 +11,14 @@ from ddadagrad.api.callables import QuadraticSolver
 from ddadagrad.api.mesh_setup import MeshSetup
 from ddadagrad.api.solution import FileName, Solution
 from ddadagrad.arrays import Vector
-from ddadagrad.core.options import Options
-from ddadagrad.core.settings import checked_number
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Problem
 from ddadagrad.fem.results import own_values
 from ddadagrad.io.matrix_file import QuadraticProblem
 from ddadagrad.io.problem_file import read_problem
 from ddadagrad.mesh.slabs import Slab
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.settings import checked_number
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.monitor import Callback
 

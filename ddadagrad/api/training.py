@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ddadagrad.core.options import Options, resolve
 from ddadagrad.core.result import Result
-from ddadagrad.core.settings import Settings, checked, checked_number
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.gallery import aniso, indpines
 from ddadagrad.gallery.task import Task
@@ -20,6 +18,8 @@ from ddadagrad.io.image_file import read_image
 from ddadagrad.learning.epochs import Epochs, Measure, Rows
 from ddadagrad.learning.models import Loss
 from ddadagrad.learning.network import Network
+from ddadagrad.methods.options import Options, resolve
+from ddadagrad.methods.settings import Settings, checked, checked_number
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.driver import Start, drive

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.api.setup import find_problem, with_mesh
-from ddadagrad.core.settings import checked
 from ddadagrad.errors import InputError
 from ddadagrad.fem.discretisation import check_size
 from ddadagrad.io.atomic import check_targets
@@ -17,6 +16,7 @@ from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.distribute import public_numbers
 from ddadagrad.mesh.prepare import curved, prepared
 from ddadagrad.mesh.refine import refined
+from ddadagrad.methods.settings import checked
 from ddadagrad.parallel.memory import host_memory
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.partition import partition

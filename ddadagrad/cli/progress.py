@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ddadagrad.core.result import Progress
-from ddadagrad.core.settings import Settings
-from ddadagrad.core.stopping import DEFAULT_RTOL
+from ddadagrad.methods.settings import Settings
+from ddadagrad.methods.stopping import DEFAULT_RTOL
 
 _EVERY_CYCLE_UNTIL = 50
 _SECONDS_BETWEEN_LINES = 2.0

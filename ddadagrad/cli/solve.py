@@ -16,11 +16,11 @@ from ddadagrad.api.solution import Solution
 from ddadagrad.cli.arguments import solver_options
 from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of
 from ddadagrad.cli.progress import showing
-from ddadagrad.core.options import Options
 from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.plots import PLOT_SUFFIXES
 from ddadagrad.io.records import as_json, write_history
 from ddadagrad.io.series import RESULT_SUFFIXES
+from ddadagrad.methods.options import Options
 from ddadagrad.parallel.memory import peak_memory
 from ddadagrad.parallel.signals import defer_from_now
 from ddadagrad.parallel.team import Team

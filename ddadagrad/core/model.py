@@ -15,7 +15,7 @@ class Model(Protocol):
     # The gradient's relative precision.
     epsilon: float = sys.float_info.epsilon
     # Whether a whole cycle may run within `linearised`.
-    linearises: bool = False
+    is_quadratic: bool = False
 
     def gradient(self, x: Array, out: Array) -> None:
         """Write the gradient at x into out, equal on all copies of a node."""

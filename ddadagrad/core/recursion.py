@@ -6,9 +6,9 @@ from typing import NamedTuple
 from ddadagrad.core.box import slopes
 from ddadagrad.core.guard import guard
 from ddadagrad.core.level import Iteration, Level, Subspace
-from ddadagrad.core.settings import Settings
 from ddadagrad.core.taylor import chebyshev_steps
 from ddadagrad.core.weights import weigh
+from ddadagrad.methods.settings import Settings
 
 
 class Thresholds(NamedTuple):
@@ -23,7 +23,11 @@ def run_cycle(level: Level, settings: Settings, may_linearise: bool) -> bool:
 
     While no step overshoots, it runs on the quadratic model if that is cheaper, as one step.
     """
-    if may_linearise and settings.linearised and level.model.linearises:
+    if (
+        may_linearise
+        and settings.linearised
+        and (level.model.is_quadratic or hasattr(level.model, "quadratic"))
+    ):
         level.mark()
         with level.model.linearised(level.x, level.g):
             for iteration in level.schedule:

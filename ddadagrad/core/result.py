@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 
 from ddadagrad.arrays import Array
-from ddadagrad.core.stopping import MESSAGES
 from ddadagrad.core.work import LevelWork
+from ddadagrad.methods.stopping import MESSAGES
 
 
 @dataclass(frozen=True)

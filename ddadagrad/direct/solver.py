@@ -63,7 +63,7 @@ class BoxSolver:
         return np.where(sides < 0, below, np.where(sides > 0, above, step / scale))
 
     def _minimise(self, system: SparseSystem, problem: BoxProblem, x: Vector) -> Vector:
-        movable, sides, price = problem.below < problem.above, problem.sides(), self.analysis.price
+        movable, sides, price = problem.below < problem.above, problem.sides(), self.analysis.cost
         bounded = movable & (np.isfinite(problem.below) | np.isfinite(problem.above))
         # Kept columns may take about as much memory as the factor.
         most = min(_FACTORS_WORTH * price.factor / price.column, price.memory / (8 * bounded.sum()))

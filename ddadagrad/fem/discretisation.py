@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.core.options import Options, resolve
-from ddadagrad.core.settings import Settings
 from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.constraints import History
 from ddadagrad.fem.contact.loose import driven_motion
@@ -27,12 +25,14 @@ from ddadagrad.mesh.distribute import Distribution, MeshLevel, labelled_levels
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.prepare import RawMesh, curved, prepared
+from ddadagrad.methods.options import Options, resolve
+from ddadagrad.methods.settings import Settings
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.memory import memory_per_rank, require_memory
 from ddadagrad.parallel.team import Team
-from ddadagrad.subspaces.direct_level import Room, needs_no_coarse_levels
+from ddadagrad.subspaces.direct_level import MemoryBudget, needs_no_coarse_levels
 from ddadagrad.subspaces.grids import DiscreteProblem, Grid, count_subdomains
-from ddadagrad.subspaces.turned import turned
+from ddadagrad.subspaces.nodal_basis import in_nodal_basis
 
 # For a fine mesh of each kind: nodes a cell, neighbours a node, and bytes a node for the mesh.
 _DENSITIES = {
@@ -104,7 +104,7 @@ class MeshDiscretisation:
         self.subdomains = count_subdomains(settings, team.size, stored_parts)
         with team.together():
             chain = self._levels(base, stored, memory) if base else None
-        room = Room.of(team, settings, self.subdomains)
+        room = MemoryBudget.of(team, settings, self.subdomains)
         aggregates = team.broadcast(base is not None and self._needs_coarse_levels(base, room))
         del base
         rings = 1 + (settings.overlap if settings.decomposed else 0)
@@ -114,7 +114,7 @@ class MeshDiscretisation:
         if aggregates:
             levels = distribution.with_coarse_levels(levels)
         if self.order == 2:
-            levels.insert(0, distribution.raised(levels[0], serendipity=serendipity))
+            levels.insert(0, distribution.order_elevated(levels[0], serendipity=serendipity))
         # First order below second is too stiff to start from, so its levels are only projected.
         self.meshes = [level.shape for level in levels if isinstance(level.shape, Mesh)]
         del self.meshes[1 if self.order == 2 or problem.changes_basis else len(levels) :]
@@ -165,7 +165,7 @@ class MeshDiscretisation:
         check_size(base, refine, self.block, parts, self.team.size, memory, self.order)
         return labelled_levels(base, refine, parts, stored, len(self.origin.points))
 
-    def _needs_coarse_levels(self, base: Mesh, room: Room) -> bool:
+    def _needs_coarse_levels(self, base: Mesh, room: MemoryBudget) -> bool:
         if self.problem.refine or self.order == 2 or not self.settings.multilevel:
             return self.settings.multilevel
         grid = Grid(Layout(base.keys, self.block), base.topology.graph, None)
@@ -195,7 +195,7 @@ class MeshDiscretisation:
                 self.grids = [
                     replace(g, graph=graph) for g, graph in zip(grids, graphs, strict=True)
                 ]
-            self._discrete = turned(
+            self._discrete = in_nodal_basis(
                 finest.discrete, constraints.basis, self.grids[0].graph, constraints.box
             )
 

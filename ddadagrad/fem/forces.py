@@ -54,7 +54,7 @@ def _pressure(posed: Posed, force: Vector, u: Vector) -> Vector:
     facing = -(unit_vectors(shares) * ways).sum(axis=2) > _LEAST_SLOPE
     area = surface.summed((-(shares * ways).sum(axis=2) * facing)[..., None])[:, 0]
     np.divide(np.linalg.norm(lumped, axis=1), area, out=pressure, where=area > 0)
-    layout.share(pressure)
+    layout.update_ghosts(pressure)
     return _evened(surface, pressure, np.linalg.norm(shares, axis=2) * facing)
 
 

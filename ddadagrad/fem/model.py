@@ -35,14 +35,14 @@ class ElementModel(DivisibleModel, LocalModel):
         out[:] = self.offset
         for integral in self.integrals:
             integral.add("gradient", x, out)
-        self.layout.share(out)
+        self.layout.update_ghosts(out)
 
     def hessian_product(self, x: Vector, direction: Vector, out: Vector) -> None:
         """Write the Hessian's product with a direction into out."""
         out.fill(0.0)
         for integral in self.integrals:
             integral.add("product", x, out, direction)
-        self.layout.share(out)
+        self.layout.update_ghosts(out)
 
     def energy(self, x: Vector) -> float:
         """Return the objective, for the report alone."""

@@ -31,7 +31,7 @@ class Posed:
     @property
     def linear(self) -> bool:
         """Whether the energy is quadratic."""
-        return self.discrete.model.linearises
+        return self.discrete.model.is_quadratic
 
     def displacement(self, y: Vector) -> Vector:
         """Convert from the solver's variables."""
@@ -72,7 +72,7 @@ def posed(
         )
     model = ElementModel(integrals, load_offset(conditions, shares, layout), layout)
     # A ghost on the rim may belong to a group through a facet that this rank lacks.
-    layout.share(lower, upper)
+    layout.update_ghosts(lower, upper)
     if linear := all(integral.form.quadratic for integral in integrals):
         quadratic = assembled(model, mesh, kept.discrete.matrix if kept else None)
         exact = mesh.affine and not (
@@ -80,7 +80,7 @@ def posed(
         )
         discrete = DiscreteProblem(quadratic, quadratic, lower, upper, nests=exact)
     else:
-        discrete = DiscreteProblem(model, Hessian(model, mesh), lower, upper, linearises=True)
+        discrete = DiscreteProblem(model, Hessian(model, mesh), lower, upper, cheap_hessian=True)
     constraints = None
     if problem.changes_basis:
         history = history or History(*np.zeros((2, layout.size)))

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from ddadagrad.arrays import Vector
-from ddadagrad.core.options import Options
 from ddadagrad.errors import InputError
 from ddadagrad.forms.energy import Energy
 from ddadagrad.mesh.fields import Field, Formula
 from ddadagrad.mesh.prepare import EXTERIOR, REGION, RawMesh
+from ddadagrad.methods.options import Options
 
 # One field, or one for each component.
 Values = Field | tuple[Field, ...]

@@ -7,7 +7,6 @@ import numpy as np
 from ddadagrad.arrays import Array, Vector, allocate, copied
 from ddadagrad.core.box import on_bound
 from ddadagrad.core.level import Level
-from ddadagrad.core.run import exact_gradient
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.forces import forces_of
 from ddadagrad.fem.materials import TOO_STIFF
@@ -15,6 +14,7 @@ from ddadagrad.fem.stress import nodal_stress
 from ddadagrad.mesh.distribute import public_numbers
 from ddadagrad.mesh.slabs import Slab
 from ddadagrad.parallel.rendezvous import answered, sent_to
+from ddadagrad.solver.run import exact_gradient
 
 # Averaging that keeps less of the stress than this shows locking.
 _LEAST_SMOOTHNESS = 0.75
@@ -105,7 +105,7 @@ def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
     numbers = np.zeros(layout.nodes, dtype=np.int64)
     by_sender = np.split(first + places, np.cumsum([len(part) for part in received])[:-1])
     numbers[:owned] = answered(homes, by_sender, team)
-    layout.share(numbers)
+    layout.update_ghosts(numbers)
 
     arrays = {}
     for name, mine in {"points": mesh.in_space(mesh.points[:owned]), **values}.items():

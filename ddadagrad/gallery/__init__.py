@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from ddadagrad.core.options import Options
-from ddadagrad.core.settings import checked_number
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Problem
 from ddadagrad.gallery import squares, wrench
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.settings import checked_number
 
 _SQUARES = {"membrane": squares.membrane, "minsurf": squares.minsurf, "ball": squares.ball}
 NAMES = (*_SQUARES, "neohook")

@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from ddadagrad.core.options import Options
 from ddadagrad.core.result import Progress, Result
-from ddadagrad.core.settings import OPTION_NAMES
 from ddadagrad.io.checkpoint import checkpoints_for
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.settings import OPTION_NAMES
 from ddadagrad.parallel.launch import abort_on_error
 from ddadagrad.solver.driver import Start, drive
 from ddadagrad.solver.monitor import Callback

@@ -11,9 +11,9 @@ from ddadagrad.algebraic.hessians import GivenHessian
 from ddadagrad.algebraic.inputs import checked_bounds, refuse_first
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.model import DivisibleModel
-from ddadagrad.core.options import Options, quasi_newton, resolve
 from ddadagrad.errors import InputError
 from ddadagrad.interop.petsc_grids import distributed_grids, fetched, nodes_of
+from ddadagrad.methods.options import Options, quasi_newton, resolve
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.graph import Graph
@@ -58,7 +58,7 @@ class PetscProblem(DivisibleModel):
         self.layout = layout = self.grids[0].layout
         self.labels = np.concatenate([np.full(layout.owned_nodes, team.rank), layout.ghost_owners])
         self.start, self._lower, self._upper = (np.resize(v, layout.size) for v in (start, *own))
-        layout.share(self.start, self._lower, self._upper)
+        layout.update_ghosts(self.start, self._lower, self._upper)
         self._curvature: GivenHessian | None = None
         if hessian is not None:
             self._curvature = GivenHessian(
@@ -104,7 +104,7 @@ class PetscProblem(DivisibleModel):
         self._x.array[:] = x[: self.layout.owned]
         self._gradient(self._x, self._g)
         out[: self.layout.owned] = self._g.array_r
-        self.layout.share(out)
+        self.layout.update_ghosts(out)
 
     def part(self, nodes: Array | None, layout: Layout) -> Quadratic:
         """The caller's gradient is collective, so a subdomain works on its quadratic model."""

@@ -13,8 +13,8 @@ from scipy.sparse.linalg import LinearOperator
 from ddadagrad.api.callables import Solver, minimize
 from ddadagrad.arrays import Array
 from ddadagrad.core.result import Progress
-from ddadagrad.core.settings import OPTION_NAMES
 from ddadagrad.errors import InputError
+from ddadagrad.methods.settings import OPTION_NAMES
 from ddadagrad.parallel.launch import world
 
 _STATUS = {"converged": 0, "max_cycles": 1, "max_time": 1, "stopped": 99}

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.core.options import Options
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.io.matrix_market import read_market
 from ddadagrad.io.text import decoded, read_bytes
+from ddadagrad.methods.options import Options
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ddadagrad.core.options import Options
-from ddadagrad.core.settings import OPTION_NAMES, checked_number
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.fem.energies import BUILT_IN
 from ddadagrad.fem.planes import PLANES
@@ -22,6 +20,8 @@ from ddadagrad.io.matrix_file import QuadraticProblem
 from ddadagrad.io.meshes.reader import read_mesh
 from ddadagrad.io.text import decoded, read_bytes
 from ddadagrad.mesh.fields import Field
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.settings import OPTION_NAMES, checked_number
 from ddadagrad.parallel.team import Team
 
 Table = Mapping[str, Any]

@@ -9,11 +9,11 @@ import torch
 from scipy import sparse
 
 from ddadagrad.arrays import Array, Vector
-from ddadagrad.core.settings import Settings
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.learning.models import Batches, Loss, NetworkModel
 from ddadagrad.learning.optimizer import representable
 from ddadagrad.learning.stack import shallower, trainable
+from ddadagrad.methods.settings import Settings
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.graph import Graph

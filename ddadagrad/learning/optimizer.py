@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from ddadagrad.core.momentum import WARM_UP
-from ddadagrad.core.settings import Settings, checked, checked_number
 from ddadagrad.core.weights import first_weight
 from ddadagrad.errors import InputError
+from ddadagrad.methods.settings import Settings, checked, checked_number
+from ddadagrad.steps.momentum import WARM_UP
 
 
 def representable(lower: Any, upper: Any, like: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

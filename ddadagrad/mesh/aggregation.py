@@ -157,7 +157,7 @@ def _independent_set(
     waiting = np.argsort(priority[: layout.owned], kind="stable")
     while layout.team.sum(len(waiting))[0]:
         waiting = waiting[: _decide(rows, reach, priority, waiting, states)]
-        layout.share(states)
+        layout.update_ghosts(states)
     return (states == _ROOT).astype(np.uint8)
 
 
@@ -174,7 +174,7 @@ def _combinations(graph: PointGraph) -> tuple[Array, Array, Array]:
         _mark_inner(*rows, labels, inner)
         turns = (scramble(labels.astype(np.uint64)) >> np.uint64(45)).astype(np.int64)
         priority |= np.where(inner, 2**19, turns) << 40
-    layout.share(shortest, priority.view(float))
+    layout.update_ghosts(shortest, priority.view(float))
 
     def too_many(roots: Array) -> bool:
         return layout.team.sum(np.count_nonzero(roots[:own]))[0] >= 0.6 * layout.total
@@ -194,7 +194,7 @@ def coarsened(fine: PointGraph) -> tuple[Transfer, PointGraph]:
     roots, own_parents, own_shares = _combinations(fine.widened())
     ghosts = (0, fine.layout.nodes - fine.layout.owned), (0, 0)
     parents, shares = np.pad(own_parents, ghosts), np.pad(own_shares, ghosts)
-    fine.layout.share(parents.view(float), shares)
+    fine.layout.update_ghosts(parents.view(float), shares)
     kept = shares > 1e-3
     shares *= kept
     shares /= shares.sum(axis=1, keepdims=True)

@@ -11,7 +11,7 @@ from ddadagrad.mesh.aggregation import coarser_levels
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.parentage import Parentage
 from ddadagrad.mesh.point_graph import PointGraph
-from ddadagrad.mesh.refine import raised, refined
+from ddadagrad.mesh.refine import order_elevated, refined
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
 from ddadagrad.simd.bundles import whole_slices_first
@@ -132,8 +132,8 @@ def labelled_levels(
     for level in chain[1:]:  # a coarse node goes with the fine node at its place
         transfer = labelled[-1].transfer
         assert transfer
-        twins, parents = transfer.twins(transfer.nodes)
-        labels = labels[twins[np.argsort(parents)]]
+        injected, parents = transfer.injection(transfer.nodes)
+        labels = labels[injected[np.argsort(parents)]]
         labelled.append(replace(level, labels=labels))
     return labelled
 
@@ -223,10 +223,10 @@ class Distribution:
             last = MeshLevel(coarse.layout.keys, graph, None, coarse.labels, whole)
         return [*levels, last]
 
-    def raised(self, level: MeshLevel, *, serendipity: bool) -> MeshLevel:
+    def order_elevated(self, level: MeshLevel, *, serendipity: bool) -> MeshLevel:
         """Return the quadratic level on a rank's cells."""
         assert isinstance(level.shape, Mesh)
-        return self._kept_of(level, *raised(level.shape, serendipity=serendipity))
+        return self._kept_of(level, *order_elevated(level.shape, serendipity=serendipity))
 
     def _kept_of(self, level: MeshLevel, mesh: Mesh, parentage: Parentage) -> MeshLevel:
         finer, rank = _above(level, mesh, parentage), self.team.rank

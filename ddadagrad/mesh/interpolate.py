@@ -70,6 +70,6 @@ def interpolated(coarse: Mesh, layout: Layout, fine: Mesh, transfer: Transfer, x
     for given, out in zip(x.reshape(-1, layout.block).T, components, strict=True):
         u = np.ascontiguousarray(given)
         _fit_slopes(graph.starts, graph.columns, coarse.axes, u, slopes)
-        layout.share(*slopes)
+        layout.update_ghosts(*slopes)
         _extend(transfer.rows, coarse.axes, fine.axes, u, slopes, out)
     return components.T.ravel()

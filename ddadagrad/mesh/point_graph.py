@@ -59,7 +59,7 @@ class PointGraph:
         points = np.empty((len(names), own_points.shape[1]))
         points[: len(own_points)] = own_points
         graph = replace(self, names=names, points=points, pattern=pattern)
-        graph.layout.share(points)
+        graph.layout.update_ghosts(points)
         return graph
 
     def widened(self) -> "PointGraph":

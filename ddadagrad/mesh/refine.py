@@ -166,7 +166,7 @@ def _placed(mesh: Mesh, parentage: Parentage) -> tuple[Keys, Array]:
     return keys, axes.T
 
 
-def raised(mesh: Mesh, *, serendipity: bool) -> tuple[Mesh, Parentage]:
+def order_elevated(mesh: Mesh, *, serendipity: bool) -> tuple[Mesh, Parentage]:
     """Give the cells their middle nodes. First order on the same cells is the next level."""
     kinds = {
         name: quadratic_kind(name, serendipity=serendipity)

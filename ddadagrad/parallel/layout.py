@@ -43,8 +43,8 @@ class Layout:
         self.size = self.nodes * block
         self.owned = self.owned_nodes * block
         self.total = int(self.team.sum(self.owned)[0])
-        self.borrowed: dict[int, Array] = {}
-        self.lent: dict[int, Array] = {}
+        self.receive_lists: dict[int, Array] = {}
+        self.send_lists: dict[int, Array] = {}
         self._routes: dict[tuple[np.dtype, int, int], tuple[_Side, _Side]] = {}
         self._interface: tuple[Array, Array, int] | None = None
         if self.team.size > 1:
@@ -61,15 +61,17 @@ class Layout:
         return places
 
     def _connect(self) -> None:
-        self.borrowed = {
+        self.receive_lists = {
             rank: self.owned_nodes + ghosts
             for rank, ghosts in places_by_value(self.ghost_owners).items()
         }
-        wanted = self.team.exchange({rank: self.keys[at] for rank, at in self.borrowed.items()})
+        wanted = self.team.exchange(
+            {rank: self.keys[at] for rank, at in self.receive_lists.items()}
+        )
         if wanted:
             found = _locate(self.keys[: self.owned_nodes], np.concatenate(list(wanted.values())))
             ends = np.cumsum([len(keys) for keys in wanted.values()])
-            self.lent = dict(zip(wanted, np.split(found, ends[:-1]), strict=True))
+            self.send_lists = dict(zip(wanted, np.split(found, ends[:-1]), strict=True))
 
     def _route(self, dtype: np.dtype, vectors: int, width: int) -> tuple[_Side, _Side]:
         """Return the lent and the borrowed side of a message, with buffers that are kept."""
@@ -80,14 +82,14 @@ class Layout:
                     rank: (at[:, None] * width + np.arange(width)).ravel()
                     for rank, at in side.items()
                 }
-                for side in (self.lent, self.borrowed)
+                for side in (self.send_lists, self.receive_lists)
             )
             self._routes[key] = _side(lent, vectors, dtype), _side(borrowed, vectors, dtype)
         return self._routes[key]
 
     def _pass_on(self, combination: Combination, to_owners: bool) -> None:
         """Send one message to each neighbour, whatever the number of vectors."""
-        if not self.lent and not self.borrowed:
+        if not self.send_lists and not self.receive_lists:
             return
         first = combination[0][0]
         sides = self._route(first.dtype, len(combination), first.size // self.nodes)
@@ -101,7 +103,7 @@ class Layout:
                 given = incoming[rank][k]
                 vector.put(places, operation(vector.take(places), given) if to_owners else given)
 
-    def share(self, *vectors: Array) -> None:
+    def update_ghosts(self, *vectors: Array) -> None:
         """Overwrite each ghost with its owner's value."""
         self._pass_on([(vector, np.add) for vector in vectors], to_owners=False)
 
@@ -130,20 +132,20 @@ class Layout:
         summed[numbers] = table[nodes]
         table[nodes] = self.team.reduce(summed)[numbers]
 
-    def lent_nodes(self) -> Array:
+    def sent_nodes(self) -> Array:
         """List the owned nodes of which other ranks hold copies."""
-        return np.unique(np.concatenate([np.empty(0, int), *self.lent.values()]))
+        return np.unique(np.concatenate([np.empty(0, int), *self.send_lists.values()]))
 
     def shared_nodes(self) -> Array:
         """List the nodes that other ranks hold too: the lent ones, then the ghosts."""
-        return np.concatenate([self.lent_nodes(), np.arange(self.owned_nodes, self.nodes)])
+        return np.concatenate([self.sent_nodes(), np.arange(self.owned_nodes, self.nodes)])
 
     def _number_interface(self) -> tuple[Array, Array, int]:
-        lent = self.lent_nodes()
+        lent = self.sent_nodes()
         counts = self.team.allgather(len(lent))
         numbers = np.full(self.nodes, -1)
         numbers[lent] = sum(counts[: self.team.rank]) + np.arange(len(lent))
-        self.share(numbers)
+        self.update_ghosts(numbers)
         nodes = np.flatnonzero(numbers >= 0)
         return nodes, numbers[nodes], sum(counts)
 

@@ -9,11 +9,11 @@ import numpy as np
 from ddadagrad.arrays import Vector, copied
 from ddadagrad.core.box import on_bound
 from ddadagrad.core.result import Result
-from ddadagrad.core.run import Run, measure, start_at
-from ddadagrad.core.stopping import DEFAULT_ERROR, LARGE_ERROR
+from ddadagrad.methods.stopping import DEFAULT_ERROR, LARGE_ERROR
 from ddadagrad.parallel.signals import deferring_signals
 from ddadagrad.solver.monitor import Callback, Monitor, Store
 from ddadagrad.solver.nested import nested_start, predicted_start
+from ddadagrad.solver.run import Run, measure, start_at
 from ddadagrad.subspaces.grids import SHARED_NODES
 from ddadagrad.subspaces.hierarchy import Hierarchy
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ddadagrad.core.box import Criticality
 from ddadagrad.core.result import Progress
-from ddadagrad.core.run import Run
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.signals import stop_requested
+from ddadagrad.solver.run import Run
 from ddadagrad.solver.state import State, captured, restored
 from ddadagrad.subspaces.hierarchy import Hierarchy
 

@@ -9,7 +9,7 @@ from ddadagrad.arrays import Vector
 from ddadagrad.core.box import slopes
 from ddadagrad.core.guard import guard
 from ddadagrad.core.level import Level
-from ddadagrad.core.run import Run, measure, start_at
+from ddadagrad.solver.run import Run, measure, start_at
 from ddadagrad.subspaces import schedules
 from ddadagrad.subspaces.basis import ChangeOfBasis
 from ddadagrad.subspaces.grids import DiscreteProblem
@@ -63,7 +63,7 @@ def predicted_start(hierarchy: Hierarchy, x: Vector | None) -> None:
     zero, gradient = np.zeros((2, hierarchy.top.layout.size))
     hierarchy.top.evaluate(at := zero if x is None else x, gradient)
     linear = _linearised(hierarchy.problem, at, gradient)
-    exact, basis = hierarchy.problem.model.linearises, hierarchy.problem.basis
+    exact, basis = hierarchy.problem.model.is_quadratic, hierarchy.problem.basis
     if basis and hierarchy.below and (exact or x is None):
         _move_if_lower(hierarchy.top, _start_with_contact(hierarchy, linear, basis), x is None)
         x = hierarchy.top.x
@@ -174,7 +174,7 @@ def _projected(hierarchy: Hierarchy, index: int, fine: DiscreteProblem) -> Discr
 def _injected(link: LevelTransfer, bound: Vector, side: int) -> Vector:
     """Give each coarse node the bound of the fine node at its own place."""
     block = link.fine.block
-    twins, parents = link.transfer.twins(link.fine.owned_nodes)
+    twins, parents = link.transfer.injection(link.fine.owned_nodes)
     tightest = np.full((link.coarse.nodes, block), math.inf)
     np.minimum.at(tightest, parents, side * bound.reshape(-1, block)[twins])
     if link.gathers:
@@ -190,7 +190,7 @@ def _interpolate(hierarchy: Hierarchy, index: int, x: Vector | None) -> Vector |
     above, depth = hierarchy.depths[index - 1 : index + 1]
     better = hierarchy.source.grids[above].interpolate if depth == above + 1 else None
     fine = better(x) if better else link.transfer.apply(x, link.fine.block)
-    link.fine.share(fine)
+    link.fine.update_ghosts(fine)
     return fine
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.core.box import Criticality
-from ddadagrad.core.quasi_newton import QuasiNewton
-from ddadagrad.core.run import Run, exact_gradient, secant_memory
-from ddadagrad.core.stopping import StoppingTest
 from ddadagrad.core.work import WorkCount
 from ddadagrad.errors import InputError
+from ddadagrad.methods.stopping import StoppingTest
+from ddadagrad.solver.run import Run, exact_gradient, secant_memory
+from ddadagrad.steps.quasi_newton import QuasiNewton
 from ddadagrad.subspaces.direct_level import Choice
 from ddadagrad.subspaces.hierarchy import Hierarchy
 

@@ -18,7 +18,7 @@ _WORK_PER_FILL = 16.0
 _COLUMN_WORK_PER_FILL = 0.25
 
 
-class Price(NamedTuple):
+class CostEstimate(NamedTuple):
     """The work of a factorisation and of one column of the inverse, and the bytes at the peak."""
 
     factor: float
@@ -26,7 +26,7 @@ class Price(NamedTuple):
     memory: float
 
     @classmethod
-    def of(cls, flops: float, fill: float, entries: float) -> "Price":
+    def of(cls, flops: float, fill: float, entries: float) -> "CostEstimate":
         """Price a factor by its counts, and by the entries of the matrix's triangle."""
         work = _WORK_PER_FLOP * flops + _WORK_PER_FILL * fill
         return cls(work, _COLUMN_WORK_PER_FILL * fill, 15 * fill + 60 * entries)
@@ -56,7 +56,7 @@ class Analysis:
         rows = upper.indptr.astype(np.int64), upper.indices
         locate(rows, block, (block * places, homes), fronts, plan.panels, self.entries)
         w, h = np.diff(fronts.firsts).astype(float), np.diff(fronts.starts)
-        self.price = Price.of(w @ (w * w / 3 + w * h + h * h), w @ (w / 2 + h), upper.nnz)
+        self.cost = CostEstimate.of(w @ (w * w / 3 + w * h + h * h), w @ (w / 2 + h), upper.nnz)
 
 
 class Factor:

@@ -32,7 +32,7 @@ def whole_graph(graph: Graph, layout: Layout) -> tuple[Index, Index, Keys] | Non
     if team.size == 1:
         return *(graph.compact if layout.block > 1 else graph.listing())[:2], layout.keys
     numbers = np.arange(layout.nodes, dtype=np.uint32) + sum(team.allgather(owned)[: team.rank])
-    layout.share(numbers)
+    layout.update_ghosts(numbers)
     starts, columns, _ = graph.listing(np.arange(owned))
     if pieces := team.gather((np.diff(starts), numbers[columns], layout.keys[:owned])):
         lengths, columns, keys = map(np.concatenate, zip(*pieces, strict=True))
@@ -51,7 +51,7 @@ class Gathering:
         ranking = np.empty(len(keys), np.int32)
         ranking[order] = np.arange(len(keys))
         numbers = np.resize(ranking[first : first + layout.owned_nodes], layout.nodes)
-        layout.share(numbers)
+        layout.update_ghosts(numbers)
         self._own = layout.variables(numbers[: layout.owned_nodes].astype(int))
         self._order = layout.variables(order)
 
@@ -87,5 +87,5 @@ class Gathering:
         """Return this rank's part of the first rank's vector."""
         part = np.empty(self.layout.size)
         part[: self.layout.owned] = self.layout.team.broadcast(whole)[self._own]
-        self.layout.share(part)
+        self.layout.update_ghosts(part)
         return part

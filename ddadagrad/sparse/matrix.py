@@ -113,7 +113,7 @@ class BlockMatrix:
             scalar_kernels.multiply(self.slices, *operands)
         else:
             block_kernels.multiply(self._own_rows, self.block, *operands)
-        self.layout.share(out)
+        self.layout.update_ghosts(out)
 
     def scaling(self, out: Vector, scale: Vector) -> None:
         """Invert Gershgorin's bound on the matrix scaled to a unit diagonal; `scale` is spoilt."""
@@ -122,7 +122,7 @@ class BlockMatrix:
                 scalar_kernels.scaling_pass(self.slices, known, wanted)
             else:
                 block_kernels.scaling_pass(self._own_rows, self.block, known, wanted)
-            self.layout.share(wanted)
+            self.layout.update_ghosts(wanted)
 
     def snap(self, rows: Mask, exact: Vector) -> None:
         """Where some rows differ from other values by round-off alone, take those values."""

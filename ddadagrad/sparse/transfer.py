@@ -80,7 +80,7 @@ class Transfer(NamedTuple):
         matrix.eliminate_zeros()
         return matrix
 
-    def twins(self, nodes: int) -> tuple[Array, Array]:
+    def injection(self, nodes: int) -> tuple[Array, Array]:
         """Return those of the first fine nodes that copy a single parent, and those parents."""
         starts, columns, shares = self.plain_rows(np.arange(nodes, dtype=np.uint32))
         single = np.flatnonzero(np.diff(starts) == 1)

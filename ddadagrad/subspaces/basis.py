@@ -52,14 +52,14 @@ class ChangeOfBasis:
     def _applied(self, rows: SciPyMatrix, vector: Vector) -> Vector:
         changed = vector.copy()
         changed[self.variables] = rows @ vector
-        self.layout.share(changed)
+        self.layout.update_ghosts(changed)
         return changed
 
     def _transposed(self, columns: SciPyMatrix, vector: Vector) -> Vector:
         changed = vector.copy()
         changed[self.variables] = 0.0
         changed += columns @ vector[self.variables]
-        self.layout.share(changed)
+        self.layout.update_ghosts(changed)
         return changed
 
     def displacement(self, y: Vector) -> Vector:

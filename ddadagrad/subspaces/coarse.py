@@ -7,9 +7,9 @@ import numpy as np
 
 from ddadagrad.arrays import Box, Mask, Vector, allocate
 from ddadagrad.core.level import Level
-from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import WorkCount
 from ddadagrad.jit import kernel
+from ddadagrad.methods.settings import Settings
 from ddadagrad.simd.bundles import slice_count
 from ddadagrad.simd.lanes import LANES
 from ddadagrad.sparse.graph import Graph

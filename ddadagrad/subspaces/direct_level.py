@@ -7,14 +7,14 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from ddadagrad.arrays import Index, Keys
-from ddadagrad.core.direct import DirectStep
 from ddadagrad.core.level import Level
-from ddadagrad.core.settings import Settings
+from ddadagrad.methods.settings import Settings
 from ddadagrad.parallel.memory import host_memory, memory_per_rank
 from ddadagrad.parallel.team import Team
-from ddadagrad.sparse.cholesky import Price
+from ddadagrad.sparse.cholesky import CostEstimate
 from ddadagrad.sparse.dissection import estimated_factor
 from ddadagrad.sparse.gathered import whole_graph
+from ddadagrad.steps.direct import DirectStep
 from ddadagrad.subspaces.grids import Grid
 
 # A cycle's visit to a level: for each entry, and whatever its size.
@@ -35,7 +35,7 @@ _LOCAL_FILL = 0.6
 _HIERARCHY_PER_ENTRY = 220.0
 
 
-class Room(NamedTuple):
+class MemoryBudget(NamedTuple):
     """The bytes for a factor of the finest level or a subdomain, and for one of a coarse level."""
 
     finest: float
@@ -43,14 +43,14 @@ class Room(NamedTuple):
     subdomains: int
 
     @classmethod
-    def of(cls, team: Team, settings: Settings, subdomains: int) -> "Room":
+    def of(cls, team: Team, settings: Settings, subdomains: int) -> "MemoryBudget":
         """Share memory among subdomains, so that ranks change a choice only if it is scarce."""
         parts = subdomains if settings.decomposed else 1
         share = _SHARE_OF_MEMORY * memory_per_rank(team)
         share = min(share, max(share * team.size / parts, _NOT_WORTH_SPREADING))
         return cls(share, max(share, _SHARE_OF_HOST * team.broadcast(host_memory())), parts)
 
-    def holds_in_parts(self, whole: Price) -> bool:
+    def holds_in_parts(self, whole: CostEstimate) -> bool:
         """Say whether the subdomains' factors would fit, given the price of the whole."""
         return self.subdomains > 1 and _LOCAL_FILL * whole.memory <= self.subdomains * self.finest
 
@@ -62,12 +62,12 @@ class Choice(NamedTuple):
     subdomains: bool = False
 
 
-def _estimated_price(rows: tuple[Index, Index, Keys], block: int) -> Price:
+def _estimated_price(rows: tuple[Index, Index, Keys], block: int) -> CostEstimate:
     flops, fill = estimated_factor(*rows)
-    return Price.of(flops * block**3, fill * block**2, len(rows[1]) * block**2 / 2)
+    return CostEstimate.of(flops * block**3, fill * block**2, len(rows[1]) * block**2 / 2)
 
 
-def needs_no_coarse_levels(grid: Grid, settings: Settings, room: Room) -> bool:
+def needs_no_coarse_levels(grid: Grid, settings: Settings, room: MemoryBudget) -> bool:
     """Say whether a solid is so thin that its factor costs less than any hierarchy would."""
     layout = grid.layout
     if layout.block == 1 or not settings.chooses_direct_level or settings.factorise != "auto":
@@ -84,7 +84,7 @@ class DirectLevels:
     """Prices the factors of some grids, finest first, and makes their direct steps."""
 
     def __init__(
-        self, grids: list[Grid], settings: Settings, room: Room, *, constant: bool
+        self, grids: list[Grid], settings: Settings, room: MemoryBudget, *, constant: bool
     ) -> None:
         self.constant, self._renewals = constant, 1.0 if constant else _RENEWALS
         self._growth = _CYCLES_PER_LEVEL[grids[0].layout.block > 1]
@@ -122,15 +122,15 @@ class DirectLevels:
         graph, layout = self._grids[index].graph, self._grids[index].layout
         return layout.block**2 * layout.team.sum(graph.entry_count(layout.owned_nodes))[0]
 
-    def _estimate_price(self, index: int) -> Price:
+    def _estimate_price(self, index: int) -> CostEstimate:
         layout = self._grids[index].layout
         rows = whole_graph(self._grids[index].graph, layout)
         return layout.team.broadcast(
-            _estimated_price(rows, layout.block) if rows else Price(0, 0, 0)
+            _estimated_price(rows, layout.block) if rows else CostEstimate(0, 0, 0)
         )
 
     def _work(
-        self, index: int, cycles: float, price: Price, active: float | None, shares: int
+        self, index: int, cycles: float, price: CostEstimate, active: float | None, shares: int
     ) -> float:
         """Return the work of a solve in so many cycles, if this level is factorised.
 
@@ -145,7 +145,7 @@ class DirectLevels:
         factors = 1.0 if active is None else self._renewals * _COARSE_FACTORS
         return analysis + factors * price.factor + cycles * (cycle + 8 * price.column + _VISIT)
 
-    def _fits(self, index: int, price: Price) -> bool:
+    def _fits(self, index: int, price: CostEstimate) -> bool:
         room = self._room.coarse if index else self._room.finest
         return index not in self._too_large and price.memory <= room
 
@@ -169,7 +169,9 @@ class DirectLevels:
         for index in range(last - 1, -1, -1):
             cycles /= self._growth
             # A finer level's factor is seldom smaller for each entry, which spares most estimates.
-            hoped = Price(price.factor / 2 * self._entries(index) / self._entries(known), 0.0, 0.0)
+            hoped = CostEstimate(
+                price.factor / 2 * self._entries(index) / self._entries(known), 0.0, 0.0
+            )
             if work_of(index, cycles, hoped, active or 0) > least:
                 continue
             known, price = index, self._estimate(index)
@@ -178,7 +180,7 @@ class DirectLevels:
                 best, least = index, work
             elif work < least and index == 0 and room.holds_in_parts(price):
                 return self.with_subdomains(last)
-        if best < last and not self._fits(best, self.step(best).price):
+        if best < last and not self._fits(best, self.step(best).cost):
             self._too_large.add(best)
             return self.best(last, cycles * self._growth**last, active, shares)
         return Choice(best)
@@ -187,7 +189,7 @@ class DirectLevels:
         """Coarse levels lock in bending, so subdomains' factors need the finest one that fits."""
         split = self._room.subdomains > 1
         levels = (k for k in range(int(split), last) if self._fits(k, self._estimate(k)))
-        return Choice(next((k for k in levels if self._fits(k, self.step(k).price)), last), split)
+        return Choice(next((k for k in levels if self._fits(k, self.step(k).cost)), last), split)
 
     def expected_cycles(self) -> float:
         """Return the cycles that a solid takes on all grids, unless it is thin."""

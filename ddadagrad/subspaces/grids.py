@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ddadagrad.arrays import Array, Vector
-from ddadagrad.core.dense import DenseStep
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
-from ddadagrad.core.settings import Settings
 from ddadagrad.errors import InputError
+from ddadagrad.methods.settings import Settings
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.sparse.transfer import Transfer
+from ddadagrad.steps.dense import DenseStep
 from ddadagrad.subspaces.basis import ChangeOfBasis
 
 # The most nodes that the coarsest grid may have. Its factor costs next to nothing.
@@ -51,7 +51,7 @@ class DiscreteProblem:
     # Whether B is constant, and each coarser grid's B is its Galerkin projection.
     nests: bool = False
     # Whether B is the true Hessian, and its product much cheaper than a gradient.
-    linearises: bool = False
+    cheap_hessian: bool = False
     # Stands for the curvature and for all steps, if B is a full matrix.
     dense: DenseStep | None = None
     # How the variables differ from those that the grid's transfer yields.

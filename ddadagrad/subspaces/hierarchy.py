@@ -9,12 +9,17 @@ from ddadagrad.core.box import on_bound
 from ddadagrad.core.level import Iteration, Level
 from ddadagrad.core.model import DivisibleModel, Model
 from ddadagrad.core.noise import NoiseSource
-from ddadagrad.core.quasi_newton import QuasiNewton
-from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import WorkCount, WorkLog
+from ddadagrad.methods.settings import Settings
+from ddadagrad.steps.quasi_newton import QuasiNewton
 from ddadagrad.subspaces import schedules
 from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
-from ddadagrad.subspaces.direct_level import Choice, DirectLevels, Room, needs_no_coarse_levels
+from ddadagrad.subspaces.direct_level import (
+    Choice,
+    DirectLevels,
+    MemoryBudget,
+    needs_no_coarse_levels,
+)
 from ddadagrad.subspaces.grids import (
     COARSEST_NODES,
     DiscreteProblem,
@@ -24,9 +29,9 @@ from ddadagrad.subspaces.grids import (
 )
 from ddadagrad.subspaces.level_transfer import LevelTransfer
 from ddadagrad.subspaces.linearised import Linearisable
+from ddadagrad.subspaces.nodal_basis import NodalBasisTransfer
 from ddadagrad.subspaces.schwarz import Decomposition
 from ddadagrad.subspaces.subdomain import CurvaturePart
-from ddadagrad.subspaces.turned import TurnedTransfer
 
 
 def _is_small(grid: Grid) -> bool:
@@ -54,7 +59,10 @@ class Hierarchy:
         self._model = self._model_of(self.problem)
         self.top = self.level_for(0, self.problem, self._model)
         grids = [source.grids[depth] for depth in self.depths]
-        room, curvature = Room.of(source.team, settings, source.subdomains), self.problem.curvature
+        room, curvature = (
+            MemoryBudget.of(source.team, settings, source.subdomains),
+            self.problem.curvature,
+        )
         constant = curvature is None or curvature.constant
         self.direct_levels = DirectLevels(grids, settings, room, constant=constant)
         self.factorised = settings.multilevel and settings.scaled and _is_small(grids[-1])
@@ -131,7 +139,7 @@ class Hierarchy:
         elif self.factorised and not coarse:
             # Only a quadratic is its own model. Any other problem keeps its smoothing.
             smoothing = self.top.schedule
-            if self.problem.model.linearises:
+            if self.problem.model.is_quadratic:
                 smoothing, self.top.model = [], self.problem.model
             self.top.schedule = [*smoothing, *self.coarsest_schedule()]
             self.top.factorised = True
@@ -167,7 +175,7 @@ class Hierarchy:
         return level
 
     def _model_of(self, problem: DiscreteProblem) -> DivisibleModel:
-        cheaper = problem.linearises or (problem.model.linearises and problem.matrix.area > 1)
+        cheaper = problem.cheap_hessian or (problem.model.is_quadratic and problem.matrix.area > 1)
         if problem.curvature and cheaper and self.settings.linearised:
             return Linearisable(problem.model, problem.curvature)
         return problem.model
@@ -184,7 +192,7 @@ class Hierarchy:
             self.problem.basis,
         )
         link = (
-            TurnedTransfer(ends, basis, grids[0].graph)
+            NodalBasisTransfer(ends, basis, grids[0].graph)
             if basis and index == 1
             else LevelTransfer(*ends)
         )

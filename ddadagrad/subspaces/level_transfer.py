@@ -138,4 +138,4 @@ class LevelTransfer:
         self._prolong_others(step, fine_step)
         take_step(parent, fine_step)
         # Copies of a node are moved alike but for round-off, which must not build up.
-        self.fine.share(parent.x)
+        self.fine.update_ghosts(parent.x)

@@ -14,7 +14,7 @@ from ddadagrad.subspaces.models import Quadratic
 class Linearisable(DivisibleModel):
     """The true model or, for a while, `quadratic`."""
 
-    linearises = True
+    is_quadratic = False
 
     def __init__(self, model: DivisibleModel, curvature: AssembledCurvature) -> None:
         self.model, self._curvature = model, curvature

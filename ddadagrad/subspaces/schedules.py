@@ -1,9 +1,9 @@
 """The four methods, as schedules of Taylor steps and descents."""
 
 from ddadagrad.core.level import Iteration, Subspace, TaylorStep
-from ddadagrad.core.momentum import MomentumStep
-from ddadagrad.core.settings import Settings
 from ddadagrad.core.taylor import CauchyStep, chebyshev_steps, rate_step
+from ddadagrad.methods.settings import Settings
+from ddadagrad.steps.momentum import MomentumStep
 
 
 def _steps(count: int, settings: Settings) -> list[TaylorStep]:

@@ -8,8 +8,8 @@ from ddadagrad.arrays import Array, Mask, allocate
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
 from ddadagrad.core.model import DivisibleModel
-from ddadagrad.core.settings import Settings
 from ddadagrad.core.work import WorkLog
+from ddadagrad.methods.settings import Settings
 from ddadagrad.parallel.layout import places_by_value
 from ddadagrad.parallel.team import rank_of_subdomain
 from ddadagrad.sparse.graph import Graph
@@ -60,7 +60,7 @@ class Decomposition:
         self.subdomains: list[Subdomain] = []
         for number, own in groups.items():
             if rank_of_subdomain(number, self.parts, team.size) == team.rank:
-                rim = layout.lent_nodes() if alone else own
+                rim = layout.sent_nodes() if alone else own
                 held, ring = _grown(graph, own, rim, settings.overlap)
                 kind = WholePiece if alone and held.all() else Subdomain
                 self.subdomains.append(kind(number, model, layout, held, ring))

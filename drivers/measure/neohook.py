@@ -13,8 +13,8 @@ from scipy.sparse.linalg import eigsh
 
 import ddadagrad
 from ddadagrad.api.setup import find_problem, set_up
-from ddadagrad.core.options import Options
 from ddadagrad.gallery import wrench
+from ddadagrad.methods.options import Options
 from ddadagrad.parallel.team import Team
 
 SUSPECTS = {

@@ -10,8 +10,8 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ddadagrad.api.setup import find_problem
-from ddadagrad.core.options import Options
 from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.methods.options import Options
 from ddadagrad.parallel.team import Team
 
 ACCURACY = 1e-6

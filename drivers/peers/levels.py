@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ddadagrad.api.setup import find_problem
-from ddadagrad.core.options import Options
 from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.methods.options import Options
 from ddadagrad.parallel.team import Team
 
 
@@ -22,7 +22,7 @@ def discretise(case: dict, comm: object) -> MeshDiscretisation:
 def criticality(problem: object, layout: object, own: np.ndarray) -> float:
     """Return ‖d‖₂ at some owned values. Every solver's answer goes through here."""
     x, g = np.resize(own, layout.size), np.empty(layout.size)
-    layout.share(x)
+    layout.update_ghosts(x)
     problem.model.gradient(x, g)
     d = np.clip(-g, problem.lower - x, problem.upper - x)[: layout.owned]
     return layout.team.sum(d @ d)[0] ** 0.5
@@ -38,7 +38,7 @@ def _numbers(layout: object) -> np.ndarray:
     """Return PETSc's number of each node that the rank holds."""
     first = sum(layout.team.allgather(layout.owned_nodes)[: layout.team.rank])
     numbers = (first + np.arange(layout.nodes)).astype(np.int32)
-    layout.share(numbers)
+    layout.update_ghosts(numbers)
     return numbers
 
 
@@ -64,7 +64,7 @@ class PetscLevel:
         if self.layout.team.size == 1:
             return x.array_r.view()
         self._x[: self.layout.owned] = x.array_r
-        self.layout.share(self._x)
+        self.layout.update_ghosts(self._x)
         return self._x
 
     def gradient(self, _: object, x: PETSc.Vec, g: PETSc.Vec) -> None:

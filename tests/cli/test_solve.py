@@ -87,7 +87,7 @@ def test_one_failing_rank_ends_the_job(fault):
     program = f"""
 import os, sys
 from ddadagrad.cli.main import main
-from ddadagrad.core import run
+from ddadagrad.solver import run
 if os.environ["PMI_RANK"] == "1":
     run.run_cycle = lambda *_: {fault}
 sys.exit(main(["solve", "ball"]))

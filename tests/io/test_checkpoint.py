@@ -89,7 +89,7 @@ def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(tmp_path, number):
     program = f"""
 import os, sys
 from ddadagrad.cli.main import main
-from ddadagrad.core import run
+from ddadagrad.solver import run
 cycle = run.run_cycle
 if os.environ["PMI_RANK"] == "1":
     run.run_cycle = lambda *given: os.kill(os.getpid(), {int(number)}) or cycle(*given)

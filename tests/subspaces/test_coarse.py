@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import minimize
 
-from ddadagrad.core.direct import DirectStep
-from ddadagrad.core.options import Options, resolve
 from ddadagrad.core.work import WorkCount
+from ddadagrad.methods.options import Options, resolve
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.transfer import Transfer
+from ddadagrad.steps.direct import DirectStep
 from ddadagrad.subspaces.coarse import GalerkinLevel
 from ddadagrad.subspaces.level_transfer import LevelTransfer
 

@@ -12,10 +12,10 @@ from scipy import sparse
 
 from ddadagrad.core import box
 from ddadagrad.core.level import Level
-from ddadagrad.core.options import Options, resolve
-from ddadagrad.core.run import Run, start_at
+from ddadagrad.methods.options import Options, resolve
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
+from ddadagrad.solver.run import Run, start_at
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.grids import DiscreteProblem, Grid

@@ -86,7 +86,7 @@ class Constraints:
         lower[self.basis.variables], upper[self.basis.variables] = -math.inf, math.inf
         lower[self.variables] = self.rows.bounds
         upper[self.variables] = np.where(self.rows.equal, self.rows.bounds, math.inf)
-        layout.share(lower, upper)
+        layout.update_ghosts(lower, upper)
 
     def _plain_rows(self, nodes: Array, box: Box) -> list[Rows]:
         """State the Dirichlet values and bounds of the nodes that will be turned."""
@@ -94,7 +94,7 @@ class Constraints:
         sources = np.full(layout.size, float(BOUND))
         for number, variables in self._conditions.supports:
             sources[variables] = number
-        layout.share(sources)
+        layout.update_ghosts(sources)
         at, axes, pieces = layout.variables(nodes), np.eye(layout.block), []
         fixed = lower[at] == upper[at]
         for chosen, sign, bound in (fixed, 1, lower), (~fixed, 1, lower), (~fixed, -1, upper):

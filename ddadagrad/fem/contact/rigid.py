@@ -44,8 +44,8 @@ def roller_rows(conditions: Conditions, roller: Condition, source: int, layout: 
         alike = (unit_vectors(areas) * seeds[nodes]).sum(axis=1) > _CREASE
         np.add.at(normals, nodes[alike], areas[alike])
         nodes, areas = nodes[~alike], areas[~alike]
-        layout.share(normals)
-        layout.share(values)
+        layout.update_ghosts(normals)
+        layout.update_ghosts(values)
         at = np.flatnonzero(normals.any(axis=1))
         pieces.append(
             Rows.at_nodes(
@@ -62,7 +62,7 @@ def obstacle_nodes(conditions: Conditions, obstacle: Condition, layout: Layout) 
         selected[conditions.nodes(replace(obstacle, boundary=obstacle.boundary or (EXTERIOR,)))] = (
             1.0
         )
-    layout.share(selected)
+    layout.update_ghosts(selected)
     return np.flatnonzero(selected)
 
 

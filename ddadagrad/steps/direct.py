@@ -7,7 +7,7 @@ from ddadagrad.core.level import Level
 from ddadagrad.direct.solver import BoxSolver
 from ddadagrad.parallel.launch import one_thread
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.sparse.cholesky import Price
+from ddadagrad.sparse.cholesky import CostEstimate
 from ddadagrad.sparse.gathered import Gathering
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
@@ -25,8 +25,8 @@ class DirectStep:
             if layout.team.rank == 0
             else None
         )
-        self.price = layout.team.broadcast(
-            self.solver.analysis.price if self.solver else Price(0, 0, 0)
+        self.cost = layout.team.broadcast(
+            self.solver.analysis.cost if self.solver else CostEstimate(0, 0, 0)
         )
         self._matrix: tuple[BlockMatrix, int] | None = None
 

@@ -10,10 +10,10 @@ from ddadagrad.arrays import Vector, copied
 from ddadagrad.core.box import Criticality, catch_up, criticality
 from ddadagrad.core.level import Level
 from ddadagrad.core.recursion import run_cycle, smooth
-from ddadagrad.core.secant import SecantMemory
-from ddadagrad.core.settings import Settings
-from ddadagrad.core.stopping import StoppingTest, follows_round_off
 from ddadagrad.core.weights import first_weight
+from ddadagrad.methods.settings import Settings
+from ddadagrad.methods.stopping import StoppingTest, follows_round_off
+from ddadagrad.steps.secant import SecantMemory
 
 _FEW_CYCLES, _FORESIGHT = 12, 10
 

@@ -62,7 +62,7 @@ class _Part(LocalModel):
         self.gradient(direction, out)
 
 
-def turned(
+def in_nodal_basis(
     problem: DiscreteProblem, basis: ChangeOfBasis, graph: Graph, box: tuple[Vector, Vector]
 ) -> DiscreteProblem:
     """Pose a problem in y, on the graph that T needs."""
@@ -72,7 +72,7 @@ def turned(
         quadratic = Quadratic(matrix, basis.gradient(problem.model.offset))
         return DiscreteProblem(quadratic, quadratic, *box, basis=basis)
     model = _Turned(problem, basis, matrix)
-    return DiscreteProblem(model, model, *box, linearises=True, basis=basis)
+    return DiscreteProblem(model, model, *box, cheap_hessian=True, basis=basis)
 
 
 def _scaled(blocks: SciPyMatrix, factors: Array) -> SciPyMatrix:
@@ -83,7 +83,7 @@ def _scaled(blocks: SciPyMatrix, factors: Array) -> SciPyMatrix:
     )
 
 
-class TurnedTransfer(LevelTransfer):
+class NodalBasisTransfer(LevelTransfer):
     """Coarse levels keep the mesh's axes. The kernels leave the turned nodes' rows to SciPy.
 
     Those rows have entries of both signs, so no box keeps them feasible but a far too small one.

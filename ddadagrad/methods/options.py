@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ddadagrad.core.settings import OPTION_NAMES, Settings, checked
 from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.methods.settings import OPTION_NAMES, Settings, checked
 
 _PAPER = {
     "kappa_s": 1.0,

@@ -47,7 +47,7 @@ def _response(level: Level, nudge: Vector, seed: int) -> Vector:
         probe[own] = np.clip(
             np.where((x + move < lower) | (x + move > upper), x - move, x + move), lower, upper
         )
-        layout.share(probe)
+        layout.update_ghosts(probe)
         level.evaluate(probe, changed)
         largest = np.maximum(largest, abs(changed[own] - g))
     return largest

@@ -8,8 +8,8 @@ import numpy as np
 from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
-from ddadagrad.core.units import equilibrated, first_nudges
 from ddadagrad.core.weights import weigh
+from ddadagrad.steps.units import equilibrated, first_nudges
 
 _FACES = 4
 _HALVINGS = 30
@@ -54,7 +54,7 @@ class QuasiNewton:
 
     def _write_scaling(self, out: Vector, curvature: float) -> None:
         out[self._own] = self._scale**2 / curvature
-        self.level.layout.share(out)
+        self.level.layout.update_ghosts(out)
 
     def write_scaling(self, out: Vector, spare: Vector) -> None:
         """Scale each variable by its unit."""
@@ -234,7 +234,7 @@ class QuasiNewton:
             step[own] = scale * self._minimise(
                 g, np.maximum(below, -radius), np.minimum(above, radius)
             )
-            level.layout.share(step)
+            level.layout.update_ghosts(step)
             length = self._exact_length(step)
         take_step(level, step, length)
 

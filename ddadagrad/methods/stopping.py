@@ -5,10 +5,10 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ddadagrad.core import error
 from ddadagrad.core.box import Criticality
 from ddadagrad.core.level import Level
-from ddadagrad.core.settings import Settings
+from ddadagrad.methods import error
+from ddadagrad.methods.settings import Settings
 
 DEFAULT_RTOL = 1e-8
 # The estimated relative error at which a run ends by default, and one that is worth a remark.

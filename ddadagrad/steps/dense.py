@@ -5,9 +5,9 @@ import numpy as np
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
-from ddadagrad.core.options import Options
 from ddadagrad.direct.box_qp import BoxProblem, minimiser
 from ddadagrad.direct.systems import DenseSystem, IndefiniteError
+from ddadagrad.methods.options import Options
 
 _ROUNDS = 12
 

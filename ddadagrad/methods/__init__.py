@@ -1,0 +1,1 @@
+"""Which algorithm runs: the options, and the method that they resolve into."""
