@@ -21,6 +21,12 @@ _FLOAT_FREEDOMS = {"contract", "reassoc", "nsz", "arcp"}
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FLOAT_FREEDOMS}
 _OPTIONS |= {"no_cfunc_wrapper": True}
 
+# In the checked mode, an index that is out of range raises IndexError in any kernel. The vector
+# accesses of simd/access.py follow Numba's option, so this one switch covers them too.
+CHECKED = os.environ.get("DDADAGRAD_CHECKED", "") not in ("", "0")
+if CHECKED:
+    _OPTIONS["boundscheck"] = True
+
 
 # A kernel has other files' code and constants built in, of which Numba's cache knows nothing.
 _PACKAGE = hashlib.sha256(
@@ -105,7 +111,9 @@ def kernel(function: Function) -> Function:
     """Compile on first call and keep the machine code between runs."""
     config = cast(Any, numba.config)
     users_choice = config.CACHE_DIR
-    config.CACHE_DIR = users_choice or str(cache_folder())
+    folder = users_choice or str(cache_folder())
+    # Numba's cache does not tell code with checks from code without, so they are kept apart.
+    config.CACHE_DIR = os.path.join(folder, "checked") if CHECKED else folder
     try:
         compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     finally:

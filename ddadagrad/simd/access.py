@@ -1,6 +1,8 @@
-"""Moving lanes to and from flat arrays of doubles, singles or flags. Nothing checks bounds.
+"""Moving lanes to and from flat arrays of doubles, singles or flags.
 
 An array may hold `size` values a node, of which `part` picks one. See bundles.py for bundles.
+Indices are checked only in a kernel that has Numba's `boundscheck` on, as all have with
+DDADAGRAD_CHECKED=1. Unlike in NumPy, a negative index is out of range.
 """
 
 from collections.abc import Callable
@@ -23,11 +25,27 @@ class _Memory:
         array = context.make_array(kind)(context, builder, value)
         self.builder, self.data, self.length = builder, array.data, array.nitems
         self.vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+        self._context = context
+        self.checked: bool = context.enable_boundscheck
+
+    def check(self, index: Any, count: Any, name: str) -> None:
+        """In a checked kernel, raise IndexError unless 0 <= index < count."""
+        if not self.checked:
+            return
+        builder = self.builder
+        below = builder.icmp_signed("<", index, _INT(0))
+        above = builder.icmp_signed(">=", index, count)
+        with builder.if_then(builder.or_(below, above), likely=False):
+            message = f"a vector access's {name} is out of range"
+            self._context.call_conv.return_user_exc(builder, IndexError, (message,))
 
     def _address(self, at: Any) -> Any:
+        self.check(at, self.length, "index")
         return self.builder.gep(self.data, [at], inbounds=True)
 
     def _run(self, at: Any) -> Any:
+        if self.checked:
+            self.check(self.builder.add(at, _INT(LANES - 1)), self.length, "index")
         return self.builder.bitcast(self._address(at), self.vector.as_pointer())
 
     def _widened(self, vector: Any) -> Any:
@@ -100,6 +118,10 @@ def _on_slice(builder: Any, array: _Memory, place: Any, run: Any, each: Any) -> 
     number, size, part = place
     first = builder.mul(number, _INT(LANES))
     inside = builder.icmp_signed("<=", builder.add(first, _INT(LANES)), array.length)
+    if array.checked:
+        # A slice beyond the end would otherwise pass, with all its lanes on the last node.
+        array.check(builder.mul(first, size), array.length, "slice")
+        array.check(part, size, "part")
 
     def places() -> list[Any]:
         # As vector arithmetic, this stays out of the usual path.
@@ -118,6 +140,7 @@ def _on_slice(builder: Any, array: _Memory, place: Any, run: Any, each: Any) -> 
 
 def _on_bundle(builder: Any, place: Any, run: Any, each: Any) -> Any:
     bundles, number, size, part = place
+    bundles.check(part, size, "part")
     head = bundles.index(number)
 
     def at(nodes: list[Any]) -> Any:
@@ -244,6 +267,7 @@ def member(typing: Any, bundles: Any, number: Any, lane: Any) -> Any:
     """Return one of a bundle's nodes."""
 
     def emit(builder: Any, memory: _Memory, n: Any, k: Any) -> Any:
+        memory.check(k, _INT(LANES), "lane")
         head = memory.index(n)
         at = builder.add(head, k)
         node = _either(
