@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,11 @@ from ddadagrad.algebraic.inputs import checked_matrix, checked_table, symmetric_
 from ddadagrad.arrays import Array, SciPyMatrix, Vector
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.errors import InputError
-from ddadagrad.methods.options import Options, quasi_newton, resolve
-from ddadagrad.methods.settings import Settings, checked_number
+from ddadagrad.methods.method import Method
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.quasi_newton import quasi_newton_options
+from ddadagrad.methods.resolve import resolve
+from ddadagrad.methods.settings import checked_number
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
 from ddadagrad.sparse.graph import Graph
@@ -65,7 +68,8 @@ class BlackBox:
         self.block, self._points = (
             (1, None) if pattern is None or transfers else self._nodes(pattern)
         )
-        self.settings = settings = self._settings(options, pattern, x0)
+        self.method = self._method(options, pattern, x0)
+        settings = self.method.settings
         if transfers and pattern is None and not structure.coarse_gradients:
             raise InputError("transfers need sparsity, hessian or coarse_gradients")
         if pattern is None:
@@ -162,7 +166,7 @@ class BlackBox:
             raise InputError("coarse_gradients needs one function for each of the transfers")
         return transfers
 
-    def _settings(self, options: Options, pattern: SciPyMatrix, x0: Vector) -> Settings:
+    def _method(self, options: Options, pattern: SciPyMatrix, x0: Vector) -> Method:
         user, structure = self.user, self.structure
         product = user is None or user.product
         defaults: dict[str, Any] = {"curvature": "product" if product else "difference"}
@@ -175,24 +179,24 @@ class BlackBox:
         if structure.coarse_gradients:
             defaults |= {"step": "cauchy", "kappa_s": 1, "coarse_model": "tau", "nested": False}
         elif options.preset == "tuned" and not curved:
-            defaults |= quasi_newton(self.size)
+            defaults |= quasi_newton_options(self.size)
         elif pattern is None:
             defaults |= {"method": "adagb2"}
         if defaults.get("method"):
             options = options.without("method")
-        settings = resolve(options, defaults=defaults, noise=self.noise, block=self.block)
-        if settings.step == "chebyshev" and (not curved or structure.coarse_gradients):
+        method = resolve(options, defaults=defaults, noise=self.noise, block=self.block)
+        if method.needs_matrix and (not curved or structure.coarse_gradients):
             raise InputError(
                 "step = 'chebyshev' needs sparsity or hessian, and no coarse_gradients"
             )
-        if settings.step == "cauchy" and settings.curvature == "product" and not product:
+        if method.curvature_probe == "product" and not product:
             raise InputError("curvature = 'product' needs hessian_product")
-        if settings.step == "cauchy" and settings.curvature == "complex-step":
+        if method.curvature_probe == "complex-step":
             valid = user is None or keeps_imaginary_parts(user, x0, *self.box)
             if not self.team.broadcast(valid):
                 warnings.warn("the gradient drops imaginary parts; using differences", stacklevel=2)
-                return replace(settings, curvature="difference")
-        return settings
+                return method.with_options(curvature="difference")
+        return method
 
     def _models(
         self, model: UserGradient | Vector, matrix: BlockMatrix

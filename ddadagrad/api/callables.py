@@ -15,12 +15,13 @@ from ddadagrad.arrays import Array, Box, Vector
 from ddadagrad.core.result import Result
 from ddadagrad.errors import InputError
 from ddadagrad.io.checkpoint import checkpoints_for
+from ddadagrad.methods.direct import may_solve_densely
 from ddadagrad.methods.options import Options
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
-from ddadagrad.solver.driver import Start, drive
+from ddadagrad.solver.driver import drive
 from ddadagrad.solver.monitor import Callback
-from ddadagrad.steps.dense import suits_dense
+from ddadagrad.solver.start import Start, nested_start
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 Gradient = Callable[[Array], Any]
@@ -85,14 +86,14 @@ class Solver:
             x = checked_vector(x0, "x0")
             box = checked_bounds(bounds, len(x))
         self._shape = np.shape(x0) or (1,)
-        x, box = _rank_zeros(team, x, box)
+        x, box = _as_on_first_rank(team, x, box)
         self._first = self._x = np.clip(x, *box)
         self._source = source = BlackBox(model, self._x, box, structure, options, team)
         if source.user and team.size > 1 and not (source.noise or source.user.rows):
             with team.together():
                 first = source.user.evaluate(self._x)
             _require_alike(team, "gradient", first)
-        self._hierarchy = Hierarchy(source, source.settings)
+        self._hierarchy = Hierarchy(source)
         self._store = checkpoints_for(self._hierarchy, self._name)
         tally = self._hierarchy.top.tally
         tally.evaluations = 2 if source.user else 0  # the test for noise
@@ -119,10 +120,10 @@ class Solver:
                 if source.user.rows:
                     raise InputError("a new gradient would not match gradient_rows")
                 source.user.function = _function(gradient)
-            x, (source.box[0][:], source.box[1][:]) = _rank_zeros(source.team, x, box)
+            x, (source.box[0][:], source.box[1][:]) = _as_on_first_rank(source.team, x, box)
             if self._warm and isinstance(source.curvature, GivenHessian):
                 source.curvature.forget()
-            start = Start(x, reference=self._first, nested=not self._warm)
+            start = Start(x, reference=self._first, rule=None if self._warm else nested_start)
             result = drive(self._hierarchy, start, callback, self._setup_seconds, self._store)
         self._x, self._setup_seconds, self._warm = result.x.copy(), 0.0, True
         return replace(result, x=result.x.reshape(self._shape))
@@ -137,7 +138,7 @@ def _function(gradient: Gradient) -> Gradient:
     return gradient
 
 
-def _rank_zeros(team: Team, x: Vector, box: Box) -> tuple[Vector, Box]:
+def _as_on_first_rank(team: Team, x: Vector, box: Box) -> tuple[Vector, Box]:
     """Ranks that drew different random starts must still solve one problem."""
     if len(set(team.allgather(len(x)))) > 1:
         raise InputError("every rank must pass the whole of x0, of one size")
@@ -147,23 +148,22 @@ def _rank_zeros(team: Team, x: Vector, box: Box) -> tuple[Vector, Box]:
 
 def _require_alike(team: Team, what: str, *vectors: Vector) -> None:
     """All ranks solve one problem together, so a rank with its own would get another's answer."""
-    if team.size > 1:
-        same = all(
-            own.shape == first.shape
-            and np.allclose(
-                own,
-                first,
-                1e-5,
-                1e-9 * np.max(abs(first), initial=0, where=np.isfinite(first)),
-                True,
-            )
-            for own, first in zip(vectors, team.broadcast(vectors), strict=True)
+    if team.size == 1:
+        return
+    alike = team.allgather(all(map(_is_close, vectors, team.broadcast(vectors))))
+    if not all(alike):
+        raise InputError(
+            f"rank {alike.index(False)} and rank 0 differ in their {what}, but solve one "
+            "problem together. For one problem a rank, pass comm=MPI.COMM_SELF"
         )
-        if not all(alike := team.allgather(same)):
-            raise InputError(
-                f"rank {alike.index(False)} and rank 0 differ in their {what}, but solve one "
-                "problem together. For one problem a rank, pass comm=MPI.COMM_SELF"
-            )
+
+
+def _is_close(own: Vector, first: Vector) -> bool:
+    """Allow for the round-off of sums that ranks may take in different orders."""
+    largest = np.max(abs(first), initial=0, where=np.isfinite(first))
+    return own.shape == first.shape and np.allclose(
+        own, first, rtol=1e-5, atol=1e-9 * largest, equal_nan=True
+    )
 
 
 def minimize(
@@ -213,7 +213,7 @@ class QuadraticSolver(Solver):
             team = Team(comm)
             with team.together():
                 matrix = checked_quadratic(
-                    matrix, may_be_dense=not structure and suits_dense(options)
+                    matrix, may_be_dense=not structure and may_solve_densely(options)
                 )
                 size = matrix.shape[0]
                 rhs = rhs if np.ndim(rhs) else np.full(size, rhs)
@@ -240,7 +240,8 @@ def solve_quadratic(
 ) -> Result:
     """Minimise ½xᵀAx - bᵀx within bounds, for a symmetric matrix A, sparse or dense."""
     comm = world() if (given := more.pop("comm", None)) is None else given
-    known = {f.name: more.pop(f.name) for f in fields(Structure)[:-1] if f.name in more}
+    names = [each.name for each in fields(Structure) if each.name != "dense"]
+    known = {name: more.pop(name) for name in names if name in more}
     structure = Structure(**known) if known else None
     for name in ("hessian_product", "gradient_rows"):  # the matrix gives both
         more.pop(name, None)

@@ -33,9 +33,17 @@ def _changed(problem: Problem, energy: Energy | None, load: Any) -> Problem:
         problem = replace(problem, load=tuple(load) if np.ndim(load) else load, materials=materials)
     if energy is None:
         return problem
-    loaded = any(each.load is not None for each in problem.materials)
-    materials = tuple(replace(each, energy=energy) for each in problem.materials if loaded)
+    materials = ()
+    if any(each.load is not None for each in problem.materials):  # they must stay for their loads
+        materials = tuple(replace(each, energy=energy) for each in problem.materials)
     return replace(problem, energy=energy, materials=materials, missing_key=None)
+
+
+def _names(key: object, place: int, condition: Condition) -> bool:
+    """Say whether a key is a condition's place in the file, or the name of one of its groups."""
+    if isinstance(key, str):
+        return key.casefold() in map(str.casefold, condition.boundary)
+    return key == place
 
 
 def _with_values(
@@ -48,17 +56,14 @@ def _with_values(
         raise InputError(f"{title} must be a dict, or a list of {len(conditions)} value(s)")
     changed = list(conditions)
     for key, value in given.items() if isinstance(given, dict) else enumerate(given):
-        places = [
-            place
-            for place, each in enumerate(conditions)
-            if key == place
-            or str(key).casefold() in map(str.casefold, each.boundary * isinstance(key, str))
-        ]
+        places = [place for place, each in enumerate(conditions) if _names(key, place, each)]
         if not places:
             raise unknown_name(
                 title, key, [*range(len(conditions)), *(n for c in conditions for n in c.boundary)]
             )
-        for place in places if value is not None else ():
+        if value is None:
+            continue
+        for place in places:
             changed[place] = replace(
                 changed[place], values=tuple(value) if np.ndim(value) else value
             )
@@ -88,7 +93,11 @@ def _with_nodal_fields(setup: MeshSetup, energy: Energy | None) -> Energy | None
 
 
 def _nodal(setup: MeshSetup, given: Any, title: str, may_be: float = 0.0) -> Vector:
-    """Take a number or function, one of those a component, or an array over the rank's nodes."""
+    """Return a vector with ghosts. Its values must be finite, or equal to `may_be`.
+
+    `given` is a number or a function, one of those for each component, or an array over the rank's
+    own nodes.
+    """
     mesh, layout = setup.source.meshes[0], setup.hierarchy.top.layout
     points, vector = mesh.points[: layout.owned_nodes], np.empty(layout.size)
     with layout.team.together():
@@ -176,11 +185,8 @@ class MeshSolver:
     @property
     def points(self) -> Array:
         """The nodes that this rank owns, in the order of a solution's `x`."""
-        return (
-            self._setup.source.meshes[0]
-            .points[: self._setup.hierarchy.top.layout.owned_nodes]
-            .copy()
-        )
+        source = self._setup.source
+        return source.meshes[0].points[: source.grids[0].layout.owned_nodes].copy()
 
     def solve(
         self,
@@ -221,7 +227,7 @@ class MeshSolver:
                 changes["nodal_bounds"] = low, high
             problem = replace(problem, **changes) if changes else problem
             if problem is not setup.problem:
-                setup.pose(problem, 1 / (problem.steps or 1))
+                setup.timed.pose(problem, problem.first_time)
             solution = setup.run(None if x0 is None else x0.copy(), callback)
         _announce(setup.doubts)
         return solution

@@ -64,7 +64,9 @@ class QuadraticSetup:
         numbers = np.arange(len(level.x))
         points = np.column_stack([numbers, np.zeros((len(numbers), 2))])
         arrays = {"points": points, **values, "cells_vertex": numbers[:, None]}
-        slab = Slab(1, {name: a[: 0 if self.team.rank else None] for name, a in arrays.items()})
+        if self.team.rank > 0:  # every rank holds the whole problem, and rank 0 writes it
+            arrays = {name: array[:0] for name, array in arrays.items()}
+        slab = Slab(1, arrays)
         gradient = np.empty(len(numbers))
         level.model.gradient(level.x, gradient)
         return Solution(

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,38 +18,24 @@ from ddadagrad.io.image_file import read_image
 from ddadagrad.learning.epochs import Epochs, Measure, Rows
 from ddadagrad.learning.models import Loss
 from ddadagrad.learning.network import Network
-from ddadagrad.methods.options import Options, resolve
-from ddadagrad.methods.settings import Settings, checked, checked_number
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.resolve import resolve
+from ddadagrad.methods.settings import checked, checked_number
+from ddadagrad.methods.training import NETWORK_NEEDS, Training, network_options
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
-from ddadagrad.solver.driver import Start, drive
+from ddadagrad.solver.driver import drive
 from ddadagrad.solver.monitor import asks_to_stop
+from ddadagrad.solver.start import Start
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
-_ALWAYS = {"step": "rate", "coarse_model": "plain", "overlap": 0, "coarsening": 2, "tol": 0.0}
-_ALWAYS |= {"memory": 0, "nested": False, "max_cycles": 2**62, "varsigma": 1e-4}
-_PRESETS: dict[str, dict[str, Any]] = {
-    "paper": {"local_steps": 25, "taylor_steps": 3, "guard": False},
-    "tuned": {"local_steps": 25, "taylor_steps": 8, "smoothing_steps": 2, "coarsest_steps": 40},
-}
-# Gradients of different mini-batches cannot be compared, so no call is turned away or held back.
-_PRESETS["tuned"] |= {"kappa_1st": 0.0, "kappa_2nd": 1e12, "guard": False}
-# A lower level's few steps would end while a mean as long as ADAGB2's still rang.
-_PRESETS["tuned"] |= {"varsigma": None, "momentum": 0.8}
-_TUNED_BY_METHOD: dict[str, dict[str, Any]] = {
-    "adagb2": {"momentum": 0.9},
-    "dd": {"taylor_steps": 0},
-}
 
-
-def _settings(options: Options) -> Settings:
-    defaults = _ALWAYS | _PRESETS[options.preset]
-    defaults |= _TUNED_BY_METHOD.get(options.method, {}) if options.preset == "tuned" else {}
-    settings = resolve(options, defaults=defaults)
-    for name in ("step", "overlap", "coarse_model"):
-        if getattr(settings, name) != _ALWAYS[name]:
-            raise InputError(f"for a network, {name} must be {_ALWAYS[name]}")
-    return settings
+def _method(options: Options) -> Training:
+    method = resolve(options, defaults=network_options(options.preset, options.method))
+    for name, needed in NETWORK_NEEDS.items():
+        if getattr(method.settings, name) != needed:
+            raise InputError(f"for a network, {name} must be {needed}")
+    return cast(Training, method)
 
 
 def train(
@@ -78,29 +64,27 @@ def train(
     with abort_on_error(comm), torch.random.fork_rng(devices=[]), torch.enable_grad():
         team = Team(comm)
         rate = checked_number("learning_rate", learning_rate, float, 1e-300, 1e300)
-        settings = _settings(Options.of({"method": method, "gamma": rate, **options}))
+        training = _method(Options.of({"method": method, "gamma": rate, **options}))
         budget = checked_number("epochs", epochs, float, 0)
         tensors = [torch.as_tensor(each) for each in ([data] if torch.is_tensor(data) else data)]
         if len({len(each) for each in tensors}) != 1 or not len(tensors[0]):
             raise InputError("data must be tensors with the same number of samples, at least 1")
         size = min(checked_number("batch_size", batch_size, int, 1), len(tensors[0]))
-        source = Network(model, loss, tensors, size, bounds, settings, team)
-        hierarchy, share = Hierarchy(source, settings), size / len(tensors[0])
+        source = Network(model, loss, tensors, size, bounds, training, team)
+        hierarchy, share = Hierarchy(source), size / len(tensors[0])
 
         def decide(rows: Rows) -> str | None:
             asked = callback is not None and asks_to_stop(callback(dict(rows[-1])))
             if until and until(rows):
                 return "converged"
-            return (
-                "stopped"
-                if asked
-                else "max_epochs"
-                if rows[-1]["parallel_cost"] >= budget
-                else None
-            )
+            if asked:
+                return "stopped"
+            return "max_epochs" if rows[-1]["parallel_cost"] >= budget else None
 
         decays = [checked_number("decay_at", each, float, 0) for each in decay_at]
-        epochs_run = Epochs(source, hierarchy, share, decays, measure, decide)
+        epochs_run = Epochs(
+            source, hierarchy, training.learning_rate, share, decays, measure, decide
+        )
         store = checkpoints_for(hierarchy, f"network {type(model).__name__}")
         x0 = team.broadcast(source.models[0].flat())
         result = drive(
@@ -126,8 +110,8 @@ def learning_task(name: str, seed: int = 0, **size: Any) -> Task:
     valid = {"indpines": ("depth", "data"), "aniso": ("samples",)}
     if name not in valid:
         raise unknown_name("task", name, valid)
-    for key in given.keys() - valid[name]:
-        raise unknown_name(f"option of {name}", key, valid[name])
+    if unknown := [key for key in given if key not in valid[name]]:
+        raise unknown_name(f"option of {name}", unknown[0], valid[name])
     if name == "aniso":
         return aniso.task(seed, checked_number("samples", given.get("samples", 5000), int, 10, 1e6))
     data = read_image(Path(given["data"])) if "data" in given else None

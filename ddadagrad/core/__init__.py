@@ -1,1 +1,1 @@
-"""The recursion and its parts: box, weights, Taylor steps, guard, stopping, result."""
+"""The paper's algorithm: the box, AdaGrad's weights, Taylor steps, the guard and the recursion."""

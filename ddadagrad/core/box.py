@@ -3,31 +3,37 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
 
+# Times the sizes of x and of a step, this bounds the rounding error of their sum.
 _ROUND_OFF = 2.0**-51
 
 
 class Criticality(NamedTuple):
-    """The paper's ‖d‖₂, the same in scaled variables, and the scaled size of the iterate.
+    """How far an iterate is from critical, in norms over all ranks.
 
-    `force` is the size of the part of the gradient that no bound holds back. `step` and `extent`
-    are the plain lengths of the scaled step and of the iterate, which no stiff variable dominates.
+    D is the inverse of the level's scaling, and s is the step −D⁻¹g, projected into the box.
     """
 
+    # The paper's ‖d‖₂, where d is −g projected into the box.
     plain: float
+    # The energy norms √(sᵀDs) and √(xᵀDx), which do not depend on the problem's units.
     scaled: float
     size: float
+    # ‖Ds‖₂, the part of the gradient that no bound holds back.
     force: float
+    # ‖s‖₂ and ‖x‖₂, which no stiff variable dominates.
     step: float
     extent: float
-    # The length of the last cycle's displacement.
+    # The length of the last cycle's displacement, or infinity if there is none to compare with.
     move: float = math.inf
 
     def at_least(self, share_of_size: float) -> "Criticality":
-        """Return a reference that is not so small that only round-off is left to reduce."""
+        """Raise `scaled` to a share of `size`, so that a fall from it stays above round-off."""
         floor = share_of_size * self.size
         if self.scaled >= floor:
             return self
@@ -67,11 +73,34 @@ def catch_up(earlier: Vector, x: Vector) -> float:
 
 
 def criticality(level: Level, x: Vector, g: Vector, moved: float = math.inf) -> Criticality:
-    """Measure how far x, with gradient g, is from critical. `moved` is this rank's move squared."""
+    """Measure how far x, with gradient g, is from critical, in one reduction.
+
+    `moved` is this rank's share of the square of the last cycle's displacement.
+    """
     sums = _criticality_sums(x, g, level.lower, level.upper, level.scaling, level.layout.owned)
-    if level.in_own_units:
-        sums = *sums[:3], *level.in_own_units(x, g)
+    if level.curvature and (unit_free := level.curvature.unit_free_squares(x, g)):
+        sums = *sums[:3], *unit_free
     return Criticality(*map(math.sqrt, level.layout.team.sum(*sums, moved)))
+
+
+def exact_gradient(level: Level) -> Vector:
+    """Return the gradient at the iterate, without any simulated noise."""
+    gradient = level.gradient()
+    if level.noise:
+        (gradient,) = level.scratch(1)
+        level.model.gradient(level.x, gradient)
+    return gradient
+
+
+def measure(level: Level) -> Criticality:
+    """Return the iterate's criticality."""
+    return criticality(level, level.x, exact_gradient(level))
+
+
+def start_at(level: Level, x: Vector | float) -> None:
+    """Put the level's iterate at the projection of x."""
+    np.clip(x, level.lower, level.upper, out=level.x)
+    level.restart(evaluated=False)
 
 
 def on_bound(level: Level) -> Mask:
@@ -84,7 +113,8 @@ def on_bound(level: Level) -> Mask:
 def _add_step(
     x: Vector, step: Vector, length: float, lower: Vector, upper: Vector, out: Vector | None
 ) -> None:
-    target = x if out is None else out  # as in the Taylor step, for vector code
+    # With no `out`, x is overwritten. Given x twice, the compiler would fall back to scalar code.
+    target = x if out is None else out
     for i in range(len(x)):
         move = length * step[i]
         value = x[i] + move

@@ -5,6 +5,7 @@ import math
 from ddadagrad.core.box import shorten, slopes
 from ddadagrad.core.level import Level
 
+# Each shortening keeps at most 0.7 of the step, so after this many next to nothing is left.
 _MOST_SHORTENINGS = 40
 
 
@@ -20,7 +21,7 @@ def guard(level: Level, *, by_slope: bool) -> bool:
             shorten(level, 0.3)
         elif not by_slope or after <= 0.5 * abs(before):
             return attempt > 0
-        elif before < 0:
+        elif before < 0:  # go to where the slope, interpolated linearly, vanishes
             shorten(level, min(max(before / (before - after), 0.1), 0.7))
         else:
             break  # uphill at both ends: no part of this step is of use

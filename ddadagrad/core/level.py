@@ -6,78 +6,125 @@ from typing import Protocol
 
 from ddadagrad.arrays import Array, Vector, allocate, vectors
 from ddadagrad.core.model import Curvature, Model
+from ddadagrad.core.state import State
 from ddadagrad.core.work import WorkCount
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.matrix import BlockMatrix
+
+# Moves a level's iterate within its box. All ranks that share the level call it together.
+TaylorStep = Callable[["Level"], None]
+
+
+class StatefulStep:
+    """A Taylor step that remembers earlier steps. One instance serves one level.
+
+    The level finds such steps in its schedule, so that restarts and checkpoints reach them.
+    """
+
+    def __call__(self, level: "Level") -> None:
+        """Take the step."""
+        raise NotImplementedError
+
+    def restart(self) -> None:
+        """Take note that the iterate was set from outside, as at each call to a lower level."""
+
+    def dump(self, state: State) -> None:
+        """Add what the step remembers to a checkpoint. Only the finest level's steps are asked."""
+        raise NotImplementedError
+
+    def load(self, state: State) -> None:
+        """Take back what `dump` added. The level's own vectors are already restored."""
+        raise NotImplementedError
 
 
 class Subspace(Protocol):
     """A coarse level, or a set of subdomains: what a recursive iteration descends into."""
 
+    # The number of lower levels on all ranks together: one, or the number of subdomains.
     parts: int
 
     def restrict(self, parent: "Level") -> Iterator["Level"]:
-        """Yield this rank's lower levels, each started from the parent's iterate."""
+        """Yield this rank's lower levels in turn, each started from the parent's iterate.
+
+        Each has its x, g, weights and a box that keeps the parent feasible. The caller runs its
+        schedule before asking for the next.
+        """
 
     def prolong(self, parent: "Level", moved: int) -> bool:
-        """Add their steps to the parent's iterate, unless all calls on all ranks were void."""
+        """Add their steps to the parent's iterate, and say whether any rank had one.
+
+        `moved` counts this rank's calls that were not void. This is collective.
+        """
 
 
-TaylorStep = Callable[["Level"], None]
+@dataclass(frozen=True)
+class Descent:
+    """Step 3 of the paper: a subspace, and the constants of the tests on each call to it."""
+
+    subspace: Subspace
+    kappa_1st: float
+    kappa_2nd: float
+    kappa_gs: float
 
 
 @dataclass(frozen=True)
 class Iteration:
-    """One entry of a schedule: a descent, with Taylor steps in case it is void, or those alone."""
+    """One entry of a schedule: Taylor steps, or a descent with Taylor steps in case it is void."""
 
     taylor_steps: Sequence[TaylorStep]
-    subspace: Subspace | None = None
+    # Whether the guard shortens an overshoot. It always shortens a step to an undefined gradient.
+    guarded_by_slope: bool
+    descent: Descent | None = None
 
 
 class Level:
     """The state of the recursion on one level.
 
-    `weights` is the paper's w. Variables are scaled by `scaling`, the inverse of the diagonal
-    of curvature, and the weights count energy in multiples of `unit`. Both are 1 in the paper.
+    Every vector has `layout.size` entries: this rank's own variables, then the ghosts, which equal
+    their owners' between steps. `weights` is the paper's w. On a `scaled` level, `scaling` is the
+    inverse of a diagonal that bounds the curvature B, and the weights count energy in multiples of
+    `unit`. Both are 1 in the paper.
     """
 
-    def __init__(self, layout: Layout, model: Model, tally: WorkCount) -> None:
-        self.layout = layout
-        self.model = model
-        self.tally = tally
+    def __init__(
+        self, layout: Layout, model: Model, tally: WorkCount, *, scaled: bool = False
+    ) -> None:
+        self.layout, self.model, self.tally, self.scaled = layout, model, tally, scaled
         self.schedule: Sequence[Iteration] = ()
         self.curvature: Curvature | None = None
+        # Adds simulated noise to a gradient, given the number of that evaluation.
         self.noise: Callable[[Vector, int], None] | None = None
-        # Gives the last three sums of the criticality, if variables differ in their units.
-        self.in_own_units: Callable[[Vector, Vector], tuple[float, ...]] | None = None
-        # Set where every step lowers the model by construction, which makes the guard idle.
-        self.trusted = False
-        # Set where the schedule ends in a direct step.
+        # False where every step lowers the model by construction.
+        self.needs_guard = True
+        # True where the schedule ends in a direct step on this very level.
         self.factorised = False
-        # The running mean of d since the last restart, if steps have momentum.
-        self.mean: Vector | None = None
-        # Set on a subdomain: the gradients that its parent has taken.
-        self.age = 0
         self.unit = 1.0
+        # From 0 to 1: how much stiffer than the Hessian B should be. See `Curvature.update`.
         self.stiffening = 0.0
+        # `entry_x` and `entry_g` keep the point at which a call or a run began.
         # Pages that are never written cost no memory, so unused vectors are free.
         self.x, self.g, self.weights, self.scaling, *rest = vectors(10, layout.size)
-        self.marked_x, self.marked_g, self.lower, self.upper, self.origin_x, self.origin_g = rest
+        self.marked_x, self.marked_g, self.lower, self.upper, self.entry_x, self.entry_g = rest
         # The iterate and the gradient each take turns in two arrays, so a mark costs no copy.
         self._xs, self._gs = (self.x, self.marked_x), (self.g, self.marked_g)
-        self.evaluated = False
-        self.weighed = False
+        # Whether g is the gradient at x, and whether the weights include that gradient.
+        self.evaluated = self.weighed = False
         self._scratch: dict[type, list[Array]] = {float: [], complex: []}
 
     @property
     def matrix(self) -> BlockMatrix:
-        """B's entries, for the steps and subspaces that settings allow only where it has them."""
+        """B's entries. A method schedules the steps that need them only where they exist."""
         assert self.curvature is not None
         assert self.curvature.matrix is not None
         return self.curvature.matrix
 
+    def stateful_steps(self) -> list[StatefulStep]:
+        """List the schedule's steps that have state, each of them once."""
+        steps = (step for iteration in self.schedule for step in iteration.taylor_steps)
+        return list(dict.fromkeys(step for step in steps if isinstance(step, StatefulStep)))
+
     def scratch(self, count: int, kind: type = float) -> list[Array]:
-        """Lend work vectors, the same ones at every call."""
+        """Return work vectors. They are the same ones at every call, so keep nothing in them."""
         kept = self._scratch[kind]
         while len(kept) < count:
             kept.append(allocate(self.layout.size, kind, zeroed=True))
@@ -98,20 +145,25 @@ class Level:
             self.evaluated = True
         return self.g
 
-    def renew_curvature(self, *, scaled: bool) -> None:
-        """Bring B up to date at the iterate and, if variables are scaled by it, the scaling."""
-        if self.curvature:
-            self.tally.hessians += not self.curvature.constant
-            self.curvature.update(self.x, self.stiffening)
-            if scaled:
-                self.curvature.write_scaling(self.scaling, *self.scratch(1))
+    def renew_curvature(self) -> None:
+        """Bring B up to date at the iterate and, on a scaled level, the scaling too."""
+        if self.curvature is None:
+            return
+        if not self.curvature.constant:
+            self.tally.hessians += 1
+        self.curvature.update(self.x, self.stiffening)
+        if self.scaled:
+            self.curvature.write_scaling(self.scaling, *self.scratch(1))
 
     def mark(self) -> None:
         """Keep the iterate and its gradient, so that the moves that follow can be undone."""
         self.marked_x, self.marked_g = self.x, self.gradient()
 
     def move(self) -> tuple[Vector, Vector]:
-        """Return the iterate, and the array into which the caller must write the next one."""
+        """Return the iterate, and the array into which the caller must write the next one.
+
+        They are the same array, unless the iterate is marked or borrowed and must be kept.
+        """
         source, self.x = self.x, _writable(self.x, self.marked_x, self._xs)
         self.evaluated = self.weighed = False
         return source, self.x
@@ -137,7 +189,9 @@ class Level:
 
     def restart(self, *, evaluated: bool) -> None:
         """Declare that x, and perhaps g, were set from outside."""
-        self.evaluated, self.weighed, self.mean = evaluated, False, None
+        self.evaluated, self.weighed = evaluated, False
+        for step in self.stateful_steps():
+            step.restart()
 
 
 def _replaced(pair: tuple[Vector, Vector], old: Vector, new: Vector) -> tuple[Vector, Vector]:

@@ -10,12 +10,17 @@ from ddadagrad.sparse.matrix import BlockMatrix
 
 
 class Model(Protocol):
-    """A function that is known by its gradient. Inherit from it to get the defaults."""
+    """A function that is known by its gradient. Inherit from it to get the defaults.
+
+    All vectors have the level's `layout.size` entries, ghosts included. All ranks that share the
+    level call each method together, so it may communicate.
+    """
 
     # The gradient's relative precision.
     epsilon: float = sys.float_info.epsilon
-    # Whether a whole cycle may run within `linearised`.
     is_quadratic: bool = False
+    # Whether the gradient within `linearised` is just a product with B.
+    can_linearise: bool = False
 
     def gradient(self, x: Array, out: Array) -> None:
         """Write the gradient at x into out, equal on all copies of a node."""
@@ -25,12 +30,12 @@ class Model(Protocol):
         raise TypeError(f"the settings asked {type(self).__name__} for a product that it lacks")
 
     def linearised(self, x: Vector, g: Vector) -> AbstractContextManager[None]:
-        """Give g + B(y − x) as the gradient at y, for a while."""
+        """Within this context, give g + B(y − x) as the gradient at y. A quadratic already does."""
         return nullcontext()
 
 
 class LocalModel(Model, Protocol):
-    """A model on a subdomain."""
+    """A model on a subdomain. One rank holds it, so it must not communicate."""
 
     # Whether only its Hessian is right, so that each call must correct its gradient.
     surrogate: bool = False
@@ -49,11 +54,14 @@ class DivisibleModel(Model, Protocol):
     surrogate_parts: bool = False
 
     def part(self, nodes: Array | None, layout: Layout) -> LocalModel:
-        """Return the model on some of this rank's nodes, or on all of them."""
+        """Return the model on some of this rank's nodes, or on all of them if `nodes` is None.
+
+        `nodes` are ascending places in the level's layout, and `layout` is the subdomain's own.
+        """
 
 
 class Curvature(Protocol):
-    """An operator B that stands for a model's Hessian."""
+    """An operator B that stands for a model's Hessian. Inherit from it to get the defaults."""
 
     # Whether B needs no updates from outside.
     constant: bool
@@ -66,7 +74,15 @@ class Curvature(Protocol):
         """Bring B up to date at x. A stiffening of up to 1 asks for a B that overshoots less."""
 
     def write_scaling(self, out: Vector, spare: Vector) -> None:
-        """Write the inverse of a diagonal that bounds B."""
+        """Write the inverse of a diagonal that bounds B into out. `spare` is work space."""
+
+    def unit_free_squares(self, x: Vector, g: Vector) -> tuple[float, float, float] | None:
+        """Return this rank's squares of `Criticality`'s force, step and extent, or None.
+
+        A B that has measured each variable's unit gives them in those units. With None, all
+        variables count as having one unit.
+        """
+        return None
 
 
 class AssembledCurvature(Curvature, Protocol):

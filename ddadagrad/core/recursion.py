@@ -1,14 +1,16 @@
-"""The recursion. ADAGB2, ML, DD and ML-DD differ only in the schedules that it runs."""
+"""The paper's recursion. ADAGB2, ML, DD and ML-DD differ only in the schedules that it runs.
+
+The numbered Steps are those of the paper's algorithm. Every function here is collective over the
+ranks that share its level.
+"""
 
 import time
 from typing import NamedTuple
 
 from ddadagrad.core.box import slopes
 from ddadagrad.core.guard import guard
-from ddadagrad.core.level import Iteration, Level, Subspace
-from ddadagrad.core.taylor import chebyshev_steps
+from ddadagrad.core.level import Descent, Iteration, Level
 from ddadagrad.core.weights import weigh
-from ddadagrad.methods.settings import Settings
 
 
 class Thresholds(NamedTuple):
@@ -18,93 +20,46 @@ class Thresholds(NamedTuple):
     largest_radius: float
 
 
-def run_cycle(level: Level, settings: Settings, may_linearise: bool) -> bool:
-    """Run the top level's schedule once; say whether the guard had to step in.
-
-    While no step overshoots, it runs on the quadratic model if that is cheaper, as one step.
-    """
-    if (
-        may_linearise
-        and settings.linearised
-        and (level.model.is_quadratic or hasattr(level.model, "quadratic"))
-    ):
-        level.mark()
-        with level.model.linearised(level.x, level.g):
-            for iteration in level.schedule:
-                _iterate(level, iteration, settings)
-        return guard(level, by_slope=True)
-    shortened = False
+def run_schedule(level: Level) -> bool:
+    """Run the top level's schedule once, and say whether the guard had to shorten a step."""
+    overshot = False
     for iteration in level.schedule:
         level.mark()
-        _iterate(level, iteration, settings)
-        if not level.trusted:
-            shortened |= _guard(level, iteration, settings)
-    return shortened
+        iterate(level, iteration)
+        if level.needs_guard:
+            overshot |= guard(level, by_slope=iteration.guarded_by_slope)
+    return overshot
 
 
-def smooth(level: Level, settings: Settings) -> bool:
-    """Run a cycle of Taylor steps alone; say whether the guard had to step in."""
-    level.mark()
-    for taylor_step in 4 * chebyshev_steps(4, settings.kappa_s):
-        taylor_step(level)
-    return guard(level, by_slope=False)
-
-
-def _guard(level: Level, iteration: Iteration, settings: Settings) -> bool:
-    """Steps at a learning rate overshoot by design; a sum of subdomains' steps must not."""
-    summed = iteration.subspace is not None and iteration.subspace.parts > 1
-    return guard(level, by_slope=settings.guard and (summed or settings.step != "rate"))
-
-
-def _iterate(level: Level, iteration: Iteration, settings: Settings) -> None:
-    """Step 3, or Step 2 if there is no subspace or it has nothing to offer."""
-    if iteration.subspace is None or not _descend(level, iteration.subspace, settings):
+def iterate(level: Level, iteration: Iteration) -> None:
+    """Take Step 3, or Step 2 if there is no subspace or it has nothing to offer."""
+    if iteration.descent is None or not _descend(level, iteration.descent):
         for taylor_step in iteration.taylor_steps:
             taylor_step(level)
 
 
-def _descend(level: Level, subspace: Subspace, settings: Settings) -> bool:
-    predicted = weigh(level)
+def _descend(level: Level, descent: Descent) -> bool:
+    """Call each lower level, and add their steps to the iterate. Return False if all were void."""
+    subspace, predicted = descent.subspace, weigh(level)
     thresholds = Thresholds(
-        least_gain=settings.kappa_1st * predicted.gain / subspace.parts,
-        largest_radius=settings.kappa_2nd * predicted.linear_step,
+        least_gain=descent.kappa_1st * predicted.gain / subspace.parts,
+        largest_radius=descent.kappa_2nd * predicted.linear_step,
     )
     moved = 0
     for lower in subspace.restrict(level):
         began = time.perf_counter()
-        moved += _call(lower, thresholds, settings)
+        lower.tally.calls += 1
+        if _meets(lower, thresholds):
+            _run_lower_level(lower, descent.kappa_gs)
+            moved += 1
+        else:
+            lower.tally.void_calls += 1
         lower.tally.seconds += time.perf_counter() - began
     return subspace.prolong(level, moved)
 
 
-def _call(level: Level, thresholds: Thresholds, settings: Settings) -> bool:
-    """Run a lower level's schedule under its parent's thresholds; return False for a void call."""
-    level.tally.calls += 1
-    if not _meets(level, thresholds):
-        level.tally.void_calls += 1
-        return False
-    if settings.kappa_gs:
-        level.origin_x[:], level.origin_g[:] = level.x, level.g
-    first_slope = 0.0
-    for count, iteration in enumerate(level.schedule, start=1):
-        if settings.kappa_gs or not level.trusted:
-            level.mark()
-        _iterate(level, iteration, settings)
-        # The parent guards the last step, as part of the prolongated one.
-        if not level.trusted and count < len(level.schedule):
-            _guard(level, iteration, settings)
-        if settings.kappa_gs:  # Step 4: keep the first iteration's share of descent
-            slope, _ = slopes(level, level.origin_x, level.origin_g, level.origin_g)
-            if count == 1:
-                first_slope = slope
-            elif slope > settings.kappa_gs * first_slope:
-                level.undo()
-                break
-    return True
-
-
 def _meets(level: Level, thresholds: Thresholds) -> bool:
-    """Step 1 on entry: hold the radius to θ₂, then apply the `nogain` test."""
+    """Take Step 1 on entry: hold the radius to θ₂, then apply the paper's `nogain` test."""
     predicted = weigh(level)
     if not (predicted.gain > 0 and thresholds.largest_radius > 0):
         return False
@@ -112,3 +67,28 @@ def _meets(level: Level, thresholds: Thresholds) -> bool:
     if excess > 1:
         level.weights *= excess
     return predicted.gain / excess >= thresholds.least_gain
+
+
+def _run_lower_level(level: Level, kappa_gs: float) -> None:
+    """Run a lower level's schedule, with the test of Step 4 unless `kappa_gs` is zero.
+
+    That test ends the call once the whole step, measured along the gradient at the call's start,
+    keeps less than `kappa_gs` times the first iteration's descent.
+    """
+    if kappa_gs:
+        level.entry_x[:], level.entry_g[:] = level.x, level.g
+    first_slope = 0.0
+    for count, iteration in enumerate(level.schedule, start=1):
+        if kappa_gs or level.needs_guard:
+            level.mark()
+        iterate(level, iteration)
+        # The parent guards the last step, as part of the prolongated one.
+        if level.needs_guard and count < len(level.schedule):
+            guard(level, by_slope=iteration.guarded_by_slope)
+        if kappa_gs:
+            slope, _ = slopes(level, level.entry_x, level.entry_g, level.entry_g)
+            if count == 1:
+                first_slope = slope
+            elif slope > kappa_gs * first_slope:
+                level.undo()
+                return

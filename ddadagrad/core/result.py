@@ -5,7 +5,21 @@ from dataclasses import dataclass, field
 
 from ddadagrad.arrays import Array
 from ddadagrad.core.work import LevelWork
-from ddadagrad.methods.stopping import MESSAGES
+
+_MESSAGES = {
+    "converged": "The tolerance is met.",
+    "max_cycles": "The cycle limit came first. Raise max_cycles, or loosen the tolerance.",
+    "max_epochs": "The budget of epochs is used up. Raise it to train further.",
+    "max_time": "The time limit came first. Raise max_time, or loosen the tolerance.",
+    "interrupted": "A signal asked to stop.",
+    "stopped": "The callback asked to stop.",
+    "stalled": "The iterate no longer improves. The tolerance may be below what rounding errors "
+    "allow: loosen it. Otherwise the gradient may be wrong or not smooth.",
+    "unbounded": "The objective falls without limit. "
+    "Look for a missing support, boundary value or bound.",
+    "not_finite": "The gradient is NaN or infinite at the start, or at every point tried near "
+    "the last good one. Check the start, the bounds and the size of the load.",
+}
 
 
 @dataclass(frozen=True)
@@ -55,7 +69,7 @@ class Result:
     @property
     def message(self) -> str:
         """The status in words, with what to try next."""
-        return " ".join([MESSAGES[self.status], *self.remarks])
+        return " ".join([_MESSAGES[self.status], *self.remarks])
 
     @property
     def void_calls(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ddadagrad.arrays import Vector
 from ddadagrad.core.box import take_step
-from ddadagrad.core.level import Level, TaylorStep
+from ddadagrad.core.level import Level
 from ddadagrad.core.weights import accumulation_rate
 from ddadagrad.jit import kernel
 
@@ -40,7 +40,11 @@ def _projected_step(
         target[i] = min(max(x[i] + step, lower[i]), upper[i])
 
 
-def _step_into(level: Level, length: float, kappa_s: float, out: Vector | None = None) -> None:
+def projected_step(level: Level, length: float, kappa_s: float, out: Vector | None = None) -> None:
+    """Step by −length·scaling·g, cut to κ_s radii and to the box, and update the weights.
+
+    Given `out`, the new point is written there and the iterate stays where it is.
+    """
     g, rate = level.gradient(), accumulation_rate(level)
     x, out = level.move() if out is None else (level.x, out)
     box = level.lower, level.upper
@@ -49,35 +53,12 @@ def _step_into(level: Level, length: float, kappa_s: float, out: Vector | None =
 
 
 @dataclass(frozen=True)
-class ScaledStep:
-    """A projected gradient step of a given length in scaled variables; no inner product."""
-
-    length: float
-    kappa_s: float
-
-    def __call__(self, level: Level) -> None:
-        """Take the step."""
-        _step_into(level, self.length, self.kappa_s)
-
-
-def chebyshev_steps(count: int, kappa_s: float) -> list[TaylorStep]:
-    """Return steps that together damp the upper part of a spectrum that ends at 1."""
-    low = 1 / max(3 * count, 1.5 * count**2)
-    angles = (np.arange(count) + 0.5) * math.pi / count
-    lengths = list(2 / (1 + low + (1 - low) * np.cos(angles)))
-    # Short and long steps alternate, so that no run of long ones amplifies the error.
-    ordered = [lengths.pop(-(turn % 2)) for turn in range(count)]
-    return [ScaledStep(length, kappa_s * max(1, max(ordered) / 4)) for length in ordered]
-
-
-def rate_step(gamma: float) -> TaylorStep:
-    """Return the step γ·Δ against the gradient: an endless one, cut to γ radii."""
-    return ScaledStep(1e150, gamma)
-
-
-@dataclass(frozen=True)
 class CauchyStep:
-    """The paper's step γ·s^L, with γ from the curvature along s^L, or fixed."""
+    """The paper's step γ·s^L, where s^L is the projected gradient step within the radius.
+
+    `curvature` names the way to find B·s^L, from which γ minimises the model along s^L. With
+    "none", γ is the given `gamma`.
+    """
 
     curvature: str
     gamma: float
@@ -85,11 +66,12 @@ class CauchyStep:
     def __call__(self, level: Level) -> None:
         """Take the step."""
         (step,) = level.scratch(1)
-        _step_into(level, 1.0, 1.0, out=step)
+        projected_step(level, 1.0, 1.0, out=step)
         step -= level.x
-        take_step(level, step, self.gamma if self.curvature == "none" else self._best(level, step))
+        length = self.gamma if self.curvature == "none" else self._best_length(level, step)
+        take_step(level, step, length)
 
-    def _best(self, level: Level, step: Vector) -> float:
+    def _best_length(self, level: Level, step: Vector) -> float:
         owned = step[: level.layout.owned]
         product = _PRODUCTS[self.curvature](level, step)
         slope, bend = level.layout.team.sum(
@@ -99,6 +81,7 @@ class CauchyStep:
 
 
 def _by_complex_step(level: Level, step: Vector) -> Vector:
+    """Return Im g(x + iεs)/ε, which is B·s to round-off, since nothing is subtracted."""
     tiny = 1e-40
     probe, answer = level.scratch(2, complex)
     probe.real = level.x
@@ -114,7 +97,7 @@ def _by_difference(level: Level, step: Vector) -> Vector:
         level.x[:owned] @ level.x[:owned], step[:owned] @ step[:owned]
     )
     fraction = min(1.0, max(1e-4, 1e-8 * math.sqrt(x_square / (step_square or 1.0))))
-    if level.noise:
+    if level.noise:  # a difference over a short step would be all noise
         fraction = 1.0
     _, product, probe = level.scratch(3)
     np.multiply(step, fraction, out=probe)

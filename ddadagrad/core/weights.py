@@ -7,7 +7,8 @@ from ddadagrad.arrays import Vector
 from ddadagrad.core.level import Level
 from ddadagrad.jit import kernel
 
-# Of a typical entry of the first gradient.
+# With no ς, the first weight is this times a typical entry of the first gradient. It only has to
+# be small enough that the gradients, and not this guess, set the radius.
 _FIRST_SHARE = 1e-4
 
 
@@ -48,8 +49,10 @@ def first_weight(varsigma: float | None, norm: float, unknowns: int) -> float:
     """Return √ς or, with no ς, a small share of an entry of a d of that norm."""
     if varsigma is not None:
         return math.sqrt(varsigma)
-    # The floor has a square in single precision.
-    return max(_FIRST_SHARE * norm / math.sqrt(unknowns or 1), 1e-18) if norm < math.inf else 1.0
+    if not norm < math.inf:
+        return 1.0
+    # The square of the floor of 1e-18 does not underflow, even in single precision.
+    return max(_FIRST_SHARE * norm / math.sqrt(unknowns or 1), 1e-18)
 
 
 def accumulation_rate(level: Level) -> float:

@@ -41,6 +41,8 @@ class WorkLog:
     subdomains: list[WorkCount] = field(default_factory=list)
     # For each decomposition iteration, the most evaluations that a subdomain here made.
     longest_calls: list[int] = field(default_factory=list)
+    # After each cycle: the unknowns evaluated on the levels and on this rank's subdomains, and the
+    # number of decomposition iterations.
     snapshots: list[tuple[float, float, int]] = field(default_factory=list)
 
     def reset(self) -> None:
@@ -66,7 +68,8 @@ class WorkLog:
         The total is the paper's C_ML plus all subdomains' work. The parallel cost is its C_DD and
         C_ML-DD, in which a decomposition iteration costs what the largest subdomain's does.
         """
-        on_levels, on_subdomains, exchanges = np.array(self.snapshots[-last:], dtype=float).T.copy()
+        snapshots = self.snapshots[-1:] if last else self.snapshots
+        on_levels, on_subdomains, exchanges = np.array(snapshots, dtype=float).T.copy()
         longest = team.reduce(np.array([0, *self.longest_calls], dtype=float), np.maximum)
         in_parallel = self._largest_subdomain(team) * np.cumsum(longest)[exchanges.astype(int)]
         finest = max(self.levels[0].unknowns, 1)

@@ -1,19 +1,25 @@
-"""Dense and sparse matrices with the factorisations that the box solvers ask for."""
+"""Dense and sparse matrices, with the factorisations that the box solvers ask for."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
+from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.direct.box_qp import Solve
-from ddadagrad.jit import kernel
-from ddadagrad.sparse.cholesky import Analysis, Factor
+from ddadagrad.direct.factorisation import Factor, Factorisation
+from ddadagrad.direct.reductions import ALONE, Reductions
 
-# Truncation can make columns of P dependent, a body can float, and a Hessian can be indefinite.
+# These multiples of the identity are added to the unit diagonal in turn, until a factor exists.
+# B can be singular or worse: truncation can make columns of P dependent, a body can float, and a
+# Hessian can be indefinite.
 _SHIFTS = (2e-15, 1e-13, 1e-10, 1e-7, 1e-5, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 1e3)
-# A factor with no smaller pivot has no soft mode: one with a smaller Rayleigh quotient.
-_SOFT_PIVOT, _SOFT_MODE = 1e-6, 1e-13
+# A mode is soft if its Rayleigh quotient is below _SOFT_MODE, which is round-off beside the unit
+# diagonal. Such a mode leaves a tiny pivot, so none is sought if all pivots exceed _SOFT_PIVOT.
+_SOFT_MODE, _SOFT_PIVOT = 1e-13, 1e-6
+# The search starts with enough random vectors for one loose body's six rigid motions, and takes
+# more, up to a limit, while all of them turn out soft.
 _PROBES, _MOST_PROBES = 8, 128
 
 
@@ -22,7 +28,9 @@ class IndefiniteError(ArithmeticError):
 
 
 class DenseSystem:
-    """A small matrix, as an array."""
+    """A small matrix, as an array that this rank holds whole."""
+
+    across = ALONE
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
@@ -53,75 +61,69 @@ class DenseSystem:
         return solve
 
 
-@kernel
-def _scale(starts: Array, columns: Array, values: Vector, factors: Vector, out: Vector) -> None:
-    for row in range(len(factors)):
-        for k in range(starts[row], starts[row + 1]):
-            out[k] = factors[row] * values[k] * factors[columns[k]]
-
-
 class SparseSystem:
-    """A matrix in variables that are multiplied by `scale`, so that its diagonal is one."""
+    """A factorisation's matrix in variables that are multiplied by `scale`, so its diagonal is one.
 
-    def __init__(self, upper: SciPyMatrix, values: Vector, analysis: Analysis) -> None:
-        self.given, self.analysis, self.size = values, analysis, upper.shape[0]
-        self._rows, self._diagonal = (upper.indptr, upper.indices), upper.indptr[:-1]
-        stiffness = abs(values[self._diagonal])
-        self.stiff = stiffness > 0
-        self.scale = np.sqrt(np.where(self.stiff, stiffness, 1.0))
+    Vectors have this rank's `size` variables, and the factorisation's team calls each method.
+    """
+
+    def __init__(self, factorisation: Factorisation, diagonal: Vector, across: Reductions) -> None:
+        self._factorisation, self.across, self.size = factorisation, across, len(diagonal)
+        # A variable with a zero diagonal is coupled to nothing, as where truncation empties a row.
+        self.stiff = diagonal != 0
+        self.scale = np.sqrt(np.where(self.stiff, abs(diagonal), 1.0))
+        # The last factor, with the free variables and the added diagonal that it was made for.
         self._factored: tuple[Mask, Vector, Factor] | None = None
         self.factorisations = 0
 
-    def _scaled(self, kept: Mask) -> Vector:
-        values = np.empty(len(self.given))
-        _scale(*self._rows, self.given, kept / self.scale, values)
-        return values
-
     @cached_property
-    def _halved(self) -> SciPyMatrix:
-        """The triangle that, with its transpose, sums to B."""
-        values = self._scaled(np.ones(self.size, dtype=bool))
-        values[self._diagonal] /= 2
-        return sparse.csr_array((values, *self._rows[::-1]), (self.size, self.size))
+    def _product(self) -> Callable[[Array], Array]:
+        return self._factorisation.product(1 / self.scale)
 
     def multiply(self, x: Array) -> Array:
         """Return Bx, for a vector or for columns."""
-        return self._halved @ x + self._halved.T @ x
+        return self._product(x)
 
     def factor(self, free: Mask, extra: Vector | None = None) -> Factor:
-        """Factorise, with ones on the diagonal of other variables. The last factor is kept."""
-        added = ~free + (np.zeros(self.size) if extra is None else extra)
-        if self._factored and all(map(np.array_equal, (free, added), self._factored[:2])):
-            return self._factored[2]
-        self._factored, values = None, self._scaled(free)
-        diagonal = values[self._diagonal] + added
+        """Factorise B + diag(extra) among the free variables, with the identity for the others.
+
+        The last factor is kept, and returned again for the same arguments.
+        """
+        added = np.where(free, 0.0, 1.0) + (0.0 if extra is None else extra)
+        if self._factored:
+            was_free, was_added, kept = self._factored
+            if not self.across.any((free != was_free) | (added != was_added)):
+                return kept
+            del kept  # two factors at once might not fit in memory
+            self._factored = None
         for shift in _SHIFTS:
-            values[self._diagonal] = diagonal + shift
-            factor = Factor(self.analysis, values)
+            factor = self._factorisation.factor(free / self.scale, added, shift)
             self.factorisations += 1
             if factor.definite:
                 self._factored = free, added, factor
                 return factor
-            del factor  # two at once might not fit
+            del factor
         raise IndefiniteError
 
     def solver(self, free: Mask, extra: Vector | None = None) -> Solve:
-        """Factorise among the free variables. The solver lasts until the next factorisation."""
+        """Factorise among the free variables. The solver holds no factor, to spare memory."""
         self.factor(free, extra)
         return lambda right: self.factor(free, extra).solve(right * free)
 
     def soft_modes(self, free: Mask) -> Array:
         """Return orthonormal columns that cost next to no energy, by inverse iteration."""
-        factor, count = self.factor(free), _PROBES
-        if factor.least_pivot > _SOFT_PIVOT:
+        factor, count, across = self.factor(free), _PROBES, self.across
+        free_count = across.count(free)
+        if factor.least_pivot > _SOFT_PIVOT or not free_count:
             return np.empty((self.size, 0))
         while True:
-            count = min(count, int(free.sum()))
-            modes = np.random.default_rng(0).standard_normal((self.size, count)) * free[:, None]
+            count = min(count, free_count)
+            draws = np.random.default_rng(across.team.rank).standard_normal((self.size, count))
+            modes = draws * free[:, None]
             for _ in range(2):
-                modes = linalg.qr(factor.solve(modes), mode="economic", check_finite=False)[0]
-            energies, mixes = np.linalg.eigh(modes.T @ self.multiply(modes))
+                modes = across.orthonormal(factor.solve(modes))
+            energies, mixes = np.linalg.eigh(across.inner(modes, self.multiply(modes)))
             soft = abs(energies) < _SOFT_MODE
-            if not soft.all() or count >= min(_MOST_PROBES, free.sum()):
+            if not soft.all() or count >= min(_MOST_PROBES, free_count):
                 return modes @ mixes[:, soft] * free[:, None]
             count *= 4

@@ -25,8 +25,9 @@ from ddadagrad.mesh.distribute import Distribution, MeshLevel, labelled_levels
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.prepare import RawMesh, curved, prepared
-from ddadagrad.methods.options import Options, resolve
-from ddadagrad.methods.settings import Settings
+from ddadagrad.methods.method import Method
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.resolve import resolve
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.memory import memory_per_rank, require_memory
 from ddadagrad.parallel.team import Team
@@ -100,12 +101,13 @@ class MeshDiscretisation:
             raise InputError(
                 "rollers, [[pressure]], [[obstacle]] and [[contact]] need a solid's energy"
             )
-        self.settings = settings = self._resolved(options, planar=dimension == 2)
+        self.method = self._resolved(options, planar=dimension == 2)
+        settings = self.method.settings
         self.subdomains = count_subdomains(settings, team.size, stored_parts)
         with team.together():
             chain = self._levels(base, stored, memory) if base else None
-        room = MemoryBudget.of(team, settings, self.subdomains)
-        aggregates = team.broadcast(base is not None and self._needs_coarse_levels(base, room))
+        budget = MemoryBudget.of(team, self.method, self.subdomains)
+        aggregates = team.broadcast(base is not None and self._needs_coarse_levels(base, budget))
         del base
         rings = 1 + (settings.overlap if settings.decomposed else 0)
         distribution = Distribution(team, self.subdomains, rings, problem.paired_names)
@@ -130,11 +132,12 @@ class MeshDiscretisation:
         self.posed_grids = len(self.meshes)
         self._finest: Posed | None = None
 
-    def _resolved(self, options: Options, *, planar: bool) -> Settings:
-        settings = resolve(options, block=self.block, planar=planar)
-        if settings.curvature == "complex-step" and (self.order == 2 or self.problem.changes_basis):
-            return replace(settings, curvature="product")  # the same numbers, in real arithmetic
-        return settings
+    def _resolved(self, options: Options, *, planar: bool) -> Method:
+        method = resolve(options, block=self.block, planar=planar)
+        real_only = self.order == 2 or self.problem.changes_basis
+        if real_only and method.settings.curvature == "complex-step":
+            return method.with_options(curvature="product")  # the same numbers, in real arithmetic
+        return method
 
     def _read(self, stored: Array | None) -> Mesh:
         problem = self.problem
@@ -165,11 +168,13 @@ class MeshDiscretisation:
         check_size(base, refine, self.block, parts, self.team.size, memory, self.order)
         return labelled_levels(base, refine, parts, stored, len(self.origin.points))
 
-    def _needs_coarse_levels(self, base: Mesh, room: MemoryBudget) -> bool:
-        if self.problem.refine or self.order == 2 or not self.settings.multilevel:
-            return self.settings.multilevel
+    def _needs_coarse_levels(self, base: Mesh, budget: MemoryBudget) -> bool:
+        if not self.method.settings.multilevel:
+            return False
+        if self.problem.refine or self.order == 2:
+            return True
         grid = Grid(Layout(base.keys, self.block), base.topology.graph, None)
-        return not needs_no_coarse_levels(grid, self.settings, room)
+        return not needs_no_coarse_levels(grid, self.method, budget)
 
     @property
     def finest(self) -> Posed:

@@ -108,6 +108,11 @@ class Problem:
     # The files that a problem file names, by their role.
     files: Mapping[str, Path] = field(default_factory=dict)
 
+    @property
+    def first_time(self) -> float:
+        """The t at which the first load step ends."""
+        return 1 / (self.steps or 1)
+
     def at(self, time: float) -> "Problem":
         """Give t a value in every formula."""
         return _at(self, time)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array, Vector, allocate, copied
-from ddadagrad.core.box import on_bound
+from ddadagrad.core.box import exact_gradient, on_bound
 from ddadagrad.core.level import Level
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.forces import forces_of
@@ -14,7 +14,6 @@ from ddadagrad.fem.stress import nodal_stress
 from ddadagrad.mesh.distribute import public_numbers
 from ddadagrad.mesh.slabs import Slab
 from ddadagrad.parallel.rendezvous import answered, sent_to
-from ddadagrad.solver.run import exact_gradient
 
 # Averaging that keeps less of the stress than this shows locking.
 _LEAST_SMOOTHNESS = 0.75
@@ -32,10 +31,10 @@ def own_values(level: Level, x: Vector, labels: Array) -> dict[str, Array]:
 
 def recovered(
     source: MeshDiscretisation, level: Level
-) -> tuple[dict[str, Array], dict[str, Any], list[str]]:
-    """Return the results at this rank's own nodes, their summary, and remarks on them."""
+) -> tuple[dict[str, Array], dict[str, Any], dict[str, str]]:
+    """Return the results at this rank's own nodes, their summary, and remarks by kind."""
     posed, layout, problem = source.finest, level.layout, source.problem
-    u, block, remarks = posed.displacement(level.x), layout.block, []
+    u, block, remarks = posed.displacement(level.x), layout.block, {}
     touching = ((level.x <= level.lower) | (level.x >= level.upper)) & (level.lower < level.upper)
     forces = forces_of(posed, u, exact_gradient(level), touching)
     values = {
@@ -44,9 +43,8 @@ def recovered(
         "contact_force": forces.contact,
     }
     values |= {"reaction": forces.reaction}
-    values = {
-        n: v[: layout.owned].reshape((-1, block)[: 1 + (block > 1)]) for n, v in values.items()
-    }
+    shape = (-1, block) if block > 1 else (-1,)
+    values = {name: vector[: layout.owned].reshape(shape) for name, vector in values.items()}
     values["subdomain"] = source.labels[: layout.owned_nodes]
     totals = iter(forces.totals if block > 1 else forces.totals[:, 0])
     summary: dict[str, Any] = {"energy": posed.model.energy(u)}
@@ -72,14 +70,14 @@ def recovered(
             )
         )
         if source.order == 1 and stress.smoothness < _LEAST_SMOOTHNESS:
-            remarks.append(
+            remarks["locking"] = (
                 "Stresses jump from cell to cell, as where one or two cells span a wall that "
                 f"bends. There, {TOO_STIFF}."
             )
     if posed.constraints and (problem.obstacles or problem.contacts):
         values["gap"] = posed.constraints.gaps(u)[: layout.owned_nodes]
         if (slip := posed.constraints.slip(u)) > _MOST_SLIP:
-            remarks.append(
+            remarks["slip"] = (
                 f"A contact surface slid {slip:.2g} times the length of its facets in one step, "
                 "which is further than its pairing allows: add [steps], or raise their count."
             )

@@ -9,8 +9,9 @@ from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.methods.options import Options
 from ddadagrad.methods.settings import OPTION_NAMES
 from ddadagrad.parallel.launch import abort_on_error
-from ddadagrad.solver.driver import Start, drive
+from ddadagrad.solver.driver import drive
 from ddadagrad.solver.monitor import Callback
+from ddadagrad.solver.start import Start
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 _REASONS = {
@@ -40,7 +41,7 @@ def solve_petsc(
     began = time.perf_counter()
     with abort_on_error(x.comm.tompi4py()):
         source = PetscProblem(gradient, x, bounds, hessian, update_hessian, Options.of(options))
-        hierarchy = Hierarchy(source, source.settings)
+        hierarchy = Hierarchy(source)
         store = checkpoints_for(hierarchy, "PETSc problem")
         start = Start(source.start, reference=source.start)
         result = drive(hierarchy, start, callback, time.perf_counter() - began, store)

@@ -13,7 +13,9 @@ from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.model import DivisibleModel
 from ddadagrad.errors import InputError
 from ddadagrad.interop.petsc_grids import distributed_grids, fetched, nodes_of
-from ddadagrad.methods.options import Options, quasi_newton, resolve
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.quasi_newton import quasi_newton_options
+from ddadagrad.methods.resolve import resolve
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.graph import Graph
@@ -44,14 +46,14 @@ class PetscProblem(DivisibleModel):
         defaults: dict[str, Any] = {"curvature": "difference"}
         if hessian is None:
             options, defaults["method"] = options.without("method"), "adagb2"
-            defaults |= quasi_newton(x.getSize()) if options.preset == "tuned" else {}
+            defaults |= quasi_newton_options(x.getSize()) if options.preset == "tuned" else {}
         elif update_hessian:
             update_hessian(self._x, hessian)
         self._nodes = (1, None) if hessian is None else nodes_of(hessian, x, team)
-        self.settings = settings = resolve(options, defaults=defaults, block=self._nodes[0])
-        if settings.subdomains not in (None, team.size):
+        self.method = resolve(options, defaults=defaults, block=self._nodes[0])
+        if self.method.settings.subdomains not in (None, team.size):
             raise InputError("with PETSc vectors, there is one subdomain a rank")
-        if settings.step == "cauchy" and settings.curvature not in ("difference", "none"):
+        if self.method.curvature_probe not in ("difference", "none"):
             raise InputError("with PETSc vectors, curvature must be 'difference' or 'none'")
         self.subdomains = team.size
         self.grids = self._grids(x)
@@ -79,7 +81,7 @@ class PetscProblem(DivisibleModel):
         return np.where(lower < -1e300, -math.inf, lower), np.where(upper > 1e300, math.inf, upper)
 
     def _grids(self, x: Any) -> list[Grid]:
-        settings = self.settings
+        settings = self.method.settings
         if self._hessian is None:
             keys = np.arange(*x.getOwnershipRange(), dtype=np.uint64)
             graph = Graph.of(sparse.eye_array(len(keys), format="csr"))

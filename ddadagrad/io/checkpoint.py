@@ -17,17 +17,15 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array, Keys
+from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.io.atomic import check_target
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.rendezvous import looked_up
-from ddadagrad.solver.state import State
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 _VERSION = 1
 _PREFIX = "checkpoint-"
-# The options that give the state its meaning. Any other may change when a run resumes.
-_MUST_MATCH = ("method", "preset", "step", "memory", "noise", "noise_decay", "seed")
 
 
 class _DamagedError(InputError):
@@ -59,9 +57,7 @@ class Checkpoints:
         self.folder, self.team = Path(settings.checkpoint or ""), hierarchy.source.team
         self.layout: Layout = hierarchy.top.layout
         self.problem = f"{name} with {self.layout.total:,} unknowns"
-        self.options = {name: getattr(settings, name) for name in _MUST_MATCH}
-        if settings.step == "rate" and not settings.memory:
-            del self.options["memory"]  # release 0.1 stored secants for networks, which go unused
+        self.options = {name: getattr(settings, name) for name in hierarchy.method.defining_options}
         self._resume, self.saved_at = settings.resume, time.perf_counter()
         self.team.on_root(self._prepare)
 

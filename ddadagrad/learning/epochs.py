@@ -1,16 +1,16 @@
 """What happens once an epoch: measures, the decay of the rate, and the decision to stop."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
 
 from ddadagrad.core.result import Progress
+from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.learning.network import Network
 from ddadagrad.solver.monitor import Stateful
-from ddadagrad.solver.state import State
+from ddadagrad.steps.learning_rate import LearningRate
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 Rows = list[dict[str, float]]
@@ -26,13 +26,14 @@ class Epochs(Stateful):
         self,
         network: Network,
         hierarchy: Hierarchy,
+        rate: LearningRate,
         share: float,
         decay_at: Sequence[float],
         measure: Measure | None,
         decide: Callable[[Rows], str | None],
     ) -> None:
         self.hierarchy, self.share, self.measure, self.decide = hierarchy, share, measure, decide
-        self.decay_at, self._first_rate = decay_at, hierarchy.settings.gamma
+        self.decay_at, self._rate, self._first_rate = decay_at, rate, rate.value
         self._models = network.models
         self.rows: Rows = []
         self.status: str | None = None
@@ -64,8 +65,7 @@ class Epochs(Stateful):
 
     def _set_rate(self) -> None:
         decays = sum(self.rows[-1]["parallel_cost"] >= epoch for epoch in self.decay_at)
-        rate = self._first_rate / 10**decays
-        self.hierarchy.reschedule(replace(self.hierarchy.settings, gamma=rate))
+        self._rate.value = self._first_rate / 10**decays
 
     def _buffers(self) -> dict[str, torch.Tensor]:
         modules = enumerate(model.module for model in self._models)

@@ -13,7 +13,7 @@ from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.learning.models import Batches, Loss, NetworkModel
 from ddadagrad.learning.optimizer import representable
 from ddadagrad.learning.stack import shallower, trainable
-from ddadagrad.methods.settings import Settings
+from ddadagrad.methods.method import Method
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.graph import Graph
@@ -65,12 +65,13 @@ class Network:
         data: Sequence[torch.Tensor],
         batch_size: int,
         bounds: Any,
-        settings: Settings,
+        method: Method,
         team: Team,
     ) -> None:
         if not trainable(module) or any(p.device.type != "cpu" for p in module.parameters()):
             raise InputError("the model needs parameters to train, all of them on the CPU")
-        self.team, self.box = team, _box(module, bounds)
+        self.team, self.method, self.box = team, method, _box(module, bounds)
+        settings = method.settings
         self.subdomains = count_subdomains(settings, team.size) if settings.decomposed else 1
         self.labels = layer_labels(module, self.subdomains)
         self.models: list[NetworkModel] = []

@@ -9,7 +9,7 @@ import torch
 from ddadagrad.core.weights import first_weight
 from ddadagrad.errors import InputError
 from ddadagrad.methods.settings import Settings, checked, checked_number
-from ddadagrad.steps.momentum import WARM_UP
+from ddadagrad.steps.learning_rate import WARM_UP
 
 
 def representable(lower: Any, upper: Any, like: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

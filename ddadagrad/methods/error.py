@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 
-_WINDOW = 4
-_SLOWEST = 0.999
+# The rate is a mean over this many cycles. It is capped below 1, so that the sum of the moves that
+# are still to come stays finite.
+_WINDOW, _SLOWEST = 4, 0.999
 
 
 def contraction(moves: Sequence[float]) -> float:

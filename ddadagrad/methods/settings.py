@@ -91,26 +91,6 @@ class Settings:
         """Whether the method uses subdomains."""
         return self.method in ("dd", "ml-dd")
 
-    @property
-    def scaled(self) -> bool:
-        """Whether variables are scaled by the curvature."""
-        return self.step in ("chebyshev", "quasi-newton")
-
-    @property
-    def contracts(self) -> bool:
-        """Whether cycles contract fast and evenly enough for their steps to tell the error."""
-        return self.multilevel and self.step == "chebyshev" and self.guard and not self.noise
-
-    @property
-    def linearised(self) -> bool:
-        """Whether a whole cycle may run on the quadratic model, with the guard at its end."""
-        return self.contracts and self.coarse_model == "galerkin"
-
-    @property
-    def chooses_direct_level(self) -> bool:
-        """Whether the level to factorise follows the counted cost."""
-        return self.linearised and self.factorise != "coarsest"
-
 
 _RULES = {option.name: option.metadata for option in fields(Settings)}
 OPTION_NAMES = tuple(_RULES)

@@ -1,86 +1,49 @@
-"""When a run ends, and with which status."""
+"""When a run ends, and with which status.
+
+Each test is given `recent`: the criticality before each of the last ten cycles or fewer, ending
+with the iterate's. Those are equal on all ranks, so the tests need no communication.
+"""
 
 import math
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from ddadagrad.core.box import Criticality
 from ddadagrad.core.level import Level
 from ddadagrad.methods import error
-from ddadagrad.methods.settings import Settings
 
-DEFAULT_RTOL = 1e-8
-# The estimated relative error at which a run ends by default, and one that is worth a remark.
-DEFAULT_ERROR, LARGE_ERROR = 1e-8, 1e-4
+# With no tolerance given, a run ends once the scaled criticality has fallen by DEFAULT_RTOL, or
+# once the estimated relative error is DEFAULT_ERROR, whichever its test judges.
+DEFAULT_RTOL = DEFAULT_ERROR = 1e-8
 _EPSILON = sys.float_info.epsilon
-_PATIENCE = 20
+# A run has stalled after this many cycles without a new least criticality: the first number near
+# the gradient's round-off, and the second above it, where slow progress may still come.
+_PATIENCE_AT_ROUND_OFF, _PATIENCE = 20, 500
+# It has also stalled once this many cycles give the very same measures.
 _IDLE_CYCLES = 10
-# An answer that round-off leaves less certain than this is no success.
+# An answer whose relative error from round-off alone is larger than this is no success.
 _USELESS_ERROR = 0.05
 
-MESSAGES = {
-    "converged": "The tolerance is met.",
-    "max_cycles": "The cycle limit came first. Raise max_cycles, or loosen the tolerance.",
-    "max_epochs": "The budget of epochs is used up. Raise it to train further.",
-    "max_time": "The time limit came first. Raise max_time, or loosen the tolerance.",
-    "interrupted": "A signal asked to stop.",
-    "stopped": "The callback asked to stop.",
-    "stalled": "The iterate no longer improves. The tolerance may be below what rounding errors "
-    "allow: loosen it. Otherwise the gradient may be wrong or not smooth.",
-    "unbounded": "The objective falls without limit. "
-    "Look for a missing support, boundary value or bound.",
-    "not_finite": "The gradient is NaN or infinite at the start, or at every point tried near "
-    "the last good one. Check the start, the bounds and the size of the load.",
-}
 
-
-def follows_round_off(recent: Sequence[Criticality]) -> bool:
-    """Say whether the measure is near the gradient's round-off, and has lately risen there.
-
-    Coarse levels then turn round-off into long smooth steps, whose kinks keep the measure up.
-    """
-    near = [now.scaled for now in recent if now.scaled <= 100 * _EPSILON * now.size]
-    return near != sorted(near, reverse=True) and near[-1] == recent[-1].scaled
-
-
-@dataclass
-class StoppingTest:
+class StoppingTest(ABC):
     """Follows one level's criticality from cycle to cycle.
 
-    `tol` bounds ‖d‖₂ and `rtol` its scaled form relative to `reference`; either is enough. With
-    neither, the estimated error decides if cycles contract, and the default `rtol` otherwise.
+    `tol` bounds ‖d‖₂, and `rtol` its scaled form relative to `reference`; either is enough. The
+    subclasses differ in what they ask for when neither is given.
     """
 
-    tol: float | None
-    rtol: float | None
-    reference: Criticality
-    best: float = math.inf
-    cycles_since_best: int = 0
-    # The gradient's relative precision, and how many cycles in a row must pass the default test.
-    epsilon: float = _EPSILON
-    confirmations: int = 1
-    contracts: bool = False
-    # Whether the variables keep the scaling in which the reference was measured.
-    steady: bool = True
-    # The relative error of the start, if an earlier solve has left it known.
-    first_error: float | None = None
-
-    @classmethod
-    def of(
-        cls,
-        level: Level,
-        settings: Settings,
-        tol: float | None,
-        rtol: float | None,
-        reference: Criticality,
-    ) -> "StoppingTest":
-        """Suit the test to the model. A quasi-Newton B can be far off, so it is asked again."""
-        test = cls(tol, rtol, reference, contracts=settings.contracts)
-        test.epsilon = level.model.epsilon if test.by_default else _EPSILON
-        test.steady = level.curvature is None or level.curvature.constant
-        test.confirmations = 4 if settings.step == "quasi-newton" else 1
-        return test
+    def __init__(
+        self, level: Level, tol: float | None, rtol: float | None, reference: Criticality
+    ) -> None:
+        self.tol, self.rtol, self.reference = tol, rtol, reference
+        self.best, self.cycles_since_best = math.inf, 0
+        # The relative error of the start, if an earlier solve has left it known.
+        self.first_error: float | None = None
+        # A tolerance that the caller gave is pursued as far as double precision goes.
+        self._epsilon = level.model.epsilon if self.by_default else _EPSILON
+        # Whether the variables keep the scaling in which the reference was measured.
+        self._steady = level.curvature is None or level.curvature.constant
 
     @property
     def by_default(self) -> bool:
@@ -88,9 +51,50 @@ class StoppingTest:
         return self.tol is None and self.rtol is None
 
     @property
-    def by_error(self) -> bool:
-        """Whether the estimated error decides."""
-        return self.by_default and self.contracts
+    def judges_error(self) -> bool:
+        """Whether the estimated error decides, and not the criticality."""
+        return False
+
+    def status(self, recent: Sequence[Criticality]) -> str | None:
+        """Return a status if the run is over. Call this once a cycle."""
+        now = recent[-1]
+        if not math.isfinite(now.plain):
+            return "not_finite"
+        if self._is_met(recent):
+            return "converged"
+        self.cycles_since_best = 0 if now.scaled < self.best else self.cycles_since_best + 1
+        self.best = min(self.best, now.scaled)
+        return self._status_without_progress(recent)
+
+    def _is_met(self, recent: Sequence[Criticality]) -> bool:
+        now = recent[-1]
+        if self.by_default:
+            return now.plain == 0 or self._meets_default(recent)
+        absolute = self.tol is not None and now.plain <= self.tol
+        return absolute or (self.rtol is not None and self._fell(now, self.rtol))
+
+    @abstractmethod
+    def _meets_default(self, recent: Sequence[Criticality]) -> bool:
+        """Say whether a run with no tolerance has converged."""
+
+    def _status_without_progress(self, recent: Sequence[Criticality]) -> str | None:
+        now = recent[-1]
+        if now.scaled <= 1e3 * self._epsilon * now.size:
+            stuck = self.cycles_since_best >= _PATIENCE_AT_ROUND_OFF
+        else:
+            stuck = self.cycles_since_best >= _PATIENCE and self.relative(now) <= DEFAULT_RTOL
+        repeats = sum(each._replace(move=now.move) == now for each in recent)
+        return "stalled" if stuck or repeats >= _IDLE_CYCLES else None
+
+    def _settled(self, now: Criticality) -> bool:
+        """One stiff variable or a far start can make any fall from the start look large."""
+        return now.step <= 1e-9 * self._extent(now)
+
+    def _fell(self, now: Criticality, factor: float) -> bool:
+        """A curvature that explodes shrinks the scaled measure too, so the force must follow."""
+        return (
+            self.relative(now) <= factor and now.force <= math.sqrt(factor) * self.reference.force
+        )
 
     def relative(self, now: Criticality) -> float:
         """Return the measure that `rtol` bounds."""
@@ -99,9 +103,11 @@ class StoppingTest:
         return 0.0 if now.scaled == 0 else math.inf
 
     def _extent(self, now: Criticality) -> float:
+        """Return the length to which errors are relative. A solution may be zero."""
         return max(now.extent, 1e-3 * self.reference.extent, sys.float_info.min)
 
     def _error_left(self, recent: Sequence[Criticality]) -> float:
+        """Return the relative error that further cycles would remove."""
         now, moves = recent[-1], _moves(recent)
         if now.plain == 0:
             return 0.0
@@ -113,8 +119,8 @@ class StoppingTest:
         """Return the relative error that remains if the gradient's round-off acts as a load."""
         first = self.reference.at_least(1e-6)
         # Both bound the loads' work, and either may be the sharper where stiffness jumps.
-        work = min(first.scaled * now.size if self.steady else math.inf, first.force * now.extent)
-        return self.epsilon * now.size * (now.size / work) if work > 0 else 0.0
+        work = min(first.scaled * now.size if self._steady else math.inf, first.force * now.extent)
+        return self._epsilon * now.size * (now.size / work) if work > 0 else 0.0
 
     def error_estimate(self, recent: Sequence[Criticality]) -> float:
         """Estimate ‖x − x*‖₂ / ‖x‖₂."""
@@ -134,7 +140,7 @@ class StoppingTest:
 
     def is_noise(self, now: Criticality) -> bool:
         """Say whether the gradient is little more than its own round-off."""
-        return now.scaled <= 30 * self.epsilon * now.size
+        return now.scaled <= 30 * self._epsilon * now.size
 
     def at_round_off(self, recent: Sequence[Criticality]) -> bool:
         """Say whether further cycles would only chase the gradient's round-off."""
@@ -153,65 +159,60 @@ class StoppingTest:
         huge = now.size > 1e12 * max(first.size, first.scaled) > 0
         return huge and stuck and self.relative(now) > 1e-4
 
-    def status(self, recent: Sequence[Criticality]) -> str | None:
-        """Return a status if the run is over, from the last few cycles' measures."""
-        now = recent[-1]
-        if not math.isfinite(now.plain):
-            return "not_finite"
-        if self._met(recent):
-            return "converged"
-        self.cycles_since_best = 0 if now.scaled < self.best else self.cycles_since_best + 1
-        self.best = min(self.best, now.scaled)
-        if self.contracts and self.at_round_off(recent):
-            if self.by_default and self.round_off(now) < _USELESS_ERROR:
-                return "converged"
-            if self.cycles_since_best >= 3:
-                return "stalled"
-        noisy = now.scaled <= 1e3 * self.epsilon * now.size
-        if self.cycles_since_best >= _PATIENCE * (1 if noisy else 25) and (
-            noisy or self.relative(now) <= DEFAULT_RTOL
-        ):
-            return "stalled"
-        return "stalled" if [each[:-1] for each in recent].count(now[:-1]) >= _IDLE_CYCLES else None
 
-    def _met(self, recent: Sequence[Criticality]) -> bool:
-        now = recent[-1]
-        if not self.by_default:
-            absolute = self.tol is not None and now.plain <= self.tol
-            return absolute or (self.rtol is not None and self._fell(now, self.rtol))
-        if now.plain == 0:
-            return True
-        if self.contracts:
-            if not _moves(recent):
-                return self.first_error is not None
-            # Cycles that miss a mode altogether also take short steps, but leave its force.
-            balanced = self._fell(now, 1e-5) or self.is_noise(now)
-            exact = self._error_left(recent) <= DEFAULT_ERROR
-            return (
-                exact and balanced and self._settled(now) and self.round_off(now) < _USELESS_ERROR
-            )
-        passes = list(map(self._passes_default, recent[-self.confirmations :]))
-        return sum(passes) == self.confirmations
+class CriticalityTest(StoppingTest):
+    """By default, the criticality must fall by DEFAULT_RTOL, in `confirmations` cycles in a row."""
 
-    def _passes_default(self, now: Criticality) -> bool:
+    def __init__(
+        self,
+        level: Level,
+        tol: float | None,
+        rtol: float | None,
+        reference: Criticality,
+        confirmations: int = 1,
+    ) -> None:
+        super().__init__(level, tol, rtol, reference)
+        self._confirmations = confirmations
+
+    def _meets_default(self, recent: Sequence[Criticality]) -> bool:
+        last = recent[-self._confirmations :]
+        return len(last) == self._confirmations and all(map(self._passes, last))
+
+    def _passes(self, now: Criticality) -> bool:
         # A runaway iterate has a large round-off too, so that alone is no success.
         earned = self._fell(now, 1e-4) or now.size <= 2 * self.reference.size
         at_round_off = earned and now.scaled <= 2 * _EPSILON * now.size
         return (at_round_off or self._fell(now, DEFAULT_RTOL)) and self._settled(now)
 
-    def _settled(self, now: Criticality) -> bool:
-        """One stiff variable or a far start can make any fall from the start look large."""
-        return now.step <= 1e-9 * self._extent(now)
 
-    def _fell(self, now: Criticality, factor: float) -> bool:
-        """A curvature that explodes shrinks the scaled measure too, so the force must follow."""
-        return (
-            self.relative(now) <= factor and now.force <= math.sqrt(factor) * self.reference.force
-        )
+class ErrorTest(StoppingTest):
+    """For cycles that converge linearly. By default, the error must be below DEFAULT_ERROR."""
+
+    @property
+    def judges_error(self) -> bool:
+        """Whether no tolerance on the criticality was given."""
+        return self.by_default
+
+    def _meets_default(self, recent: Sequence[Criticality]) -> bool:
+        now = recent[-1]
+        if not _moves(recent):  # only a solution that has converged before needs no cycle
+            return self.first_error is not None
+        # Cycles that miss a mode altogether also take short steps, but leave its force.
+        balanced = self._fell(now, 1e-5) or self.is_noise(now)
+        exact = self._error_left(recent) <= DEFAULT_ERROR
+        return exact and balanced and self._settled(now) and self.round_off(now) < _USELESS_ERROR
+
+    def _status_without_progress(self, recent: Sequence[Criticality]) -> str | None:
+        if self.at_round_off(recent):
+            if self.by_default and self.round_off(recent[-1]) < _USELESS_ERROR:
+                return "converged"
+            if self.cycles_since_best >= 3:
+                return "stalled"
+        return super()._status_without_progress(recent)
 
 
 def _moves(recent: Sequence[Criticality]) -> list[float]:
-    """List the moves since the start, or since the cycle last changed."""
+    """List the lengths of the moves since the start, or since the cycle last changed."""
     moves: list[float] = []
     for now in recent:
         moves = [*moves, now.move] if now.move < math.inf else []

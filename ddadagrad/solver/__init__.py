@@ -1,1 +1,1 @@
-"""One solve from start to result: the nested start, monitoring, and the state as a value."""
+"""One solve from start to result: the start, the loop over cycles, monitoring and checkpoints."""

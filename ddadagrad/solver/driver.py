@@ -1,52 +1,38 @@
-"""One solve on a hierarchy: choose the start, monitor the cycles, and report."""
+"""One solve on a hierarchy: start or resume a run, monitor its cycles, and report."""
 
 import time
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 
 import numpy as np
 
-from ddadagrad.arrays import Vector, copied
-from ddadagrad.core.box import on_bound
+from ddadagrad.arrays import copied
+from ddadagrad.core.box import measure, on_bound, start_at
 from ddadagrad.core.result import Result
-from ddadagrad.methods.stopping import DEFAULT_ERROR, LARGE_ERROR
+from ddadagrad.methods.stopping import DEFAULT_ERROR
 from ddadagrad.parallel.signals import deferring_signals
-from ddadagrad.solver.monitor import Callback, Monitor, Store
-from ddadagrad.solver.nested import nested_start, predicted_start
-from ddadagrad.solver.run import Run, measure, start_at
+from ddadagrad.solver.monitor import Callback, Limits, Monitor, Store
+from ddadagrad.solver.run import Run
+from ddadagrad.solver.start import Start
 from ddadagrad.subspaces.grids import SHARED_NODES
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
-
-@dataclass(frozen=True)
-class Start:
-    """Where a solve starts (None: zero), and the point to which a relative tolerance refers."""
-
-    x: Vector | None
-    reference: Vector | float = 0.0
-    nested: bool = True
-    # Whether the objective is bounded below, if that is known.
-    bounded: bool | None = None
-    # Whether to go from x to the solution of the problem linearised there.
-    predicted: bool = False
+# An estimated relative error above this gets a remark, since it may show in printed results.
+_LARGE_ERROR = 1e-4
 
 
 def _begin(hierarchy: Hierarchy, start: Start) -> Run:
-    level, settings = hierarchy.top, hierarchy.settings
-    nested = (
-        start.nested and settings.nested and bool(hierarchy.below) and start.bounded is not False
-    )
-    predicted = start.predicted and settings.nested and start.bounded is not False
-    level.stiffening = 0.0 if nested or predicted else 1.0
+    level, method = hierarchy.top, hierarchy.method
     start_at(level, 0.0 if start.x is None else start.x)
-    if predicted:
-        predicted_start(hierarchy, start.x)
-    elif nested:
-        nested_start(hierarchy, from_zero=start.x is None)
-    reference = np.clip(start.reference, level.lower, level.upper, out=level.origin_x)
+    rule = start.rule if method.improves_start and start.bounded is not False else None
+    improved = rule is not None and rule(hierarchy, start.x)
+    # Far from the solution, a step with the true Hessian would overshoot.
+    level.stiffening = 0.0 if improved else 1.0
+    reference = np.clip(start.reference, level.lower, level.upper, out=level.entry_x)
     (differs,) = level.layout.team.sum(not np.array_equal(reference, level.x))
-    run = Run.begin(level, settings, settings.tol, settings.rtol, reference if differs else None)
-    if hierarchy.solved:
+    tolerances = method.settings.tol, method.settings.rtol
+    run = Run.begin(level, method, *tolerances, cold_start=reference if differs else None)
+    if hierarchy.solved:  # if nothing has changed since the last solve, its error still holds
         plain, extent, error = hierarchy.solved
         now = measure(level)
         run.stopping.first_error = error if (now.plain, now.extent) == (plain, extent) else None
@@ -54,17 +40,18 @@ def _begin(hierarchy: Hierarchy, start: Start) -> Run:
 
 
 def _remarks(run: Run, status: str, error: float) -> tuple[str, ...]:
-    stopping = run.stopping
+    """Explain an estimated error that is larger than the status would suggest."""
+    stopping, recent = run.stopping, run.trend.measures
     if status not in ("converged", "stalled") or error <= 10 * DEFAULT_ERROR:
         return ()
-    if 2 * stopping.round_off(run.measures[-1]) >= error or stopping.at_round_off(run.measures):
-        if status == "stalled" and error > LARGE_ERROR:
+    if 2 * stopping.round_off(recent[-1]) >= error or stopping.at_round_off(recent):
+        if status == "stalled" and error > _LARGE_ERROR:
             return (
                 f"The round-off leaves a relative error of about {error:.0e}: the problem is too "
                 "ill-conditioned for double precision, or a part of it is loose, as at a hinge.",
             )
         return (f"The solution is as exact as round-off allows: to about {error:.0e}.",)
-    if status == "converged" and error > LARGE_ERROR:
+    if status == "converged" and error > _LARGE_ERROR:
         advice = "" if stopping.by_default else " Tighten the tolerance, or give none."
         return (f"But the solution's relative error may be {error:.0e}.{advice}",)
     return ()
@@ -94,18 +81,25 @@ def drive(
     setup_seconds: float,
     store: Store | None,
     *,
+    limits: Limits | None = None,
     final: bool = True,
 ) -> Result:
-    """Solve, and leave the hierarchy ready to solve again. Only a `final` solution is saved."""
+    """Solve on all ranks, and leave the hierarchy ready to solve again.
+
+    The result's x has this rank's own variables. `limits` replace those of the settings. The run
+    resumes from the `store` if that has a checkpoint, and ends with one there, unless it has
+    converged and is not the `final` solve of a sequence.
+    """
     level, settings = hierarchy.top, hierarchy.settings
     layout, team = level.layout, hierarchy.source.team
-    monitor = Monitor(hierarchy, callback, store)
+    limits = limits or Limits(settings.max_cycles, settings.max_time)
+    monitor = Monitor(hierarchy, callback, store, limits.seconds)
     sent_before, waited_before = asdict(team.traffic), dict(team.seconds)
     hierarchy.noise.cycle = 0
     with deferring_signals() if store else nullcontext():
         run = monitor.resumed() or _begin(hierarchy, start)
         run.adapt = hierarchy.adapt
-        status = run.finish(0 if start.bounded is False else settings.max_cycles, monitor)
+        status = run.finish(0 if start.bounded is False else limits.cycles, monitor)
         if start.bounded is False:
             status = "unbounded"
         elif start.bounded and status == "unbounded":
@@ -118,7 +112,7 @@ def drive(
         if checkpointed:
             monitor.save(run)
 
-    last, error = run.measures[-1], run.stopping.error_estimate(run.measures)
+    last, error = run.trend.measures[-1], run.stopping.error_estimate(run.trend.measures)
     left = max(error - run.stopping.round_off(last), 0.0)
     hierarchy.solved = (last.plain, last.extent, left) if status == "converged" else None
     active = np.count_nonzero(on_bound(level))
@@ -132,7 +126,7 @@ def drive(
         status=status,
         criticality=float(plain[-1]),
         relative_criticality=float(relative[-1]),
-        cycles=run.cycle,
+        cycles=run.trend.cycle,
         cost=float(cost[-1]),
         parallel_cost=float(parallel_cost[-1]),
         unknowns=layout.total,

@@ -3,20 +3,29 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ddadagrad.core.box import Criticality
 from ddadagrad.core.result import Progress
+from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.signals import stop_requested
 from ddadagrad.solver.run import Run
-from ddadagrad.solver.state import State, captured, restored
+from ddadagrad.solver.state import captured, restored
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 Callback = Callable[[Progress], object]
+# Without `checkpoint_every`, a job that is killed loses at most about this much work.
 _SECONDS_BETWEEN_SAVES = 300
+
+
+class Limits(NamedTuple):
+    """The most cycles and seconds that one solve may take."""
+
+    cycles: int
+    seconds: float
 
 
 def asks_to_stop(answer: object) -> bool:
@@ -42,7 +51,7 @@ class Stateful(ABC):
 
 
 class Store(Protocol):
-    """Where checkpoints are kept."""
+    """Where checkpoints are kept. All ranks call each method."""
 
     # When the last one was written, or else when the run began, by `time.perf_counter`.
     saved_at: float
@@ -60,11 +69,14 @@ class Store(Protocol):
 class Monitor:
     """Keeps the history, and lets all ranks agree when to write a checkpoint and when to stop."""
 
-    def __init__(self, hierarchy: Hierarchy, callback: Callback | None, store: Store | None):
+    def __init__(
+        self, hierarchy: Hierarchy, callback: Callback | None, store: Store | None, max_time: float
+    ) -> None:
         if not (callback is None or callable(callback)):
             raise InputError(f"callback must be a function, not {callback!r}")
         self.hierarchy, self.callback, self.store = hierarchy, callback, store
-        self.began = time.perf_counter()
+        self.began, self._max_time = time.perf_counter(), max_time
+        # For each cycle: its number, the plain and the relative criticality, and the seconds.
         self.rows: list[tuple[int, float, float, float]] = []
         self._earlier_seconds, self._saved_cycle = 0.0, -1
 
@@ -72,38 +84,46 @@ class Monitor:
         """Return a status if the ranks have agreed to stop."""
         layout, clock = run.level.layout, time.perf_counter()
         seconds = clock - self.began
-        row = run.cycle, now.plain, run.stopping.relative(now), self._earlier_seconds + seconds
+        row = (
+            run.trend.cycle,
+            now.plain,
+            run.stopping.relative(now),
+            self._earlier_seconds + seconds,
+        )
         self.rows.append(row)
         self.hierarchy.work.snapshot()
-        self.hierarchy.noise.cycle = run.cycle
+        self.hierarchy.noise.cycle = run.trend.cycle
         asked = False
         if self.callback:
             view = run.level.x[: layout.owned]
             view.flags.writeable = False
             asked = asks_to_stop(self.callback(Progress(*row, view)))
-        every = run.settings.checkpoint_every
-        due = (
-            run.cycle % every == 0
-            if every
-            else bool(self.store and clock - self.store.saved_at > _SECONDS_BETWEEN_SAVES)
-        )
-        votes = asked, stop_requested(), seconds > run.settings.max_time, due
+        # Clocks, signals and callbacks differ between ranks, so any rank's wish counts for all.
+        votes = asked, stop_requested(), seconds > self._max_time, self._is_due(run, clock)
         stopped, signalled, late, saving = self.hierarchy.source.team.sum(*votes)
         if saving:
             self.save(run)
-        return (
-            "stopped" if stopped else "interrupted" if signalled else "max_time" if late else None
-        )
+        if stopped:
+            return "stopped"
+        if signalled:
+            return "interrupted"
+        return "max_time" if late else None
+
+    def _is_due(self, run: Run, clock: float) -> bool:
+        """Say whether it is time for a checkpoint."""
+        if every := self.hierarchy.settings.checkpoint_every:
+            return run.trend.cycle % every == 0
+        return self.store is not None and clock - self.store.saved_at > _SECONDS_BETWEEN_SAVES
 
     def save(self, run: Run) -> None:
         """Write a checkpoint, unless this cycle has one. A resumed run measures it again."""
-        if self.store and run.cycle != self._saved_cycle:
+        if self.store and run.trend.cycle != self._saved_cycle:
             state = captured(self.hierarchy, run)
             state.arrays["history"] = np.array(self.rows)
             if isinstance(self.callback, Stateful):
                 self.callback.dump(state)
             self.store.save(state)
-            self._saved_cycle, self.store.saved_at = run.cycle, time.perf_counter()
+            self._saved_cycle, self.store.saved_at = run.trend.cycle, time.perf_counter()
 
     def resumed(self) -> Run | None:
         """Return the run of the last checkpoint, if there is one to resume."""
@@ -119,5 +139,5 @@ class Monitor:
         if isinstance(self.callback, Stateful):
             self.callback.load(state)
         *self.rows, last = map(tuple, state.arrays["history"].tolist())
-        self._earlier_seconds, self._saved_cycle = last[-1], run.cycle
+        self._earlier_seconds, self._saved_cycle = last[-1], run.trend.cycle
         return run

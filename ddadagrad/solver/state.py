@@ -1,43 +1,27 @@
-"""A run between two cycles as one value, and the way back from that value to a run."""
+"""A run between two cycles as a `State`, and the way back from that value to a run."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict
 
 import numpy as np
 
-from ddadagrad.arrays import Array
-from ddadagrad.core.box import Criticality
+from ddadagrad.core.box import Criticality, exact_gradient
+from ddadagrad.core.level import StatefulStep
+from ddadagrad.core.state import State
 from ddadagrad.core.work import WorkCount
 from ddadagrad.errors import InputError
-from ddadagrad.methods.stopping import StoppingTest
-from ddadagrad.solver.run import Run, exact_gradient, secant_memory
-from ddadagrad.steps.quasi_newton import QuasiNewton
+from ddadagrad.solver.run import Run
+from ddadagrad.steps.cycle import CycleStep, Trend
 from ddadagrad.subspaces.direct_level import Choice
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 # A level's vectors, by their names in a checkpoint.
 _OF_LEVEL = {"x": "x", "g": "g", "weights": "weights", "mobility": "scaling"}
-_OF_SECANTS = ("move", "change")
-_OF_RUN = ("cycle", "curvature_age", "shortened")
 
 
-@dataclass
-class State:
-    """`facts` fit in JSON, `vectors` have a rank's variables, `arrays` are alike on all ranks."""
-
-    facts: dict[str, Any] = field(default_factory=dict)
-    vectors: dict[str, Array] = field(default_factory=dict)
-    arrays: dict[str, Array] = field(default_factory=dict)
-
-    def rows(self, name: str, count: int) -> list[Array]:
-        """Return the vectors that were stored under one name, with numbers."""
-        return [self.vectors[f"{name}{row}"] for row in range(count)]
-
-    def put_rows(self, name: str, rows: Iterable[Array]) -> None:
-        """Store several vectors under one name, with numbers."""
-        self.vectors |= {f"{name}{row}": vector for row, vector in enumerate(rows)}
+def _steps(run: Run) -> list[CycleStep | StatefulStep]:
+    """List the steps that may have state. Those of lower levels keep none between calls."""
+    return [*run.steps, *run.level.stateful_steps()]
 
 
 def _numbered_tallies(hierarchy: Hierarchy) -> dict[int, WorkCount]:
@@ -46,32 +30,32 @@ def _numbered_tallies(hierarchy: Hierarchy) -> dict[int, WorkCount]:
 
 
 def captured(hierarchy: Hierarchy, run: Run) -> State:
-    """Describe a run that has just been measured. Lower levels keep nothing between calls."""
-    level, work, team = run.level, hierarchy.work, hierarchy.source.team
-    state = State({name: getattr(run, name) for name in _OF_RUN})
+    """Describe a run whose iterate has just been measured. This is collective."""
+    level, stopping, state = run.level, run.stopping, State()
     state.vectors = {stored: getattr(level, name) for stored, name in _OF_LEVEL.items()}
-    state.vectors |= {"lower": level.lower, "upper": level.upper}
-    state.vectors["exact_g"] = exact_gradient(level)
-    if run.curved_at is not None:
-        state.vectors["curved_at"] = run.curved_at
-    if level.mean is not None:
-        state.vectors["mean"] = level.mean
-    if run.memory:
-        state.facts["secants"] = run.memory.count
-        for name, pairs in zip(_OF_SECANTS, run.memory.dump(), strict=True):
-            state.put_rows(name, pairs)
-    if isinstance(level.curvature, QuasiNewton):
-        state.facts["quasi_newton"], rows = level.curvature.dump()
-        state.put_rows("quasi_newton", [np.resize(row, level.layout.size) for row in rows])
+    state.vectors |= {"lower": level.lower, "upper": level.upper, "exact_g": exact_gradient(level)}
+    state.facts = {
+        "cycle": run.trend.cycle,
+        "shortened": run.trend.overshot,
+        "measures": run.trend.measures[:-1],  # a resumed run measures its iterate again
+        "moved": level.layout.team.sum(run.moved)[0],
+        "level": [level.unit, level.stiffening, level.weighed],
+        "judge": [stopping.reference, stopping.best, stopping.cycles_since_best],
+        "last_level": len(hierarchy.below),
+        "exact_subdomains": hierarchy.exact_subdomains,
+    }
+    for step in _steps(run):
+        step.dump(state)
+    _capture_work(hierarchy, state)
+    return state
+
+
+def _capture_work(hierarchy: Hierarchy, state: State) -> None:
+    """A *retired* tally is that of a subdomain of an earlier run, which had another partition."""
+    work, team = hierarchy.work, hierarchy.source.team
     own = {number: asdict(tally) for number, tally in _numbered_tallies(hierarchy).items()}
     retired = [asdict(tally) for tally in work.subdomains[len(own) :]]
     state.facts |= {
-        "level": [level.unit, level.stiffening, level.weighed],
-        "judge": [run.stopping.reference, run.stopping.best, run.stopping.cycles_since_best],
-        "moved": level.layout.team.sum(run.moved)[0],
-        "last_level": len(hierarchy.below),
-        "exact_subdomains": hierarchy.exact_subdomains,
-        "measures": run.measures[:-1],
         "tallies": [asdict(tally) for tally in work.levels],
         "subdomains": hierarchy.subdomains,
         "subdomain_tallies": {k: v for part in team.allgather(own) for k, v in part.items()},
@@ -80,8 +64,7 @@ def captured(hierarchy: Hierarchy, run: Run) -> State:
     snapshots = np.array(work.snapshots[:-1], dtype=float).reshape(-1, 3)
     snapshots[:, 1] = team.reduce(snapshots[:, 1].copy())
     longest = team.reduce(np.array(work.longest_calls, dtype=float), np.maximum)
-    state.arrays = {"snapshots": snapshots, "longest_calls": longest}
-    return state
+    state.arrays |= {"snapshots": snapshots, "longest_calls": longest}
 
 
 def _check_same_problem(hierarchy: Hierarchy, state: State) -> None:
@@ -105,35 +88,30 @@ def _check_same_problem(hierarchy: Hierarchy, state: State) -> None:
 
 
 def restored(hierarchy: Hierarchy, state: State) -> Run:
-    """Put the hierarchy back as it was, on any number of ranks and subdomains."""
-    level, settings, facts = hierarchy.top, hierarchy.settings, state.facts
-    reference, best, since_best = facts["judge"]
+    """Put the hierarchy back as it was, on any number of ranks and subdomains.
+
+    The facts that are read with a default are those that release 0.1 did not store.
+    """
+    level, facts = hierarchy.top, state.facts
     _check_same_problem(hierarchy, state)
-    stopping = StoppingTest.of(
-        level, settings, settings.tol, settings.rtol, Criticality(*reference)
-    )
-    stopping.best, stopping.cycles_since_best = best, since_best
-    memory = secant_memory(level, settings, stopping.reference)
-    run = Run(level, settings, stopping, memory, *(facts[n] for n in _OF_RUN))
-    run.measures = [Criticality(*each) for each in facts["measures"]]
-    run.moved = facts.get("moved", math.inf) if level.layout.team.rank == 0 else 0.0
     last = min(facts.get("last_level", math.inf), len(hierarchy.below))
     if last < len(hierarchy.below) or facts.get("exact_subdomains"):
         hierarchy.factorise(Choice(last, facts.get("exact_subdomains", False)))
-    run.curved_at = state.vectors.get("curved_at")
-    level.unit, level.stiffening, weighed = facts["level"]
-    if level.curvature and run.curved_at is not None:
-        level.curvature.update(run.curved_at, level.stiffening)
     for stored, name in _OF_LEVEL.items():
         getattr(level, name)[:] = state.vectors[stored]
-    level.evaluated, level.weighed, level.mean = True, weighed, state.vectors.get("mean")
-    if run.memory and facts["secants"]:
-        pairs = min(facts["secants"], settings.memory)
-        run.memory.load(facts["secants"], [np.array(state.rows(n, pairs)) for n in _OF_SECANTS])
-    if isinstance(level.curvature, QuasiNewton):
-        count = sum(name.startswith("quasi_newton") for name in state.vectors)
-        rows = [row[: level.layout.owned] for row in state.rows("quasi_newton", count)]
-        level.curvature.load(facts["quasi_newton"], rows)
+    level.unit, level.stiffening, level.weighed = facts["level"]
+    level.evaluated = True
+
+    method, (reference, best, since_best) = hierarchy.method, facts["judge"]
+    tolerances = method.settings.tol, method.settings.rtol
+    stopping = method.stopping_test(level, *tolerances, Criticality(*reference))
+    stopping.best, stopping.cycles_since_best = best, since_best
+    run = Run(level, method, stopping)
+    measures = [Criticality(*each) for each in facts["measures"]]
+    run.trend = Trend(facts["cycle"], measures, overshot=facts["shortened"])
+    run.moved = facts.get("moved", math.inf) if level.layout.team.rank == 0 else 0.0
+    for step in _steps(run):
+        step.load(state)
     _restore_work(hierarchy, state)
     return run
 
@@ -149,6 +127,11 @@ def _restore_work(hierarchy: Hierarchy, state: State) -> None:
             vars(tally).update(saved.get(str(number), {}))
     else:
         retired = [*retired, *saved.values()]
-    work.subdomains += [WorkCount(**each) for each in retired if first]
-    work.snapshots[:] = [(a, b * first, int(c)) for a, b, c in state.arrays["snapshots"].tolist()]
+    # The work on subdomains is summed over the ranks, so only the first takes back what is past.
+    if first:
+        work.subdomains += [WorkCount(**each) for each in retired]
+    work.snapshots[:] = [
+        (on_levels, on_subdomains if first else 0.0, int(exchanges))
+        for on_levels, on_subdomains, exchanges in state.arrays["snapshots"].tolist()
+    ]
     work.longest_calls[:] = state.arrays["longest_calls"].astype(int).tolist()

@@ -5,22 +5,16 @@ import numpy as np
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
-from ddadagrad.direct.box_qp import BoxProblem, minimiser
+from ddadagrad.core.model import Curvature
+from ddadagrad.direct.box_qp import BoxProblem, minimiser, on_sides
 from ddadagrad.direct.systems import DenseSystem, IndefiniteError
-from ddadagrad.methods.options import Options
 
+# Active sets get this many rounds before the interior point takes over.
 _ROUNDS = 12
 
 
-def suits_dense(options: Options) -> bool:
-    """Say whether the caller has left the method to us."""
-    given = options.values
-    chosen = given.keys() & {"subdomains", "step", "noise", "guard", "coarse_model"}
-    return (options.method, options.preset) == ("ml-dd", "tuned") and not chosen
-
-
-class DenseStep:
-    """Both the level's curvature and its step."""
+class DenseStep(Curvature):
+    """Both the level's curvature and its step. Every rank holds the whole matrix."""
 
     constant = True
     matrix = None
@@ -46,5 +40,4 @@ class DenseStep:
                 step = minimiser(self._system, problem, problem.sides(), _ROUNDS)
         except IndefiniteError:
             return
-        sides = problem.sides_at(step)
-        take_step(level, np.where(sides < 0, below, np.where(sides > 0, above, step / scale)))
+        take_step(level, on_sides(problem.sides_at(step), below, above, step / scale))

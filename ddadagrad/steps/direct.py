@@ -4,40 +4,37 @@ import numpy as np
 
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
+from ddadagrad.direct.factorisation import Factorisation
 from ddadagrad.direct.solver import BoxSolver
 from ddadagrad.parallel.launch import one_thread
-from ddadagrad.parallel.layout import Layout
-from ddadagrad.sparse.cholesky import CostEstimate
-from ddadagrad.sparse.gathered import Gathering
-from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
 
 
 class DirectStep:
-    """The first of the ranks that share the level factorises it."""
+    """A Taylor step that goes to the minimiser of gᵀs + ½sᵀBs within the level's box.
+
+    `factorisation` is for the level's graph and layout. `rounds` and `projected` are `BoxSolver`'s.
+    """
 
     def __init__(
-        self, graph: Graph, layout: Layout, rounds: int, *, projected: bool = False
+        self, factorisation: Factorisation, rounds: int, *, projected: bool = False
     ) -> None:
-        self._gathering = Gathering(graph, layout)
-        self.solver = (
-            BoxSolver(self._gathering.upper, rounds, layout.block, projected=projected)
-            if layout.team.rank == 0
-            else None
-        )
-        self.cost = layout.team.broadcast(
-            self.solver.analysis.cost if self.solver else CostEstimate(0, 0, 0)
-        )
+        self.factorisation = factorisation
+        # A rank that holds no part of the factor only sends its vectors and receives its step.
+        self.solver = None
+        if factorisation.team is not None:
+            self.solver = BoxSolver(factorisation, rounds, projected=projected)
+        # The matrix that the factorisation last took, and its version at that time.
         self._matrix: tuple[BlockMatrix, int] | None = None
 
     def __call__(self, level: Level) -> None:
         """Take the step."""
-        matrix, x = level.matrix, level.x
+        matrix, x, factorisation = level.matrix, level.x, self.factorisation
         if self._matrix != (matrix, matrix.version):
-            self._matrix, values = (matrix, matrix.version), self._gathering.values(matrix)
-            if self.solver:
-                self.solver.set_matrix(values)
-        vectors = self._gathering.gather(x, level.gradient(), level.lower - x, level.upper - x)
+            self._matrix = matrix, matrix.version
+            if factorisation.set_matrix(matrix) and self.solver:
+                self.solver.matrix_changed()
+        vectors = factorisation.from_layout(x, level.gradient(), level.lower - x, level.upper - x)
         with one_thread():
             step = self.solver.step(*vectors) if self.solver else np.empty(0)
-        take_step(level, self._gathering.scatter(step))
+        take_step(level, factorisation.to_layout(step))

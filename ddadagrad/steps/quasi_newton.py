@@ -1,43 +1,50 @@
 """A Taylor step for a level with no known structure: B is the limited-memory BFGS matrix."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.core.box import take_step
-from ddadagrad.core.level import Level
+from ddadagrad.core.level import Level, StatefulStep
+from ddadagrad.core.model import Curvature
+from ddadagrad.core.state import State
 from ddadagrad.core.weights import weigh
 from ddadagrad.steps.units import equilibrated, first_nudges
 
-_FACES = 4
-_HALVINGS = 30
+# The model is minimised on at most this many faces of the box, each with a backtracking search of
+# at most this many halvings.
+_FACES, _HALVINGS = 4, 30
 # Units are measured anew after so many steps, or once the scaled gradient has fallen this far.
 _STEPS_PER_SURVEY, _FALL_PER_SURVEY = 40, 1e-3
 
 
-class QuasiNewton:
+class QuasiNewtonStep(StatefulStep, Curvature):
     """Both the level's curvature and its step, in Byrd, Nocedal and Schnabel's compact form.
 
     The step starts at the Cauchy point and only lowers the model from there, within the box and
-    κ_s radii, as Step 2 asks. `noise` is the size of the gradient's error, in the 2-norm.
-    The model is kept in multiples of each unknown's own unit, which is measured again and again.
+    κ_s radii, as Step 2 asks. The model is kept in multiples of each unknown's own unit, which a
+    *survey* measures from time to time. Its vectors hold this rank's own variables, without ghosts.
+
+    `noise` is the size of the gradient's error, in the 2-norm. With `exact_lengths`, each step's
+    length comes from a product with the true Hessian.
     """
 
     constant = True  # in the sense that it needs no renewing from outside
     matrix = None
 
-    def __init__(self, level: Level, pairs: int, kappa_s: float, noise: float = 0.0) -> None:
+    def __init__(
+        self, level: Level, pairs: int, kappa_s: float, noise: float, *, exact_lengths: bool
+    ) -> None:
         self.level, self.pairs, self.kappa_s, self.noise = level, pairs, kappa_s, noise
-        self.product: Callable[[Vector, Vector, Vector], None] | None = None
-        self._own = slice(level.layout.owned)
-        # The units, their first values, and how far each unknown may go in a step.
-        self._scale, self._nudge, self._first_scale, self._radius, self._sized = np.ones(
+        self._exact_lengths, self._own = exact_lengths, slice(level.layout.owned)
+        # For each unknown: its unit, the perturbation that measured it, its first unit, how far
+        # it may go in a step, and 1 if its start was not zero and so gave it a size.
+        self._scale, self._perturbation, self._first_scale, self._radius, self._sized = np.ones(
             (5, level.layout.owned)
         )
+        # A negative `_next_survey` stands for never.
         self._steps, self._next_survey, self._surveyed_slope = 0, 0, 0.0
-        level.in_own_units = self._in_own_units
         self._forget(1.0)
 
     def _forget(self, theta: float) -> None:
@@ -60,13 +67,15 @@ class QuasiNewton:
         """Scale each variable by its unit."""
         self._write_scaling(out, self.theta)
 
-    def _in_own_units(self, x: Vector, g: Vector) -> tuple[float, float, float]:
+    def unit_free_squares(self, x: Vector, g: Vector) -> tuple[float, float, float]:
         """Return this rank's squares of the force, and of the step and the iterate in sizes."""
         level, own = self.level, self._own
         below, above = level.lower[own] - x[own], level.upper[own] - x[own]
         with np.errstate(all="ignore"):
             step = np.clip(-level.scaling[own] * g[own], below, above)
-            sizes = np.maximum(abs(x[own]), np.maximum(1e-3 * self._radius, 100 * self._nudge))
+            sizes = np.maximum(
+                abs(x[own]), np.maximum(1e-3 * self._radius, 100 * self._perturbation)
+            )
             force, step = (
                 step / level.scaling[own] * self._first_scale,
                 step / np.where(sizes > 0, sizes, 1),
@@ -87,23 +96,31 @@ class QuasiNewton:
             if self.noise or not slope < math.inf:
                 extent = max(self._norm(x[own]), 1.0)
                 self.theta = slope / extent if 0 < slope < math.inf else 1.0
-                self._scale, self._nudge, self._sized = np.ones_like(x[own]), 0 * x[own], 0 * x[own]
+                self._scale, self._perturbation, self._sized = (
+                    np.ones_like(x[own]),
+                    0 * x[own],
+                    0 * x[own],
+                )
                 self._radius, self._next_survey = 4 * extent * self._scale, -1
             else:
-                self._nudge = first_nudges(self.level)
+                self._perturbation = first_nudges(self.level)
                 self._survey()
                 self._sized = (x[own] != 0).astype(float)
                 self._radius = np.where(
-                    x[own] != 0, np.maximum(abs(x[own]) / 2, self._nudge), 1e4 * self._nudge
+                    x[own] != 0,
+                    np.maximum(abs(x[own]) / 2, self._perturbation),
+                    1e4 * self._perturbation,
                 )
         self._first_scale = self._scale
 
     def _survey(self) -> None:
         """Measure the units, and restate in them what has been learnt."""
-        scale, nudge = equilibrated(self.level, self._nudge, self._steps)
+        scale, perturbation = equilibrated(self.level, self._perturbation, self._steps)
         ratio, self._scale = scale / self._scale, scale
-        # Nudges that shrank with a solution near zero would drown in round-off.
-        self._nudge = np.maximum(nudge, 1e-9 * self._radius) if self._steps else nudge
+        # Perturbations that shrank with a solution near zero would drown in round-off.
+        self._perturbation = (
+            np.maximum(perturbation, 1e-9 * self._radius) if self._steps else perturbation
+        )
         self._next_survey = self._steps + _STEPS_PER_SURVEY
         self._surveyed_slope = self._norm(self._free_slope() * scale)
         if len(self._moves):
@@ -112,15 +129,20 @@ class QuasiNewton:
             self._moves, self._changes = self._moves / lengths, self._changes / lengths
             self._assemble()
 
-    def dump(self) -> tuple[list[float], list[Vector]]:
-        """Return all that has been learnt, as numbers and vectors."""
-        units = self._scale, self._nudge, self._first_scale, self._radius, self._sized
+    def dump(self, state: State) -> None:
+        """Add all that has been learnt to a checkpoint."""
+        units = self._scale, self._perturbation, self._first_scale, self._radius, self._sized
+        rows = [*units, *(self._last or ()), *self._moves, *self._changes]
         numbers = [self.theta, self._steps, self._next_survey, self._surveyed_slope]
-        return numbers, [*units, *(self._last or ()), *self._moves, *self._changes]
+        state.facts["quasi_newton"] = numbers
+        state.put_rows("quasi_newton", [np.resize(row, self.level.layout.size) for row in rows])
 
-    def load(self, numbers: list[float], vectors: list[Vector]) -> None:
-        """Take back what `dump` returned."""
-        if len(numbers) == 2:  # an earlier checkpoint has one reach, and no units
+    def load(self, state: State) -> None:
+        """Take back what `dump` added."""
+        count = sum(name.startswith("quasi_newton") for name in state.vectors)
+        numbers = state.facts["quasi_newton"]
+        vectors = [row[self._own] for row in state.rows("quasi_newton", count)]
+        if len(numbers) == 2:  # release 0.1 stored one radius for all unknowns, and no units
             ones = np.ones(self.level.layout.owned)
             radius = 4 * max(numbers[1], self._norm(self.level.x[self._own]), 1.0) * ones
             vectors = [ones, first_nudges(self.level), ones, radius, 0 * ones, *vectors]
@@ -131,7 +153,9 @@ class QuasiNewton:
             int(numbers[2]),
             numbers[3],
         )
-        self._scale, self._nudge, self._first_scale, self._radius, self._sized, *rest = vectors
+        self._scale, self._perturbation, self._first_scale, self._radius, self._sized, *rest = (
+            vectors
+        )
         if rest:
             self._last = rest[0], rest[1]
         if rest[2:]:
@@ -163,9 +187,8 @@ class QuasiNewton:
         move, change = move / length, change / length
         expected = self._multiply(move)
         bend, model_bend = float(self._dot(move, change)), float(self._dot(move, expected))
-        if not bend > 1e-10 * self._norm(
-            change
-        ):  # not convex: go further next time, as Powell does
+        # Where the function is not convex, Powell's damping makes the next step go further.
+        if not bend > 1e-10 * self._norm(change):
             if not model_bend > 0:
                 self._forget(self.theta)
                 return
@@ -235,15 +258,13 @@ class QuasiNewton:
                 g, np.maximum(below, -radius), np.minimum(above, radius)
             )
             level.layout.update_ghosts(step)
-            length = self._exact_length(step)
+            length = self._exact_length(step) if self._exact_lengths else 1.0
         take_step(level, step, length)
 
     def _exact_length(self, step: Vector) -> float:
-        if self.product is None:
-            return 1.0
         level, product = self.level, np.empty(len(step))
         level.tally.evaluations += 1
-        self.product(level.x, step, product)
+        level.model.hessian_product(level.x, step, product)
         slope, bend = (float(self._dot(v[self._own], step[self._own])) for v in (level.g, product))
         inside = np.all((level.lower < level.x + 4 * step) & (level.x + 4 * step < level.upper))
         return min(-slope / bend, 4.0 if inside else 1.0) if bend > 0 else 1.0

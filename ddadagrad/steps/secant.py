@@ -1,18 +1,31 @@
-"""The subspace step: minimise the secant model over the last few cycles' displacements."""
+"""The secant step, an Anderson-like acceleration of the cycles.
+
+Each cycle gives a pair: its displacement, and the change of gradient along it. With the last few
+as the columns of S and Y, the step minimises the quadratic model SᵀY over the range of S, among
+the variables that touch no bound.
+"""
+
+import math
+from collections.abc import Callable
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Box, Vector, allocate
-from ddadagrad.core.box import slopes
+from ddadagrad.arrays import Array, Box, Vector, allocate, vectors
+from ddadagrad.core.box import Criticality, slopes
 from ddadagrad.core.level import Level
+from ddadagrad.core.state import State
 from ddadagrad.jit import kernel
 from ddadagrad.simd.access import load, read, store, write
 from ddadagrad.simd.bundles import slice_count
 from ddadagrad.simd.lanes import LANES, everywhere, where
+from ddadagrad.steps.cycle import CycleStep, Trend
 
-# A step that promises less than this share of the cycle's own gain is not worth a gradient.
+# The step must promise this share of the cycle's own gain, or it is not worth the gradient that
+# checks it.
 _WORTHWHILE = 1e-3
 _LANE_NUMBERS = np.arange(float(LANES))
+# The names of the rows of Sᵀ and of Yᵀ in a checkpoint.
+_STORED_ROWS = ("move", "change")
 
 # An iterate and its gradient, or the changes of both.
 Pair = tuple[Array, Array]
@@ -22,7 +35,7 @@ Pair = tuple[Array, Array]
 def _close(
     start: Pair, end: Pair, row: int, rows: Pair, units: tuple[float, float], reopen: bool
 ) -> None:
-    """Write the changes from start to end into a row; to reopen is to start at the end."""
+    """Write the changes from start to end into a row. With `reopen`, move start to end."""
     for side in range(2):
         old, new, out, factor = start[side], end[side], rows[side][row], 1.0 / units[side]
         for s in range((len(new) + LANES - 1) // LANES):
@@ -59,62 +72,51 @@ def _combine(x: Vector, box: Box, moves: Array, factors: Vector, out: Vector) ->
         write(out, s, 1, 0, where(free, min(max(here + step, low), high), here))
 
 
-class SecantMemory:
-    """Displacements of the last cycles, with the changes of gradient along them.
+class SecantStep(CycleStep):
+    """Ends each cycle: it stores the cycle's pair, and takes the step if that goes downhill.
 
-    They only choose a direction, so they are kept in single precision, as multiples of `units`.
+    The pairs only choose a direction, so they are kept in single precision, as multiples of the
+    sizes in `reference`. The step is left out whenever `is_futile()` is true.
     """
 
-    def __init__(self, pairs: int, size: int, units: tuple[float, float]) -> None:
-        pitch = LANES * slice_count(size)
+    def __init__(
+        self, level: Level, pairs: int, reference: Criticality, is_futile: Callable[[], bool]
+    ) -> None:
+        self._level, self._pairs, self._is_futile = level, pairs, is_futile
+        pitch = LANES * slice_count(level.layout.size)
         moves, changes = allocate(2 * pairs * pitch, np.float32).reshape(2, pairs, pitch)
         self._rows = moves, changes
-        self._pairs, self._size, self._units = pairs, size, units
-        self.count = 0
-        self._open = False
+        self._units = _power_of_two(reference.step), _power_of_two(reference.force)
+        # The iterate and the gradient at which the present cycle began.
+        start_x, start_g = vectors(2, level.layout.size)
+        self._start = start_x, start_g
+        # The pairs so far. The rows are a ring, in which the newest overwrites the oldest.
+        self._count = 0
 
-    def dump(self) -> list[Array]:
-        """Return the displacements and the changes of gradient, one row a pair."""
-        kept = (rows[: self.count, : self._size].astype(float) for rows in self._rows)
-        return [rows * unit for rows, unit in zip(kept, self._units, strict=True)]
+    def begin(self) -> None:
+        """Note where the first cycle starts."""
+        self._start[0][:], self._start[1][:] = self._level.x, self._level.gradient()
 
-    def load(self, count: int, pairs: list[Array]) -> None:
-        """Take back what `dump` gave after so many cycles."""
-        self.count = count
-        for rows, given, unit in zip(self._rows, pairs, self._units, strict=True):
-            rows[: len(given)] = 0.0
-            rows[: len(given), : self._size] = given / unit
+    def __call__(self, trend: Trend) -> None:
+        """Store the pair and try the step. The pair then grows to include the step."""
+        level, row = self._level, self._count % self._pairs
+        self._count += 1
+        if not (self._is_futile() or trend.polished):
+            _close(self._start, (level.x, level.gradient()), row, self._rows, self._units, False)
+            self._try_step(row)
+        _close(self._start, (level.x, level.gradient()), row, self._rows, self._units, True)
 
-    def write_latest(self, move: Vector, change: Vector) -> None:
-        """Copy out the last cycle's pair."""
-        for rows, unit, out in zip(self._rows, self._units, (move, change), strict=True):
-            np.multiply(rows[(self.count - 1) % self._pairs, : self._size], unit, out, dtype=float)
-
-    def open_pair(self, level: Level) -> None:
-        """Note where a cycle starts, unless the last one has left that behind."""
-        if not self._open:
-            level.origin_x[:], level.origin_g[:] = level.x, level.gradient()
-            self._open = True
-
-    def close_pair(self, level: Level, *, with_step: bool) -> None:
-        """Close the cycle's pair. The step goes to the model's minimiser if that is downhill."""
-        row, origin = self.count % self._pairs, (level.origin_x, level.origin_g)
-        self.count += 1
-        if with_step:
-            _close(origin, (level.x, level.gradient()), row, self._rows, self._units, False)
-            self._try_step(level, row)
-        _close(origin, (level.x, level.gradient()), row, self._rows, self._units, True)
-
-    def _try_step(self, level: Level, row: int) -> None:
-        pairs, box = min(self.count, self._pairs), (level.lower, level.upper)
+    def _try_step(self, row: int) -> None:
+        level = self._level
+        pairs, box = min(self._count, self._pairs), (level.lower, level.upper)
         by_lane = allocate(pairs * (pairs + 1) * LANES, zeroed=True).reshape(pairs, -1, LANES)
         _secant_sums((level.x, level.g), box, self._rows, level.layout.owned, by_lane)
         sums = level.layout.team.reduce(by_lane.sum(axis=2))
         products, slope = sums[:, :-1], sums[:, -1] / self._units[1]
         factors = _minimiser(products, slope)
-        if not np.isfinite(sums).all() or not -factors @ slope > _WORTHWHILE * abs(
-            products[row, row]
-        ):
+        if not np.isfinite(sums).all():
+            return
+        if not -factors @ slope > _WORTHWHILE * abs(products[row, row]):
             return
         level.mark()
         source, target = level.move()
@@ -122,6 +124,34 @@ class SecantMemory:
         before, after = slopes(level, level.marked_x, level.marked_g, level.gradient())
         if not before + after < 0:  # twice the change of the objective, by the trapezoidal rule
             level.undo()
+
+    def write_latest(self, move: Vector, change: Vector) -> None:
+        """Copy out the last cycle's pair."""
+        row = (self._count - 1) % self._pairs
+        for rows, unit, out in zip(self._rows, self._units, (move, change), strict=True):
+            np.multiply(rows[row, : len(out)], unit, out, dtype=float)
+
+    def dump(self, state: State) -> None:
+        """Add the pairs to a checkpoint."""
+        state.facts["secants"] = self._count
+        for name, rows, unit in zip(_STORED_ROWS, self._rows, self._units, strict=True):
+            state.put_rows(
+                name, rows[: self._count, : self._level.layout.size].astype(float) * unit
+            )
+
+    def load(self, state: State) -> None:
+        """Take back the pairs."""
+        self._count = state.facts["secants"]
+        for name, rows, unit in zip(_STORED_ROWS, self._rows, self._units, strict=True):
+            for row, given in enumerate(state.rows(name, min(self._count, self._pairs))):
+                rows[row] = 0.0
+                rows[row, : len(given)] = given / unit
+        self.begin()
+
+
+def _power_of_two(size: float) -> float:
+    """Round down to a power of two, by which numbers can be scaled without round-off."""
+    return 2.0 ** (math.frexp(size)[1] - 1)
 
 
 def _minimiser(products: Array, slope: Vector) -> Vector:
@@ -133,8 +163,8 @@ def _minimiser(products: Array, slope: Vector) -> Vector:
     if flat.min() < 0:  # downhill with no floor in sight: try much further
         return 10.0 * (np.arange(len(slope)) == flat.argmin())
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(0.5 * (products + products.T) * np.outer(scale, scale))
+    values, modes = np.linalg.eigh(0.5 * (products + products.T) * np.outer(scale, scale))
     convex = values > 1e-8
-    basis = scale[:, None] * vectors[:, convex]
+    basis = scale[:, None] * modes[:, convex]
     factors: Vector = -basis @ (slope @ basis / values[convex])
     return factors

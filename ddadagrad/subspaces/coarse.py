@@ -7,9 +7,10 @@ import numpy as np
 
 from ddadagrad.arrays import Box, Mask, Vector, allocate
 from ddadagrad.core.level import Level
+from ddadagrad.core.model import Model
 from ddadagrad.core.work import WorkCount
 from ddadagrad.jit import kernel
-from ddadagrad.methods.settings import Settings
+from ddadagrad.methods.method import Method
 from ddadagrad.simd.bundles import slice_count
 from ddadagrad.simd.lanes import LANES
 from ddadagrad.sparse.graph import Graph
@@ -31,38 +32,43 @@ def _find_free(
 
 
 class CoarseLevel:
-    """What the two kinds of coarse level share."""
+    """What the two kinds of coarse level share: a `Level`, and the `link` to the one above it."""
 
     parts = 1
 
-    def __init__(self, link: LevelTransfer, level: Level, settings: Settings) -> None:
-        self.link, self.level, self.settings = link, level, settings
-        level.scaling.fill(1.0)
+    def __init__(self, link: LevelTransfer, model: Model, tally: WorkCount, method: Method) -> None:
+        self.link, self.method = link, method
+        self.level = Level(link.coarse, model, tally, scaled=method.scales_variables)
+        self.level.scaling.fill(1.0)
 
     def _in_units_of(self, parent: Level) -> Level:
         level = self.level
-        if self.settings.scaled:
+        if level.scaled:
             # A coarse variable gathers many fine gradients, which must not pass for one large one.
             level.unit = parent.unit * (parent.layout.total / level.layout.total) ** 2
         return level
 
 
 class GalerkinLevel(CoarseLevel):
-    """A coarse level whose model is the parent's quadratic model, on the range of P."""
+    """A coarse level whose model is the parent's quadratic model, on the range of P.
+
+    `untruncated` is PᵀBP with all variables free, if that is known without a product.
+    """
 
     def __init__(
         self,
         link: LevelTransfer,
         graph: Graph,
         tally: WorkCount,
-        settings: Settings,
+        method: Method,
         untruncated: BlockMatrix | None = None,
     ) -> None:
         self.product = GalerkinProduct(link, graph, untruncated)
         self.model = Quadratic(self.product.matrix, allocate(link.coarse.size))
-        super().__init__(link, Level(link.coarse, self.model, tally), settings)
-        self.level.curvature = self.model
-        self.level.trusted = self._rescale = True
+        super().__init__(link, self.model, tally, method)
+        self.level.curvature, self.level.needs_guard = self.model, False
+        self._matrix_changed = True
+        # The fine variables that the last projection has freed or truncated.
         self._switched = np.zeros(
             slice_count(link.fine.nodes) * LANES * link.fine.block, dtype=bool
         )
@@ -74,23 +80,24 @@ class GalerkinLevel(CoarseLevel):
         self.link.note_free()
         if block > 1:
             switched = reduce(np.logical_or, (switched[k::block] for k in range(block)))
-        self._rescale |= self.product.renew(matrix, switched)
+        self._matrix_changed |= self.product.renew(matrix, switched)
 
     def restrict(self, parent: Level) -> Iterator[Level]:
         """Yield the coarse level, whose variables are corrections."""
-        level, settings = self.level, self.settings
-        if not settings.scaled:
-            parent.renew_curvature(scaled=False)
+        level, method = self.level, self.method
+        if not parent.scaled:  # its own steps have no use for B, so nothing else renews it
+            parent.renew_curvature()
         box = parent.lower, parent.upper
-        self.project(parent.matrix, parent.x, box, truncate=settings.truncation)
+        self.project(parent.matrix, parent.x, box, truncate=method.settings.truncation)
         self.link.restrict(parent, level)
         level.x.fill(0.0)
         self.model.offset[:] = level.g
-        if self._rescale and settings.scaled:
-            level.renew_curvature(scaled=True)
-        if self._rescale and settings.linearised:
+        if self._matrix_changed and level.scaled:
+            level.renew_curvature()
+        if self._matrix_changed and method.linearises_cycles:
+            # Smoothing only chooses a direction, so single precision does, at half the traffic.
             level.model = Quadratic(self.product.matrix.rounded(), self.model.offset)
-        self._rescale = False
+        self._matrix_changed = False
         yield self._in_units_of(parent)
 
     def prolong(self, parent: Level, moved: int) -> bool:
@@ -104,10 +111,10 @@ class RediscretisedLevel(CoarseLevel):
     """A coarse level whose model is the problem on that grid, tau-corrected or plain."""
 
     def __init__(
-        self, link: LevelTransfer, problem: DiscreteProblem, tally: WorkCount, settings: Settings
+        self, link: LevelTransfer, problem: DiscreteProblem, tally: WorkCount, method: Method
     ) -> None:
         self.model = Shifted(problem.model, link.coarse.size)
-        super().__init__(link, Level(link.coarse, self.model, tally), settings)
+        super().__init__(link, self.model, tally, method)
         self.level.curvature = problem.curvature
         self._fixed = np.flatnonzero(problem.lower == problem.upper)
         self._fixed_values = problem.lower[self._fixed]
@@ -122,12 +129,12 @@ class RediscretisedLevel(CoarseLevel):
         level.x[:] = self._start
         level.lower += self._start
         level.upper += self._start
-        if self.settings.coarse_model == "tau":
+        if self.method.settings.coarse_model == "tau":
             self.model.match(level)
         else:
             level.restart(evaluated=False)
-        if self.settings.scaled:
-            level.renew_curvature(scaled=True)
+        if level.scaled:
+            level.renew_curvature()
         yield self._in_units_of(parent)
 
     def prolong(self, parent: Level, moved: int) -> bool:

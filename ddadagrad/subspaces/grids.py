@@ -7,6 +7,7 @@ from typing import Protocol
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.errors import InputError
+from ddadagrad.methods.method import Method
 from ddadagrad.methods.settings import Settings
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
@@ -40,7 +41,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class DiscreteProblem:
-    """The problem as posed on one grid."""
+    """The problem as posed on one grid. The bounds have the grid's `layout.size` entries."""
 
     model: DivisibleModel
     curvature: AssembledCurvature | None
@@ -65,18 +66,23 @@ class DiscreteProblem:
 
 
 class Discretisation(Protocol):
-    """Grids, finest first. The problem can be posed on the first `posed_grids` of them."""
+    """A kind of problem, with the method that its options have resolved into.
 
+    The `grids` run from finest to coarsest. The problem can be posed on the first `posed_grids` of
+    them, and the rest serve Galerkin levels only.
+    """
+
+    method: Method
     grids: list[Grid]
     posed_grids: int
     # The ranks that share the subdomains, whether or not they also share the variables.
     team: Team
     subdomains: int
-    # The subdomain of each node on the finest grid.
+    # The subdomain of each of this rank's nodes on the finest grid, ghosts included.
     labels: Array
 
     def pose(self, depth: int) -> DiscreteProblem:
-        """Pose the problem on one grid."""
+        """Pose the problem on one grid. This is collective."""
 
 
 def count_subdomains(settings: Settings, ranks: int, stored: int | None = None) -> int:

@@ -1,18 +1,15 @@
-"""Build the levels of the recursion from a discretisation and the settings."""
+"""Build the levels of the recursion from a discretisation, and let its method schedule them."""
 
-import math
 from itertools import pairwise
 
 import numpy as np
 
 from ddadagrad.core.box import on_bound
-from ddadagrad.core.level import Iteration, Level
+from ddadagrad.core.level import Iteration, Level, TaylorStep
 from ddadagrad.core.model import DivisibleModel, Model
 from ddadagrad.core.noise import NoiseSource
 from ddadagrad.core.work import WorkCount, WorkLog
-from ddadagrad.methods.settings import Settings
-from ddadagrad.steps.quasi_newton import QuasiNewton
-from ddadagrad.subspaces import schedules
+from ddadagrad.methods.direct import Direct
 from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
 from ddadagrad.subspaces.direct_level import (
     Choice,
@@ -39,16 +36,17 @@ def _is_small(grid: Grid) -> bool:
 
 
 class Hierarchy:
-    """The finest level, its subdomains, and the coarse levels below it.
+    """The finest level, which is `top`, its subdomains, and the coarse levels below it.
 
-    `depths` lists the grids in use, and `below[k]` is the subspace under the k-th of them.
+    A level's `index` counts from 0 at the top. `depths[index]` is its place among the source's
+    grids, some of which may be skipped, and `below[index]` is the subspace under it. If the
+    hierarchy is `factorised`, its last level takes a direct step. All ranks call each method.
     """
 
-    def __init__(
-        self, source: Discretisation, settings: Settings, earlier: "Hierarchy | None" = None
-    ) -> None:
-        """Build the levels. Those of an `earlier` problem of a sequence lend their factors."""
-        self.source, self.settings = source, settings
+    def __init__(self, source: Discretisation, earlier: "Hierarchy | None" = None) -> None:
+        """Build the levels. An `earlier` problem of a sequence hands on its factors."""
+        self.source, self.method, self.settings = source, source.method, source.method.settings
+        settings = self.settings
         self.problem = source.pose(0)
         self.noise = NoiseSource(settings.noise, settings.noise_decay, settings.seed)
         # A mesh that was not refined has no coarser mesh to rediscretise on.
@@ -58,106 +56,120 @@ class Hierarchy:
         self._kept = {0: self.problem}
         self._model = self._model_of(self.problem)
         self.top = self.level_for(0, self.problem, self._model)
-        grids = [source.grids[depth] for depth in self.depths]
-        room, curvature = (
-            MemoryBudget.of(source.team, settings, source.subdomains),
-            self.problem.curvature,
-        )
-        constant = curvature is None or curvature.constant
-        self.direct_levels = DirectLevels(grids, settings, room, constant=constant)
-        self.factorised = settings.multilevel and settings.scaled and _is_small(grids[-1])
-        choice = Choice(last := len(grids) - 1)
-        if earlier and constant == earlier.direct_levels.constant:
-            self.factorised = earlier.factorised
-            choice = Choice(min(len(earlier.below), last), earlier.exact_subdomains)
-            self.direct_levels.borrow(earlier.direct_levels)
-        elif not last:
-            self.factorised |= grids[0].thin or needs_no_coarse_levels(grids[0], settings, room)
-        elif settings.chooses_direct_level and settings.factorise == "subdomains":
-            choice = self.direct_levels.with_subdomains(last)
-        elif settings.chooses_direct_level and self.top.layout.block > 1:
-            # A scalar problem takes too few cycles to repay a larger factor, until it shows more.
-            choice = self.direct_levels.first(last)
+        self.factorised = self.exact_subdomains = False
+        self._direct_levels: DirectLevels | None = None
+        choice = self._first_choice(earlier)
         self._end_at(choice.level)
         self.below: list[GalerkinLevel | RediscretisedLevel] = [
             self._coarse_level(index) for index in range(1, len(self.depths))
         ]
         self.subdomains = source.subdomains if settings.decomposed else 1
         self.decomposition = self._decompose() if self.subdomains > 1 else None
-        self.exact_subdomains: bool = False
-        self.factorise(choice)
+        self._apply(choice)
         # The criticality, extent and error at which the last solve converged, if it did.
         self.solved: tuple[float, float, float] | None = None
+
+    # Which levels there are, and which of them are factorised.
+
+    def _choose_depths(self) -> list[int]:
+        if not self.settings.multilevel:
+            return [0]
+        last = (self.source.posed_grids if self._rediscretise else len(self.source.grids)) - 1
+        if self.method.direct_level:  # a grid that can be factorised needs none below it
+            last = next((k for k in range(1, last) if _is_small(self.source.grids[k])), last)
+        halvings = self.settings.coarsening.bit_length() - 1
+        return [*range(0, last, halvings), last][: self.settings.levels]
+
+    def _first_choice(self, earlier: "Hierarchy | None") -> Choice:
+        """Choose the last level, and decide whether it is factorised."""
+        source, method, curvature = self.source, self.method, self.problem.curvature
+        grids, last = [source.grids[depth] for depth in self.depths], len(self.depths) - 1
+        if not method.direct_level:
+            return Choice(last)
+        budget = MemoryBudget.of(source.team, method, source.subdomains)
+        constant = curvature is None or curvature.constant
+        self._direct_levels = DirectLevels(grids, method, budget, constant=constant)
+        if earlier and earlier._direct_levels and earlier._direct_levels.constant == constant:
+            self.factorised = earlier.factorised
+            self._direct_levels.take_over(earlier._direct_levels)
+            return Choice(min(len(earlier.below), last), earlier.exact_subdomains)
+        self.factorised = _is_small(grids[-1]) or self.problem.dense is not None
+        if not last:
+            self.factorised |= grids[0].thin or needs_no_coarse_levels(grids[0], method, budget)
+        return self._direct_levels.first()
 
     def _end_at(self, index: int) -> None:
         self.factorised |= index < len(self.depths) - 1
         del self.depths[index + 1 :]
 
     def factorise(self, choice: Choice) -> None:
-        """Solve a level directly, and perhaps the subdomains. Drop the levels below it."""
-        self._end_at(choice.level)
-        del self.below[choice.level :]
-        if choice.subdomains and self.decomposition:
-            self.exact_subdomains = True
-            # B in single precision would drown the bending of a thin part.
-            self.top.model = self.problem.model
-            for subdomain in self.decomposition.subdomains:
-                subdomain.level.curvature = CurvaturePart(self.problem.matrix, subdomain)
-        self.reschedule(self.settings)
+        """Solve a level directly, and perhaps the subdomains, if the method has direct steps."""
+        if self._direct_levels:
+            self._end_at(choice.level)
+            self._apply(choice)
 
     def adapt(self, cycles: float) -> bool:
-        """Factorise more, if that is cheaper than so many more cycles; say if it was."""
-        last = len(self.below)
-        if not (self.settings.chooses_direct_level and last) or self.exact_subdomains:
+        """Factorise more, if that is cheaper than so many more cycles. Say whether it was."""
+        last, levels = len(self.below), self._direct_levels
+        if not (levels and last) or self.method.direct_level == "coarsest" or self.exact_subdomains:
             return False
         (active,) = self.top.layout.team.sum(np.count_nonzero(on_bound(self.top)))
-        best = self.direct_levels.best(last, cycles, active)
-        if best != Choice(last):
-            self.factorise(best)
-        return best != Choice(last)
+        best = levels.best(last, cycles, active)
+        if best == Choice(last):
+            return False
+        self.factorise(best)
+        return True
 
-    def reschedule(self, settings: Settings) -> None:
-        """Give every level its schedule, for settings that differ at most in their steps."""
-        self.settings = settings
+    # The schedules.
+
+    def _apply(self, choice: Choice) -> None:
+        """Drop the levels below the chosen one, and give all others their schedules."""
+        del self.below[choice.level :]
         for upper, lower in pairwise(self.below):
-            count = settings.coarse_steps if settings.scaled else settings.smoothing_steps
-            upper.level.schedule = schedules.v_cycle(count, lower, settings)
+            upper.level.schedule = self.method.middle_schedule(upper.level, lower)
         if self.below:
-            self.below[-1].level.schedule = self.coarsest_schedule()
-        for subdomain in self.decomposition.subdomains if self.decomposition else ():
-            level = subdomain.level
-            level.schedule = (
-                [Iteration([self.direct_levels.local_step(subdomain.number, level)])]
-                if self.exact_subdomains
-                else schedules.taylor(settings.local_steps, settings)
-            )
+            self.below[-1].level.schedule = self.last_schedule(self.below[-1].level)
+        if self.decomposition:
+            self.exact_subdomains |= choice.subdomains
+            self._schedule_subdomains(self.decomposition)
+        if self.factorised and not self.below:
+            self._turn_direct()
         coarse = self.below[0] if self.below else None
-        self.top.schedule = schedules.top(settings, coarse, self.decomposition)
-        if dense := self.problem.dense:
-            self.top.curvature, self.top.schedule = dense, [Iteration([dense])]
-            self.factorised = self.top.factorised = True
-        elif self.factorised and not coarse:
-            # Only a quadratic is its own model. Any other problem keeps its smoothing.
-            smoothing = self.top.schedule
-            if self.problem.model.is_quadratic:
-                smoothing, self.top.model = [], self.problem.model
-            self.top.schedule = [*smoothing, *self.coarsest_schedule()]
-            self.top.factorised = True
-        if settings.step == "quasi-newton":
-            noise = self.problem.noise + math.sqrt(settings.noise * self.top.layout.total)
-            step = QuasiNewton(self.top, settings.memory, settings.kappa_s, noise)
-            if settings.curvature == "product":
-                step.product = self.top.model.hessian_product
-            self.top.curvature, self.top.schedule = step, [Iteration([step])]
+        self.top.schedule = self.method.top_schedule(self.top, coarse, self.decomposition)
 
-    def _choose_depths(self) -> list[int]:
-        if not self.settings.multilevel:
-            return [0]
-        last = (self.source.posed_grids if self._rediscretise else len(self.source.grids)) - 1
-        if self.settings.scaled:  # a grid that can be factorised needs none below it
-            last = next((k for k in range(1, last) if _is_small(self.source.grids[k])), last)
-        stride = self.settings.coarsening.bit_length() - 1
-        return [*range(0, last, stride), last][: self.settings.levels]
+    def _alone(self, step: TaylorStep) -> list[Iteration]:
+        return [Iteration([step], self.method.guards_by_slope())]
+
+    def last_schedule(self, level: Level) -> list[Iteration]:
+        """Return a schedule for a level on the last grid: a direct step, or else Taylor steps."""
+        if self._direct_levels and self.factorised:
+            return self._alone(self._direct_levels.step(len(self.depths) - 1))
+        return self.method.coarsest_schedule(level)
+
+    def _schedule_subdomains(self, decomposition: Decomposition) -> None:
+        if not (self._direct_levels and self.exact_subdomains):
+            for subdomain in decomposition.subdomains:
+                subdomain.level.schedule = self.method.subdomain_schedule(subdomain.level, self.top)
+            return
+        # B in single precision would drown the bending of a thin part.
+        self.top.model = self.problem.model
+        for subdomain in decomposition.subdomains:
+            level = subdomain.level
+            level.curvature = CurvaturePart(self.problem.matrix, subdomain)
+            level.schedule = self._alone(self._direct_levels.local_step(subdomain.number, level))
+
+    def _turn_direct(self) -> None:
+        """The finest level is the factorised one, so multigrid turns into the direct method."""
+        assert self._direct_levels is not None
+        problem = self.problem
+        quadratic = problem.model.is_quadratic or problem.dense is not None
+        step = problem.dense or self._direct_levels.step(0)
+        self.method = Direct(self.method, step, quadratic=quadratic)
+        self.top.factorised = True
+        if quadratic:  # the step is exact, so nothing should see B in single precision
+            self.top.model = problem.model
+
+    # The levels.
 
     def problem_for(self, index: int) -> DiscreteProblem:
         """Pose the problem on the grid of a level. It is kept if Galerkin levels use it."""
@@ -167,40 +179,43 @@ class Hierarchy:
         return problem
 
     def level_for(self, index: int, problem: DiscreteProblem, model: Model | None = None) -> Level:
-        """Make a level on which the problem itself is solved."""
-        layout = self.source.grids[self.depths[index]].layout
-        level = Level(layout, model or self._model_of(problem), self.work.levels[index])
-        level.curvature, level.lower, level.upper = problem.curvature, problem.lower, problem.upper
+        """Make a level, with no schedule yet, on which the problem itself is solved."""
+        layout, tally = self.source.grids[self.depths[index]].layout, self.work.levels[index]
+        model = model or self._model_of(problem)
+        level = Level(layout, model, tally, scaled=self.method.scales_variables)
+        level.curvature = problem.dense or problem.curvature
+        level.lower, level.upper = problem.lower, problem.upper
         self._add_noise(level, 2 * index)
         return level
 
     def _model_of(self, problem: DiscreteProblem) -> DivisibleModel:
+        """Let B stand in for the model within a cycle, if a product with it is cheaper.
+
+        For a quadratic in blocks, that product is cheaper just by being in single precision.
+        """
         cheaper = problem.cheap_hessian or (problem.model.is_quadratic and problem.matrix.area > 1)
-        if problem.curvature and cheaper and self.settings.linearised:
+        if problem.curvature and cheaper and self.method.linearises_cycles:
             return Linearisable(problem.model, problem.curvature)
         return problem.model
 
-    def _add_noise(self, level: Level, name: int) -> None:
+    def _add_noise(self, level: Level, stream: int) -> None:
+        """Levels draw from the even streams of simulated noise, and subdomains from the odd."""
         if self.settings.noise:
-            level.noise = self.noise.stream(level.layout, name)
+            level.noise = self.noise.stream(level.layout, stream)
 
     def _coarse_level(self, index: int) -> GalerkinLevel | RediscretisedLevel:
-        depth, settings, tally = self.depths[index], self.settings, self.work.levels[index]
+        depth, tally, basis = self.depths[index], self.work.levels[index], self.problem.basis
         grids = self.source.grids[self.depths[index - 1] : depth + 1]
-        ends, basis = (
-            (composed(grids), grids[0].layout, grids[-1].layout, settings.restriction),
-            self.problem.basis,
-        )
-        link = (
-            NodalBasisTransfer(ends, basis, grids[0].graph)
-            if basis and index == 1
-            else LevelTransfer(*ends)
-        )
+        ends = composed(grids), grids[0].layout, grids[-1].layout, self.settings.restriction
+        if basis and index == 1:
+            link: LevelTransfer = NodalBasisTransfer(ends, basis, grids[0].graph)
+        else:
+            link = LevelTransfer(*ends)
         if not self._rediscretise:
             known = self.problem.nests and depth < self.source.posed_grids
             untruncated = self.problem_for(index).matrix if known else None
-            return GalerkinLevel(link, grids[-1].graph, tally, settings, untruncated)
-        coarse = RediscretisedLevel(link, self.source.pose(depth), tally, settings)
+            return GalerkinLevel(link, grids[-1].graph, tally, self.method, untruncated)
+        coarse = RediscretisedLevel(link, self.source.pose(depth), tally, self.method)
         self._add_noise(coarse.level, 2 * index)
         return coarse
 
@@ -209,18 +224,10 @@ class Hierarchy:
         coarse, grid = self.below[index - 1], self.source.grids[self.depths[index]]
         if isinstance(coarse, GalerkinLevel):
             return coarse
-        return GalerkinLevel(coarse.link, grid.graph, self.work.levels[index], self.settings)
-
-    def coarsest_schedule(self) -> list[Iteration]:
-        """Return a direct step if the last level is factorised, or else Taylor steps."""
-        settings = self.settings
-        if self.factorised:
-            return [Iteration([self.direct_levels.step(len(self.depths) - 1)])]
-        return schedules.taylor(settings.coarsest_steps, settings)
+        return GalerkinLevel(coarse.link, grid.graph, self.work.levels[index], self.method)
 
     def _decompose(self) -> Decomposition:
-        source, settings = self.source, self.settings
-        parts = Decomposition(self._model, source, settings, self.work)
+        parts = Decomposition(self._model, self.source, self.method, self.work)
         for subdomain in parts.subdomains:
             self._add_noise(subdomain.level, 2 * subdomain.number + 1)
         return parts
@@ -231,7 +238,9 @@ class Hierarchy:
         coarse = "rediscretised" if self._rediscretise else "Galerkin"
         for index, tally in enumerate(self.work.levels[: len(self.depths)]):
             model = coarse if index else f"the problem, in {self.subdomains} subdomain(s)"
-            model += ", each factorised" * (self.exact_subdomains and not index)
-            model += ", factorised" * (self.factorised and index == len(self.below))
+            if self.exact_subdomains and index == 0:
+                model += ", each factorised"
+            if self.factorised and index == len(self.below):
+                model += ", factorised"
             lines.append(f"{index:>5} {tally.unknowns:>12,}  {model}")
         return "\n".join(lines)

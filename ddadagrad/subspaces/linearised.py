@@ -12,9 +12,9 @@ from ddadagrad.subspaces.models import Quadratic
 
 
 class Linearisable(DivisibleModel):
-    """The true model or, for a while, `quadratic`."""
+    """The true model or, within `linearised`, its `quadratic` model with B in single precision."""
 
-    is_quadratic = False
+    can_linearise = True
 
     def __init__(self, model: DivisibleModel, curvature: AssembledCurvature) -> None:
         self.model, self._curvature = model, curvature
@@ -42,7 +42,7 @@ class Linearisable(DivisibleModel):
 
 
 class _Part(LocalModel):
-    """Each of its two forms is built only if it is used."""
+    """A subdomain's part of the true model and of the quadratic. Each is built when first used."""
 
     def __init__(self, whole: Linearisable, nodes: Array | None, layout: Layout) -> None:
         self._whole, self._nodes, self._layout = whole, nodes, layout

@@ -12,7 +12,7 @@ from ddadagrad.sparse.matrix import BlockMatrix
 class Quadratic(DivisibleModel, LocalModel, AssembledCurvature):
     """The model ½xᵀAx + offsetᵀx, which is its own curvature."""
 
-    constant = is_quadratic = True
+    constant = is_quadratic = can_linearise = True
 
     def __init__(self, matrix: BlockMatrix, offset: Vector, *, surrogate: bool = False) -> None:
         self._matrix, self.offset, self.surrogate = matrix, offset, surrogate

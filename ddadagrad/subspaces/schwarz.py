@@ -9,7 +9,7 @@ from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level
 from ddadagrad.core.model import DivisibleModel
 from ddadagrad.core.work import WorkLog
-from ddadagrad.methods.settings import Settings
+from ddadagrad.methods.method import Method
 from ddadagrad.parallel.layout import places_by_value
 from ddadagrad.parallel.team import rank_of_subdomain
 from ddadagrad.sparse.graph import Graph
@@ -25,7 +25,8 @@ _VARIANTS = {
     "rash": ("own", "own"),
     "wash": ("all", "shared"),
 }
-# Each of a network's subdomains mends the same error, so their mean is safe up to twice its length.
+# Where the subdomains' steps are averaged, their mean is multiplied by this. They all mend the same
+# error, so the mean is safe up to twice its length.
 _OVER_RELAXATION = 1.7
 
 
@@ -42,20 +43,26 @@ def _grown(graph: Graph, own: Array, rim: Array, overlap: int) -> tuple[Mask, Ar
 
 
 class Decomposition:
-    """This rank's subdomains, out of `parts` on all ranks."""
+    """This rank's subdomains, out of `parts` on all ranks.
+
+    On a mesh, a rank holds the nodes of its subdomains and their overlap. A problem from callables
+    is *replicated*: each rank holds all of its variables, but runs only its own subdomains.
+    """
 
     def __init__(
-        self, model: DivisibleModel, source: Discretisation, settings: Settings, work: WorkLog
+        self, model: DivisibleModel, source: Discretisation, method: Method, work: WorkLog
     ) -> None:
         layout, graph, labels = source.grids[0].layout, source.grids[0].graph, source.labels
-        self.parts, self.settings, self._work = source.subdomains, settings, work
+        settings = method.settings
+        self.parts, self._sync, self._work = source.subdomains, settings.sync, work
         self._team = team = source.team
         self._replicated = layout.team.size < team.size
         variant = _VARIANTS[settings.schwarz]
         groups = places_by_value(labels[: layout.owned_nodes])
-        alone = len(groups) == 1 and not self._replicated and settings.schwarz in ("wras", "ras")
-        self._averages = settings.step == "rate" and settings.momentum > 0
-        alone &= not self._averages
+        self._averages = method.averages_subdomains
+        # A rank's only subdomain can work in the parent's own arrays, if its step is taken whole.
+        taken_whole = settings.schwarz in ("wras", "ras") and not self._averages
+        alone = len(groups) == 1 and not self._replicated and taken_whole
         coverings = allocate(layout.nodes, zeroed=True)
         self.subdomains: list[Subdomain] = []
         for number, own in groups.items():
@@ -66,7 +73,10 @@ class Decomposition:
                 self.subdomains.append(kind(number, model, layout, held, ring))
                 coverings[slice(None) if kind is WholePiece else self.subdomains[-1].nodes] += 1
                 coverings[ring] -= 1
-        (team.reduce if self._replicated else layout.add_up)(coverings)
+        if self._replicated:
+            team.reduce(coverings)
+        else:
+            layout.add_up(coverings)
         for subdomain in self.subdomains:
             subdomain.weigh(variant, labels, coverings)
             work.subdomains.append(subdomain.level.tally)
@@ -78,7 +88,7 @@ class Decomposition:
             step.fill(0.0)
         longest = 0
         for subdomain in self.subdomains:
-            level = subdomain.start_from(parent, scaled=self.settings.scaled)
+            level = subdomain.start_from(parent)
             before = level.tally.evaluations
             try:
                 yield level
@@ -96,11 +106,14 @@ class Decomposition:
         (step,) = parent.scratch(1)
         if self._replicated:
             self._team.reduce(step)
-        elif self.settings.sync == "allreduce":
+        elif self._sync == "allreduce":
             layout.add_up_globally(step)
         else:
             layout.add_up(step)
         if self._averages:
             step *= min(1.0, _OVER_RELAXATION / self.parts)
-        (self.subdomains[0].move if self.subdomains else take_step)(parent, step)
+        if self.subdomains:
+            self.subdomains[0].move(parent, step)
+        else:
+            take_step(parent, step)
         return True

@@ -1,4 +1,4 @@
-"""A subdomain as a lower level: a copy of some of a rank's variables, or a loan of them all."""
+"""A subdomain as a lower level: a copy of some of a rank's variables, or a view of them all."""
 
 import numpy as np
 
@@ -37,7 +37,11 @@ class CurvaturePart(AssembledCurvature):
 
 
 class Subdomain:
-    """Holds the true x on its nodes, and on a frozen ring around them."""
+    """Holds the true x on its nodes, and on a frozen ring around them.
+
+    `held` marks all of those among the rank's nodes, and `ring` lists the frozen ones. The ring
+    gives the model's gradient the neighbours that it needs, and its two bounds are set equal.
+    """
 
     def __init__(
         self, number: int, model: DivisibleModel, layout: Layout, held: Mask, ring: Array
@@ -67,7 +71,11 @@ class Subdomain:
         return np.repeat(shares, self.level.layout.block)
 
     def weigh(self, variant: tuple[str, str], labels: Array, coverings: Vector) -> None:
-        """Fix how steps are prolonged and gradients restricted, given each node's coverings."""
+        """Fix how steps are prolonged and gradients restricted.
+
+        For each of the rank's nodes, `labels` has its own subdomain, and `coverings` the number of
+        subdomains, on all ranks, that move it.
+        """
         (prolonging, restricting), level = variant, self.level
         self._at = as_index(level.layout.variables(self.nodes))
         self._shares = self._weighting(prolonging, labels, coverings, self.nodes)
@@ -77,14 +85,15 @@ class Subdomain:
             self._gradient_shares = self._weighting(restricting, labels, coverings, self.nodes)
             level.model = self._shifted
 
-    def start_from(self, parent: Level, *, scaled: bool) -> Level:
+    def start_from(self, parent: Level) -> Level:
         """Restrict the parent's state."""
         level = self.level
         self._fetch(parent)
         if self._row_sums is not None:  # the steps of several subdomains add up on a node
             for bound, tighter in (level.lower, np.maximum), (level.upper, np.minimum):
                 tighter(bound, level.x + (bound - level.x) / self._row_sums, out=bound)
-            level.scaling /= self._row_sums if scaled else 1.0
+            if parent.scaled:
+                level.scaling /= self._row_sums
         if self._gradient_shares is not None:
             np.multiply(level.g, self._gradient_shares - 1, out=self._shifted.shift)
             level.g *= self._gradient_shares
@@ -92,7 +101,7 @@ class Subdomain:
         if self._part.surrogate and level.curvature is None:
             self._shifted.match(level)
         level.lower[self._frozen] = level.upper[self._frozen] = level.x[self._frozen]
-        level.unit, level.age = parent.unit, parent.tally.evaluations
+        level.unit = parent.unit
         level.restart(evaluated=True)
         return level
 

@@ -1,0 +1,1 @@
+"""The solves of one mesh problem: load steps, their cutbacks, and the renewal of contact."""

@@ -1,0 +1,174 @@
+"""The load history: how far a sequence of solves has come, and what it has found so far."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Vector
+from ddadagrad.core.result import Result
+from ddadagrad.core.state import State
+from ddadagrad.errors import InputError
+from ddadagrad.fem.contact.constraints import History
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.solver.monitor import Store
+
+# A load step has this many of the smallest increments, so it can be cut back by half five times.
+# Counting in those keeps sums of increments free of round-off.
+_UNITS_PER_STEP = 32
+# For each column of a result's history that runs on from solve to solve, the result's total.
+_TOTAL_OF = {
+    "cycle": "cycles",
+    "cost": "cost",
+    "parallel_cost": "parallel_cost",
+    "seconds": "solve_seconds",
+}
+# The attributes that a checkpoint holds as they are, by their names there.
+_STORED = {
+    "reached": "reached",
+    "stride": "increment",
+    "renewals": "renewals",
+    "records": "records",
+    "totals": "totals",
+    "history": "columns",
+}
+
+
+@dataclass
+class LoadHistory:
+    """All that came before the present solve, which ends one `increment` past `reached`.
+
+    Displacements have this rank's `layout.size` entries, and are None where none is known yet.
+    Frames have its own nodes. All else is equal on all ranks.
+    """
+
+    # The number of load steps.
+    count: int
+    # The displacement at `reached`, and that of the latest solve since.
+    begun: Vector | None
+    latest: Vector | None
+    # Both count the smallest increments.
+    reached: int = 0
+    increment: int = _UNITS_PER_STEP
+    # The times that contact was linearised anew within this increment.
+    renewals: int = 0
+    # For each load step that is done, its summary and its nodal results.
+    records: list[dict[str, Any]] = field(default_factory=list)
+    frames: list[dict[str, Array]] = field(default_factory=list)
+    # The work of all solves, and their histories of convergence, end to end.
+    totals: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_TOTAL_OF.values(), 0))
+    columns: dict[str, list[float]] = field(default_factory=dict)
+    # The first remark of each kind on the discretisation.
+    remarks: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def time(self) -> float:
+        """The t at which the present solve ends."""
+        return (self.reached + self.increment) / (_UNITS_PER_STEP * self.count)
+
+    @property
+    def ends_step(self) -> bool:
+        """Whether the present solve ends where a load step does."""
+        return (self.reached + self.increment) % _UNITS_PER_STEP == 0
+
+    @property
+    def at_smallest_increment(self) -> bool:
+        """Whether no further cutback is allowed."""
+        return self.increment == 1
+
+    def displacements(self, size: int) -> History:
+        """Return those around which contact is linearised."""
+        return History(*(np.zeros(size) if u is None else u for u in (self.begun, self.latest)))
+
+    def including(self, result: Result) -> Result:
+        """Add a solve's work to that of those before, and return the result with the sums."""
+        for name, column in result.history.items():
+            before = self.totals[_TOTAL_OF[name]] if name in _TOTAL_OF else 0
+            self.columns.setdefault(name, []).extend((column + before).tolist())
+        sums: dict[str, Any] = {n: total + getattr(result, n) for n, total in self.totals.items()}
+        self.totals = sums
+        history = {name: np.array(column) for name, column in self.columns.items()}
+        return replace(result, **sums, history=history)
+
+    def advance(self, u: Vector) -> None:
+        """Accept a solution. After a cutback, the increment doubles wherever that fits the step."""
+        wanted = _UNITS_PER_STEP if self.ends_step else 2 * self.increment
+        self.begun = self.latest = u
+        self.reached, self.renewals = self.reached + self.increment, 0
+        self.increment = min(wanted, math.gcd(self.reached, _UNITS_PER_STEP))
+
+    def cut_back(self) -> None:
+        """Go back to the last solution that was accepted, to try half the increment."""
+        self.latest, self.renewals, self.increment = self.begun, 0, self.increment // 2
+
+    def dump(self, state: State, layout: Layout) -> None:
+        """Add to a checkpoint. Nodal results are cut into vectors, which any ranks can read."""
+        first = self.frames[0] if self.frames else {}
+        state.facts["course"] = {stored: getattr(self, n) for stored, n in _STORED.items()} | {
+            "count": self.count,
+            "remarks": list(self.remarks.values()),
+            "remark_kinds": list(self.remarks),
+            "shapes": {name: (each.dtype.str, each.shape[1:]) for name, each in first.items()},
+        }
+        state.vectors |= {n: u for n in ("begun", "latest") if (u := getattr(self, n)) is not None}
+        for number, frame in enumerate(self.frames):
+            columns, block = np.column_stack(list(frame.values())), layout.block
+            padding = (0, layout.nodes - len(columns)), (0, -columns.shape[1] % block)
+            table = np.pad(columns, padding)
+            parts = np.hsplit(table, table.shape[1] // block)
+            state.put_rows(f"frame{number}_", [part.ravel() for part in parts])
+
+    def load(self, state: State, layout: Layout) -> None:
+        """Take back what `dump` added. Release 0.1 had one solve, and stored no history."""
+        facts = state.facts.get("course")
+        if (facts["count"] if facts else 1) != self.count:
+            raise InputError("its count of steps differs")
+        self.begun, self.latest = state.vectors.get("begun"), state.vectors.get("latest")
+        if not facts:
+            return
+        for stored, name in _STORED.items():
+            setattr(self, name, facts[stored])
+        kinds = facts.get("remark_kinds") or map(_kind_by_wording, facts["remarks"])
+        self.remarks = dict(zip(kinds, facts["remarks"], strict=True))
+        shapes = facts["shapes"]
+        ends = np.cumsum([math.prod(shape) for _, shape in shapes.values()])
+        for number in range(len(self.records)):
+            parts = state.rows(f"frame{number}_", math.ceil(ends[-1] / layout.block))
+            table = np.hstack([part.reshape(-1, layout.block) for part in parts])
+            named = zip(shapes.items(), np.hsplit(table[: layout.owned_nodes], ends), strict=False)
+            self.frames.append(
+                {n: c.reshape(-1, *shape).astype(kind) for (n, (kind, shape)), c in named}
+            )
+
+
+def _kind_by_wording(remark: str) -> str:
+    """Tell apart the two remarks that a checkpoint without `remark_kinds` can hold."""
+    return "locking" if remark.startswith("Stresses jump") else "slip"
+
+
+class HistoryStore:
+    """Checkpoints that hold the load history too. The one to resume from is read at once."""
+
+    def __init__(self, store: Store, history: LoadHistory, layout: Layout) -> None:
+        self._store, self._history, self._layout = store, history, layout
+        self.saved_at, self._state = store.saved_at, store.load()
+        try:
+            if self._state:
+                history.load(self._state, layout)
+        except InputError as error:
+            raise store.refusal(str(error)) from None
+
+    def save(self, state: State) -> None:
+        """Add one."""
+        self._history.dump(state, self._layout)
+        self._store.save(state)
+
+    def load(self) -> State | None:
+        """Return the one to resume from, to the first solve only."""
+        state, self._state = self._state, None
+        return state
+
+    def refusal(self, reason: str) -> InputError:
+        """Build the error for one that does not fit this run."""
+        return self._store.refusal(reason)

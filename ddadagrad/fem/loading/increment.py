@@ -1,0 +1,122 @@
+"""One solve in a load history: pose the problem at its time, choose its start, and drive it."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ddadagrad.arrays import Vector
+from ddadagrad.core.result import Result
+from ddadagrad.fem.contact.constraints import History
+from ddadagrad.fem.contact.start import contact_start
+from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.fem.loading.history import LoadHistory
+from ddadagrad.fem.problem import Problem
+from ddadagrad.solver.driver import drive
+from ddadagrad.solver.monitor import Callback, Limits, Store
+from ddadagrad.solver.start import Start, StartRule, nested_start, predicted_start
+from ddadagrad.subspaces.hierarchy import Hierarchy
+
+# An increment that needs more cycles than this is cut back, since two halves are then cheaper.
+_CYCLES_PER_INCREMENT = 150
+
+
+class TimedProblem:
+    """A problem whose data may depend on t, with its hierarchy for the t that was last posed."""
+
+    def __init__(self, problem: Problem, source: MeshDiscretisation) -> None:
+        """`source` must hold the problem at the end of its first load step."""
+        self.problem, self.source, self.time = problem, source, problem.first_time
+        self.hierarchy = Hierarchy(source)
+
+    def pose(self, problem: Problem, t: float, history: History | None = None) -> None:
+        """Change the problem or its time, and keep what can be kept of the set-up."""
+        self.source.change(problem.at(t), history)
+        self.hierarchy = Hierarchy(self.source, self.hierarchy)
+        self.problem, self.time = problem, t
+
+    def displacement(self) -> Vector:
+        """Return the last solve's displacement, with ghosts. This is collective."""
+        return self.source.finest.displacement(self.hierarchy.top.x)
+
+
+@dataclass
+class IncrementSolver:
+    """Solves for the increment at which `history` stands. All ranks call each method."""
+
+    timed: TimedProblem
+    history: LoadHistory
+    callback: Callback | None
+    store: Store | None
+    setup_seconds: float
+    # When `max_time` is over, by `time.perf_counter`.
+    deadline: float
+    # Whether the caller gave `max_cycles`. Reaching it then ends the run, with no cutback.
+    cycles_are_given: bool
+
+    @property
+    def may_cut_back(self) -> bool:
+        """Whether the increment may be halved. A linear problem would fail just the same."""
+        timed, history = self.timed, self.history
+        stepped = bool(timed.problem.steps) and not history.at_smallest_increment
+        return stepped and not timed.source.finest.linear
+
+    def solve(self) -> Result:
+        """Solve once, and return the result with the work of the whole history."""
+        timed, history = self.timed, self.history
+        contact_has_moved = timed.problem.changes_basis and history.latest is not None
+        if timed.time != history.time or contact_has_moved:
+            size = timed.source.grids[0].layout.size
+            timed.pose(timed.problem, history.time, history.displacements(size))
+        return history.including(self._solve_as_posed())
+
+    def _limits(self) -> Limits:
+        method = self.timed.source.method
+        cycles = method.settings.max_cycles
+        if self.may_cut_back and method.converges_linearly and not self.cycles_are_given:
+            cycles = _CYCLES_PER_INCREMENT
+        return Limits(cycles, max(self.deadline - time.perf_counter(), 0.0))
+
+    def _start_rule(self) -> StartRule | None:
+        source, history = self.timed.source, self.history
+        posed = source.finest
+        if history.latest is None and not posed.constraints and self.timed.hierarchy.below:
+            return nested_start
+        # A prediction is a solve of its own, which only a solid repays, and only with multigrid.
+        if source.block == 1 or not source.method.converges_linearly:
+            return None
+        if posed.constraints and not (posed.linear and history.renewals):
+            return contact_start
+        return None if posed.linear else predicted_start
+
+    def _solve_as_posed(self) -> Result:
+        """Solve, and name any rigid motion that the load drives or that nothing holds."""
+        source, hierarchy, history = self.timed.source, self.timed.hierarchy, self.history
+        level, posed, limits = hierarchy.top, source.finest, self._limits()
+        box, motions = (level.lower, level.upper), source.rigid_motions()
+        # A quadratic energy can fall without limit only along a rigid motion.
+        bounded = True if motions and posed.linear else None
+        loose = None if not motions or motions.all_held(box) else motions
+        if loose:
+            g = np.empty(level.layout.size)
+            hierarchy.problem.model.gradient(np.clip(0.0, *box), g)
+            driven = loose.driven(g, box)
+        else:
+            driven = source.driven_motion()
+        x = None if history.latest is None else posed.coordinates(history.latest)
+        start = Start(x, rule=self._start_rule(), bounded=False if driven else bounded)
+        result = drive(
+            hierarchy,
+            start,
+            self.callback,
+            self.setup_seconds,
+            self.store,
+            limits=limits,
+            final=history.time == 1,
+        )
+        remarks = [driven] if driven else []
+        if loose and result.converged:
+            remarks = loose.idle(level.x, box)
+        if result.status == "not_finite" and source.block > 1 and not self.timed.problem.steps:
+            remarks = ["If cells have turned inside out, apply the load in [steps]."]
+        return replace(result, remarks=(*result.remarks, *remarks))

@@ -1,0 +1,37 @@
+"""The load steps of a run, each with its recovered forces and stresses."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ddadagrad.arrays import Vector
+from ddadagrad.core.result import Result
+from ddadagrad.fem.loading.cutback import finish_step
+from ddadagrad.fem.loading.increment import IncrementSolver
+from ddadagrad.fem.results import recovered
+
+
+class LoadStep(NamedTuple):
+    """A step's last result, with the work of the whole run; its displacement; and its summary."""
+
+    result: Result
+    displacement: Vector
+    summary: dict[str, Any]
+
+
+def load_steps(solver: IncrementSolver) -> Iterator[LoadStep]:
+    """Yield each step once it is in the history, up to the last or to one that fails."""
+    timed, history = solver.timed, solver.history
+    while True:
+        result, u = finish_step(solver)
+        values, summary, remarks = recovered(timed.source, timed.hierarchy.top)
+        if result.converged:
+            for kind, remark in remarks.items():
+                history.remarks.setdefault(kind, remark)
+        cycles = result.cycles - sum(record["cycles"] for record in history.records)
+        outcome = {"t": history.time, "status": result.status, "cycles": cycles}
+        history.records.append(outcome | {"error_estimate": result.error_estimate} | summary)
+        history.frames.append(values)
+        yield LoadStep(result, u, summary)
+        if history.time == 1 or not result.converged:
+            return
+        history.advance(u.copy())

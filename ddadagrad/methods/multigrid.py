@@ -1,0 +1,79 @@
+"""Truncated multigrid, after Kornhuber, as a schedule of the paper's recursion.
+
+This is what the `tuned` preset runs where B has entries. Chebyshev steps smooth, on the finest
+level or on its subdomains. The coarse levels are Galerkin projections that leave out the variables
+on a bound, and the last of them is factorised. AdaGrad's radius still bounds each smoothing step,
+but only as a safeguard.
+"""
+
+from functools import partial
+from typing import Any
+
+from ddadagrad.core.box import Criticality
+from ddadagrad.core.level import Iteration, Level, Subspace
+from ddadagrad.methods.method import Method, Smoother
+from ddadagrad.methods.settings import Settings
+from ddadagrad.methods.stopping import CriticalityTest, ErrorTest, StoppingTest
+from ddadagrad.steps.chebyshev import chebyshev_steps
+from ddadagrad.steps.cycle import CycleStep, LinearisedRecursion, Recursion
+from ddadagrad.steps.round_off import RoundOffSmoother
+
+
+class Multigrid(Method):
+    """With `method` = "adagb2" or "dd" there are no coarse levels, and the smoother runs alone."""
+
+    scales_variables = needs_matrix = True
+
+    @classmethod
+    def defaults(cls, given: Settings, *, noisy: bool) -> dict[str, Any]:
+        """Cycles that converge take tens, so a run that takes a thousand is in trouble."""
+        limit = {"max_cycles": 1000} if given.multilevel and given.preset == "tuned" else {}
+        return limit | super().defaults(given, noisy=noisy)
+
+    @property
+    def converges_linearly(self) -> bool:
+        """That takes coarse levels, and gradients that are exact enough to guard the steps."""
+        settings = self.settings
+        return settings.multilevel and settings.guard and not settings.noise
+
+    @property
+    def linearises_cycles(self) -> bool:
+        """Galerkin levels are quadratic already, so only the finest level's model changes."""
+        return self.converges_linearly and self.settings.coarse_model == "galerkin"
+
+    @property
+    def direct_level(self) -> str | None:
+        """The estimates of work that choose a level hold for linearised cycles only."""
+        if not self.settings.multilevel:
+            return None
+        return self.settings.factorise if self.linearises_cycles else "coarsest"
+
+    def smoother(self, level: Level, parent: Level | None = None) -> Smoother:
+        """Return the source of Chebyshev steps."""
+        return partial(chebyshev_steps, kappa_s=self.settings.kappa_s)
+
+    def taylor(self, smoother: Smoother, count: int) -> list[Iteration]:
+        """Chebyshev steps descend only together, so they are guarded as one."""
+        return [Iteration(smoother(count), self.guards_by_slope())] if count else []
+
+    def middle_schedule(self, level: Level, coarse: Subspace) -> list[Iteration]:
+        """Coarse levels are cheap, so they take their own, larger number of steps."""
+        return self.v_cycle(level, self.settings.coarse_steps, coarse)
+
+    def hybrid(self, coarse: list[Iteration], local: list[Iteration]) -> list[Iteration]:
+        """The subdomains are the smoother of a V-cycle, so they run before and after."""
+        return local + coarse + local
+
+    def stopping_test(
+        self, level: Level, tol: float | None, rtol: float | None, reference: Criticality
+    ) -> StoppingTest:
+        """Where the cycles converge linearly, the lengths of their moves tell the error."""
+        kind = ErrorTest if self.converges_linearly else CriticalityTest
+        return kind(level, tol, rtol, reference)
+
+    def recursion(self, level: Level, stopping: StoppingTest) -> CycleStep:
+        """A test on the criticality may ask for more than cycles reach, so smoothing helps it."""
+        cycle = LinearisedRecursion(level) if self.linearises_cycles else Recursion(level)
+        if stopping.judges_error:
+            return cycle
+        return RoundOffSmoother(level, self.settings.kappa_s, otherwise=cycle)
