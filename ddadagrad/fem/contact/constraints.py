@@ -1,184 +1,259 @@
-"""A problem's rollers, obstacles and pairs around one displacement, as a box in new variables."""
+"""A problem's rollers, obstacles and contact pairs, linearised, as a box in a nodal basis."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Box, Vector
+from ddadagrad.arrays import Array, Box, Mask, Vector
 from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.contact.frames import basis_of, chosen_frames
 from ddadagrad.fem.contact.mortar import mortar_of
 from ddadagrad.fem.contact.rigid import obstacle_nodes, obstacle_rows, roller_rows, tangent_planes
 from ddadagrad.fem.contact.rows import BOUND, Rows
+from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team
 
-# In sizes of the mesh: the gaps that count as closed, and those too wide to turn a node for.
-_CLOSED, _FAR = 2e-8, 0.02
-# Under finite strains, pairs are found again until they slide less than this share of a facet.
+# Multiplies the mesh's extent to give the largest gap that counts as closed. It is far above the
+# round-off in a gap, and far below any clearance that a model means to have.
+_CLOSED_GAP = 2e-8
+# Multiplies the mesh's extent. A row whose gap exceeds the smallest gap of its obstacle or pair by
+# more than that is unlikely to close, so it is only watched, and its node stays in Cartesian axes.
+_FAR_GAP = 0.02
+# Multiplies the mesh's extent to give the gap up to which a node that has one inequality takes on
+# another. A more distant one would skew the node's basis for a contact that may never happen.
+_NEAR_GAP = 1e-2
+# Multiplies the closed gap to bound the true gap of a node that is pressed on a linearised surface.
+# It is above one because linearising a curved surface leaves an error of its own.
+_LINEARISATION_SLACK = 5
+# Bounds the slip since the surfaces were paired, in facet sizes, under finite strains. A slip this
+# small hardly changes the mortar integrals, so the surfaces need not be paired again.
 _SETTLED_SLIP = 0.02
 
 
 class History(NamedTuple):
-    """The displacement at the end of the last load step, and that of the latest solve."""
+    """The displacement at the start of the load step (`begun`), and that of the latest solve.
+
+    Both have shape (layout.size,), with ghosts up to date.
+    """
 
     begun: Vector
     latest: Vector
 
 
-class Constraints:
-    """Conditions that a node has no variable for are only watched, and get one if they fail.
+def _extent(mesh: Mesh, team: Team) -> float:
+    """Return the longest side of the whole mesh's bounding box. Collective."""
+    highest = mesh.points.max(axis=0, initial=-math.inf)
+    lowest = mesh.points.min(axis=0, initial=math.inf)
+    return float(team.reduce(np.array([highest, -lowest]), np.maximum).sum(axis=0).max())
 
-    With `finite` strains, all are linearised at the latest displacement. With small ones, obstacles
-    are so at none, and pairs where the step began.
+
+class Constraints:
+    """The nodal basis u = Ty, and the box in y, that express a problem's contact conditions.
+
+    A node has only `block` variables, so not every condition can become one. The rest are watched:
+    `hold_at` finds any that a solution violates, and constraints that are built anew around that
+    solution give it a variable.
+
+    Attributes:
+        basis: the change of variables.
+        box: the lower and upper bounds on y, each of shape (layout.size,).
+        rows: the conditions that became variables, and `variables`, their places in y.
+        every_row: all conditions of rollers, obstacles and pairs, watched or not.
+        mortars: the mortar operators, one for each pair.
+        first_obstacle, first_pair: the `Rows.sources` of the first obstacle and the first pair.
     """
 
     def __init__(
         self, conditions: Conditions, box: Box, layout: Layout, history: History, *, finite: bool
     ) -> None:
+        """Linearise the conditions and choose the basis. Collective.
+
+        `box` holds the plain bounds and Dirichlet values on u, each of shape (layout.size,) with
+        ghosts up to date. With `finite` strains, all conditions are linearised at the latest
+        displacement. With small strains, obstacles are linearised at zero displacement, and pairs
+        at the displacement with which the load step began.
+        """
         problem, mesh, team = conditions.problem, conditions.mesh, layout.team
         self._conditions, self._layout, self._finite = conditions, layout, finite
-        ends = np.array(
-            [mesh.points.max(axis=0, initial=-math.inf), -mesh.points.min(axis=0, initial=math.inf)]
-        )
-        size = float(team.reduce(ends, np.maximum).sum(axis=0).max())
-        self._closed, self._paired_at = _CLOSED * size, history.latest if finite else history.begun
+        extent = _extent(mesh, team)
+        self._closed_gap = _CLOSED_GAP * extent
+        self._paired_at = history.latest if finite else history.begun
         self.first_obstacle = len(problem.dirichlet)
         self.first_pair = self.first_obstacle + len(problem.obstacles)
-        pieces = [
-            roller_rows(conditions, c, k, layout)
-            for k, c in enumerate(problem.dirichlet)
-            if c.normal
-        ]
-        self._obstacle_nodes = [
-            obstacle_nodes(conditions, each, layout) for each in problem.obstacles
-        ]
+        self.every_row = self._linearised(history.latest if finite else np.zeros(layout.size))
+
+        far = self._far_rows(history.latest, _FAR_GAP * extent)
+        near_rows = self.every_row.chosen(np.flatnonzero(~far))
+        candidates = Rows.joined([*self._box_rows(np.unique(near_rows.nodes), box), near_rows])
+        gaps = candidates.gaps(history.latest)
+        near_gap = max(mesh.spacing, _NEAR_GAP * extent)
+        choice = chosen_frames(candidates, gaps, near_gap, self._closed_gap)
         with team.together():
-            around = history.latest if finite else np.zeros(layout.size)
-            for k, (obstacle, nodes) in enumerate(
-                zip(problem.obstacles, self._obstacle_nodes, strict=True)
-            ):
-                pieces.append(obstacle_rows(obstacle, mesh, nodes, self.first_obstacle + k, around))
+            self._check(candidates, gaps, choice.overruled, first_step=not history.begun.any())
+            self.basis = basis_of(candidates, choice, layout)
+
+        taken = np.flatnonzero(choice.slots >= 0)
+        self.rows = candidates.chosen(taken)
+        self.variables = layout.block * self.rows.nodes + choice.slots[taken]
+        left_out = np.flatnonzero((choice.slots < 0) & ~choice.overruled & ~candidates.equal)
+        self._watched = Rows.joined(
+            [candidates.chosen(left_out), self.every_row.chosen(np.flatnonzero(far))]
+        )
+        self.box = self._box_in_basis(box)
+
+    def _linearised(self, obstacles_at: Vector) -> Rows:
+        """Return the rows of all rollers, obstacles and pairs, and keep the surfaces' data."""
+        conditions, layout = self._conditions, self._layout
+        problem, mesh = conditions.problem, conditions.mesh
+        pieces = [
+            roller_rows(conditions, condition, source, layout)
+            for source, condition in enumerate(problem.dirichlet)
+            if condition.normal
+        ]
+        self._obstacles = [
+            (obstacle, obstacle_nodes(conditions, obstacle, layout))
+            for obstacle in problem.obstacles
+        ]
+        with layout.team.together():
+            for source, (obstacle, nodes) in enumerate(self._obstacles, self.first_obstacle):
+                pieces.append(obstacle_rows(obstacle, mesh, nodes, source, obstacles_at))
             self.mortars = [
                 mortar_of(conditions, pair, self._paired_at) for pair in problem.contacts
             ]
-        conditions.require_reach(team)
-        pieces += [m.rows(mesh.points, self.first_pair + k) for k, m in enumerate(self.mortars)]
-        rows = Rows.joined(pieces)
-        gaps = rows.gaps(history.latest)
-        nearest = np.full(self.first_pair + len(self.mortars), math.inf)
-        np.minimum.at(nearest, rows.sources, gaps.clip(min=0))
-        far = ~rows.equal & (gaps > team.reduce(nearest, np.minimum)[rows.sources] + _FAR * size)
-        kept = rows.chosen(np.flatnonzero(~far))
-        kept = Rows.joined([*self._plain_rows(np.unique(kept.nodes), box), kept])
-        gaps = kept.gaps(history.latest)
-        choice = chosen_frames(kept, gaps, max(mesh.spacing, 1e-2 * size), self._closed)
-        with team.together():
-            self._check(kept, gaps, choice.overruled, first=not history.begun.any())
-            self.basis = basis_of(kept, choice, layout)
-        self.rows = kept.chosen(taken := np.flatnonzero(choice.slots >= 0))
-        self.variables = layout.block * self.rows.nodes + choice.slots[taken]
-        idle = np.flatnonzero((choice.slots < 0) & ~choice.overruled & ~kept.equal)
-        self._watched = Rows.joined([kept.chosen(idle), rows.chosen(np.flatnonzero(far))])
-        self.every_row = rows
-        self.box = lower, upper = box[0].copy(), box[1].copy()
-        lower[self.basis.variables], upper[self.basis.variables] = -math.inf, math.inf
+        conditions.require_reach(layout.team)
+        for source, mortar in enumerate(self.mortars, self.first_pair):
+            pieces.append(mortar.rows(mesh.points, source))
+        return Rows.joined(pieces)
+
+    def _far_rows(self, u: Vector, margin: float) -> Mask:
+        """Mark the inequalities whose gap exceeds the smallest of their source by a margin."""
+        rows = self.every_row
+        gaps = rows.gaps(u)
+        smallest = np.full(self.first_pair + len(self.mortars), math.inf)
+        np.minimum.at(smallest, rows.sources, gaps.clip(min=0))
+        self._layout.team.reduce(smallest, np.minimum)
+        return ~rows.equal & (gaps > smallest[rows.sources] + margin)
+
+    def _box_rows(self, nodes: Array, box: Box) -> list[Rows]:
+        """Restate some nodes' Dirichlet values and bounds as rows, since their axes will change."""
+        layout, (lower, upper) = self._layout, box
+        block = layout.block
+        sources = np.full(layout.size, float(BOUND))
+        for number, supported in self._conditions.supports:
+            sources[supported] = number
+        layout.update_ghosts(sources)
+        variables = layout.variables(nodes)
+        fixed = lower[variables] == upper[variables]
+
+        def rows_of(chosen: Mask, bound: Vector, sign: int, *, equal: bool) -> Rows:
+            at = variables[chosen & np.isfinite(bound[variables])]
+            directions = sign * np.eye(block)[at % block]
+            return Rows.at_nodes(
+                at // block, directions, sign * bound[at], sources[at], layout.size, equal=equal
+            )
+
+        return [
+            rows_of(fixed, lower, 1, equal=True),
+            rows_of(~fixed, lower, 1, equal=False),
+            rows_of(~fixed, upper, -1, equal=False),
+        ]
+
+    def _box_in_basis(self, box: Box) -> Box:
+        """Replace the bounds of the nodes that have a basis of their own by those of their rows."""
+        lower, upper = box[0].copy(), box[1].copy()
+        lower[self.basis.variables] = -math.inf
+        upper[self.basis.variables] = math.inf
         lower[self.variables] = self.rows.bounds
         upper[self.variables] = np.where(self.rows.equal, self.rows.bounds, math.inf)
-        layout.update_ghosts(lower, upper)
+        self._layout.update_ghosts(lower, upper)
+        return lower, upper
 
-    def _plain_rows(self, nodes: Array, box: Box) -> list[Rows]:
-        """State the Dirichlet values and bounds of the nodes that will be turned."""
-        layout, (lower, upper) = self._layout, box
-        sources = np.full(layout.size, float(BOUND))
-        for number, variables in self._conditions.supports:
-            sources[variables] = number
-        layout.update_ghosts(sources)
-        at, axes, pieces = layout.variables(nodes), np.eye(layout.block), []
-        fixed = lower[at] == upper[at]
-        for chosen, sign, bound in (fixed, 1, lower), (~fixed, 1, lower), (~fixed, -1, upper):
-            own = at[chosen & np.isfinite(bound[at])]
-            given = (
-                own // layout.block,
-                sign * axes[own % layout.block],
-                sign * bound[own],
-                sources[own],
-            )
-            pieces.append(Rows.at_nodes(*given, layout.size, equal=chosen is fixed))
-        return pieces
-
-    def _place(self, node: int) -> str:
-        return ", ".join(f"{t:.6g}" for t in self._conditions.mesh.points[node])
-
-    def _check(self, rows: Rows, gaps: Vector, overruled: Array, *, first: bool) -> None:
-        problem, block = self._conditions.problem, self._layout.block
-        for k, pair in enumerate(problem.contacts):
-            own = rows.sources == self.first_pair + k
-            if first and not own.any():
+    def _check(self, rows: Rows, gaps: Vector, overruled: Mask, *, first_step: bool) -> None:
+        """Refuse a pair that can have no effect, and a node with more contacts than directions."""
+        for source, pair in enumerate(self._conditions.problem.contacts, self.first_pair):
+            of_pair = rows.sources == source
+            if first_step and not of_pair.any():
                 raise InputError(
                     f"{pair.title}: {', '.join(pair.boundary)} nowhere faces "
                     f"{', '.join(pair.against)}"
                 )
-            if own.any() and overruled[own].all():
+            if of_pair.any() and overruled[of_pair].all():
                 raise InputError(
                     f"{pair.title}: Dirichlet values fix all of its boundary along the normal, so "
                     "its contact cannot be made a box. Swap `boundary` and `against`"
                 )
-        touching = np.bincount(
-            rows.nodes[(gaps <= self._closed) & (rows.sources >= self.first_obstacle)]
-        )
-        for node in np.flatnonzero(touching > block)[:1]:
-            raise self.refusal(node)
+        touching = (gaps <= self._closed_gap) & (rows.sources >= self.first_obstacle)
+        overconstrained = np.flatnonzero(np.bincount(rows.nodes[touching]) > self._layout.block)
+        if len(overconstrained):
+            raise self.refusal(overconstrained[0])
 
     def refusal(self, node: int) -> InputError:
-        """Build the error for a node with too many conditions."""
+        """Build the error for one of this rank's nodes that has too many conditions."""
+        place = ", ".join(f"{t:.6g}" for t in self._conditions.mesh.points[node])
         return InputError(
-            f"the conditions cannot be made a box at ({self._place(node)}): more obstacles and "
+            f"the conditions cannot be made a box at ({place}): more obstacles and "
             "contacts act on that node than it has directions, or they leave it no room"
         )
 
     def violated(self, u: Vector) -> Array:
-        """List the nodes, on this rank, at which a watched condition fails."""
-        return self._watched.nodes[self._watched.gaps(u) < -self._closed]
+        """List this rank's nodes at which a watched condition fails. Not collective.
+
+        Here and in the methods below, `u` is a displacement in Cartesian axes, of shape
+        (layout.size,), whose ghosts are up to date.
+        """
+        return self._watched.nodes[self._watched.gaps(u) < -self._closed_gap]
 
     def gaps(self, u: Vector) -> Vector:
-        """Return each node's least gap to an obstacle or a partner, or NaN if it has none."""
-        gaps, rows, mesh = (
-            np.full(self._layout.nodes, math.nan),
-            self.every_row,
-            self._conditions.mesh,
-        )
-        linear = rows.sources >= (self.first_pair if self._finite else self.first_obstacle)
-        np.fmin.at(gaps, rows.nodes[linear], rows.gaps(u)[linear])
-        for obstacle, nodes in zip(
-            self._conditions.problem.obstacles, self._obstacle_nodes, strict=True
-        ):
-            if self._finite:
+        """Return each node's smallest gap to an obstacle or another body. Not collective.
+
+        The result has shape (layout.nodes,), and is NaN at nodes that have no such condition.
+        Under finite strains, the gap to an obstacle is the true one, not the linearised one.
+        """
+        rows, mesh = self.every_row, self._conditions.mesh
+        gaps = np.full(self._layout.nodes, math.nan)
+        linearised = rows.sources >= (self.first_pair if self._finite else self.first_obstacle)
+        np.fmin.at(gaps, rows.nodes[linearised], rows.gaps(u)[linearised])
+        if self._finite:
+            for obstacle, nodes in self._obstacles:
                 places = mesh.points[nodes] + u.reshape(mesh.points.shape)[nodes]
-                gaps[nodes] = np.fmin(gaps[nodes], tangent_planes(obstacle, mesh, places)[1])
+                _, heights = tangent_planes(obstacle, mesh, places)
+                gaps[nodes] = np.fmin(gaps[nodes], heights)
         return gaps
 
     def slip(self, u: Vector) -> float:
-        """Return the furthest that a node in contact has slid since it was paired, in facets."""
+        """Return the furthest that a node in contact has slid since it was paired, in facet sizes.
+
+        Not collective: every rank holds the paired surfaces whole.
+        """
         moved = (u - self._paired_at).reshape(-1, self._layout.block)
-        closed = self.every_row.gaps(u) <= self._closed
+        closed = self.every_row.gaps(u) <= self._closed_gap
         slips = [
-            m.slips(moved)[closed[self.every_row.sources == self.first_pair + k]]
-            for k, m in enumerate(self.mortars)
+            mortar.slips(moved)[closed[self.every_row.sources == source]]
+            for source, mortar in enumerate(self.mortars, self.first_pair)
         ]
         return float(np.concatenate([[0.0], *slips]).max())
 
     def hold_at(self, u: Vector) -> bool:
-        """Say whether a solution meets the true conditions, so that no renewal is needed."""
-        fails: Any = len(self.violated(u)) > 0
-        with self._layout.team.together():
+        """Say whether a solution meets the true conditions, so that it needs no new linearisation.
+
+        Collective, with the same answer on all ranks.
+        """
+        team = self._layout.team
+        fails = len(self.violated(u)) > 0
+        with team.together():
             if self._finite:
-                gaps, rows = self.gaps(u), self.rows
-                pressed = (rows.gaps(u) <= self._closed) & (rows.sources >= self.first_obstacle)
-                fails |= (gaps[rows.nodes[pressed]] > 5 * self._closed).any()
-                fails |= any(
-                    (gaps[nodes] < -5 * self._closed).any() for nodes in self._obstacle_nodes
-                )
-                fails |= self.slip(u) > _SETTLED_SLIP
-        return not self._layout.team.sum(fails)[0]
+                fails |= self._linearisation_is_stale(u)
+        (failures,) = team.sum(fails)
+        return not failures
+
+    def _linearisation_is_stale(self, u: Vector) -> bool:
+        """Say whether a pressed node hovers, a node is in an obstacle, or a pair has slid."""
+        gaps, rows = self.gaps(u), self.rows
+        tolerance = _LINEARISATION_SLACK * self._closed_gap
+        pressed = (rows.gaps(u) <= self._closed_gap) & (rows.sources >= self.first_obstacle)
+        hovers = (gaps[rows.nodes[pressed]] > tolerance).any()
+        penetrates = any((gaps[nodes] < -tolerance).any() for _, nodes in self._obstacles)
+        return bool(hovers or penetrates or self.slip(u) > _SETTLED_SLIP)

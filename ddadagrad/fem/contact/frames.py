@@ -1,4 +1,8 @@
-"""Choose at each node the conditions that become its variables, and build the change of basis."""
+"""Choose at each node the conditions that become its variables, and build the change of basis.
+
+A node's frame is a square matrix. Its first rows are the directions of the chosen conditions, and
+unit vectors that are orthogonal to those complete it.
+"""
 
 from typing import NamedTuple
 
@@ -12,13 +16,30 @@ from ddadagrad.mesh.surface import unit_vectors
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.subspaces.basis import ChangeOfBasis, selection
 
-# The least sine between a condition and those before it: in general, and if it is pressing.
-_INDEPENDENT, _BARELY_INDEPENDENT = 0.15, 0.01
+# Bounds from below the sine of the angle between a condition and the span of those that its node
+# has taken already. A frame's condition number grows as the inverse of that sine.
+_LEAST_SINE = 0.15
+# The same bound for an inequality whose gap is closed. It is lower because to leave that one out
+# would allow a penetration, which is worse than a skewed frame. A condition that is this close to
+# the span of its node's equations counts as decided by them.
+_LEAST_SINE_IF_CLOSED = 0.01
+# Bounds the length of a chain of surfaces, each `against` the next. Real stacks are shorter, so a
+# chain that has not ended by then is taken for a cycle.
 _LONGEST_CHAIN = 8
+# Multiply the scores of the x, y and z axes when a frame is completed. They differ a little so as
+# to break ties, which round-off would otherwise break differently on different ranks.
+_AXIS_WEIGHTS = np.array([1.0, 1.0137, 1.0291])
 
 
 class Choice(NamedTuple):
-    """Each row's place in its node's frame, or -1; and whether supports already decide it."""
+    """Which rows become variables, and the frames that result.
+
+    Attributes:
+        slots: (rows,) each row's place in its node's frame, or -1 if it was left out.
+        overruled: (rows,) whether the node's equations already fix the row's direction.
+        nodes: (nodes,) the nodes that have rows, in ascending order.
+        frames: (nodes, block, block) their frames.
+    """
 
     slots: Array
     overruled: Mask
@@ -26,42 +47,59 @@ class Choice(NamedTuple):
     frames: Array
 
 
-def _beyond(spans: Array, directions: Array) -> Array:
+def _orthogonal_part(spans: Array, directions: Array) -> Array:
+    """Remove from each direction its projection on a span, whose rows are orthonormal or zero."""
     return directions - np.einsum("nki,nk->ni", spans, np.einsum("nki,ni->nk", spans, directions))
 
 
-def chosen_frames(rows: Rows, gaps: Vector, near: float, tolerance: float) -> Choice:
-    """Take supports first, then the nearest condition, then others that are `near` too."""
-    (nodes, homes), block = np.unique(rows.nodes, return_inverse=True), rows.directions.shape[1]
-    order = np.lexsort((np.where(rows.equal, -np.inf, gaps), homes))
-    turns = np.arange(len(order)) - np.searchsorted(homes[order], homes[order])
-    frames, spans, supports = np.zeros((3, len(nodes), block, block))
-    counts, bounded = np.zeros(len(nodes), int), np.zeros(len(nodes), bool)
+def chosen_frames(rows: Rows, gaps: Vector, near_gap: float, closed_gap: float) -> Choice:
+    """Choose independent conditions at each node, by Gram-Schmidt. Not collective.
+
+    A node considers its equations first, and then its inequalities in order of their `gaps`, which
+    have shape (rows,). Once it has one inequality, it takes only others within `near_gap`.
+    """
+    block = rows.directions.shape[1]
+    nodes, node_of_row = np.unique(rows.nodes, return_inverse=True)
+    order = np.lexsort((np.where(rows.equal, -np.inf, gaps), node_of_row))
+    # All nodes work at once: in round k, each considers the k-th of its rows.
+    rounds = np.arange(len(order)) - np.searchsorted(node_of_row[order], node_of_row[order])
+    # `spans` are orthonormal bases of the rows taken, and `fixed_spans` of the equations alone.
+    frames, spans, fixed_spans = np.zeros((3, len(nodes), block, block))
+    counts, has_inequality = np.zeros(len(nodes), int), np.zeros(len(nodes), bool)
     slots, overruled = np.full(len(order), -1), np.zeros(len(order), bool)
-    for turn in range(turns.max(initial=-1) + 1):
-        at = order[turns == turn]
-        home, units = homes[at], unit_vectors(rows.directions[at])
-        overruled[at] = (
-            np.linalg.norm(_beyond(supports[home], units), axis=1) <= _BARELY_INDEPENDENT
-        )
-        rest, pressing = _beyond(spans[home], units), (gaps[at] <= tolerance) & ~rows.equal[at]
-        taken = np.linalg.norm(rest, axis=1) > np.where(pressing, _BARELY_INDEPENDENT, _INDEPENDENT)
-        taken &= rows.equal[at] | ~bounded[home] | (gaps[at] <= near)
-        at, home = at[taken], home[taken]
-        slots[at], frames[home, counts[home]] = counts[home], rows.directions[at]
-        spans[home, counts[home]] = unit_vectors(rest[taken])
-        supports[home[rows.equal[at]]] = spans[home[rows.equal[at]]]
-        counts[home] += 1
-        bounded[home] |= ~rows.equal[at]
-    for slot in range(block):
-        home = np.flatnonzero(counts <= slot)
-        rests = np.eye(block) - spans[home].transpose(0, 2, 1) @ spans[home]
-        # Unequal weights break ties, which round-off would break differently on other ranks.
-        axes = (
-            np.diagonal(rests, axis1=1, axis2=2) * np.array([1.0, 1.0137, 1.0291])[:block]
-        ).argmax(axis=1)
-        frames[home, slot] = spans[home, slot] = unit_vectors(rests[np.arange(len(home)), axes])
+    for current in range(rounds.max(initial=-1) + 1):
+        row = order[rounds == current]
+        node, directions = node_of_row[row], unit_vectors(rows.directions[row])
+        unfixed = _orthogonal_part(fixed_spans[node], directions)
+        overruled[row] = np.linalg.norm(unfixed, axis=1) <= _LEAST_SINE_IF_CLOSED
+
+        new_part = _orthogonal_part(spans[node], directions)
+        closed = (gaps[row] <= closed_gap) & ~rows.equal[row]
+        least_sine = np.where(closed, _LEAST_SINE_IF_CLOSED, _LEAST_SINE)
+        taken = np.linalg.norm(new_part, axis=1) > least_sine
+        taken &= rows.equal[row] | ~has_inequality[node] | (gaps[row] <= near_gap)
+
+        row, node = row[taken], node[taken]
+        slots[row] = counts[node]
+        frames[node, counts[node]] = rows.directions[row]
+        spans[node, counts[node]] = unit_vectors(new_part[taken])
+        with_equation = node[rows.equal[row]]
+        fixed_spans[with_equation] = spans[with_equation]
+        counts[node] += 1
+        has_inequality[node] |= ~rows.equal[row]
+    _complete(frames, spans, counts)
     return Choice(slots, overruled, nodes, frames)
+
+
+def _complete(frames: Array, spans: Array, counts: Array) -> None:
+    """Fill each frame beyond its first `counts` rows, from the axes furthest from its span."""
+    block = frames.shape[1]
+    for slot in range(block):
+        node = np.flatnonzero(counts <= slot)
+        projectors = np.eye(block) - spans[node].transpose(0, 2, 1) @ spans[node]
+        scores = np.diagonal(projectors, axis1=1, axis2=2) * _AXIS_WEIGHTS[:block]
+        projected_axes = projectors[np.arange(len(node)), scores.argmax(axis=1)]
+        frames[node, slot] = spans[node, slot] = unit_vectors(projected_axes)
 
 
 def _block_diagonal(blocks: Array) -> sparse.csr_array:
@@ -72,25 +110,31 @@ def _block_diagonal(blocks: Array) -> sparse.csr_array:
 
 
 def basis_of(rows: Rows, choice: Choice, layout: Layout) -> ChangeOfBasis:
-    """T⁻¹ has the conditions as rows. No chain of them may return, so T is a short series."""
+    """Build the change of basis whose T⁻¹ has the chosen conditions as rows. Not collective.
+
+    At the chosen nodes T⁻¹ is F + C, where F holds the frames and C the couplings to other nodes.
+    Unless some surfaces are `against` each other in a cycle, F⁻¹C is nilpotent, so the Neumann
+    series for T ends after a few terms.
+    """
     block, taken = layout.block, np.flatnonzero(choice.slots >= 0)
     chosen = selection(layout.variables(choice.nodes), layout.size)
     places = block * np.searchsorted(choice.nodes, rows.nodes[taken]) + choice.slots[taken]
-    others = selection(places, chosen.shape[0]).T @ rows.others[taken]
-    undone = _block_diagonal(np.linalg.inv(choice.frames))
-    among = others @ chosen.T
-    forward = term = undone @ (chosen - others + among @ chosen)
+    couplings = selection(places, chosen.shape[0]).T @ rows.others[taken]
+    couplings_to_chosen = couplings @ chosen.T
+    inverse_frames = _block_diagonal(np.linalg.inv(choice.frames))
+    forward = term = inverse_frames @ (chosen - couplings + couplings_to_chosen @ chosen)
     for _ in range(_LONGEST_CHAIN):
-        term = -undone @ (among @ term)
+        term = -inverse_frames @ (couplings_to_chosen @ term)
         forward = forward + term
     if term.nnz:
         raise InputError(
             "the contact conditions cannot be made a box, since some surface is `against` one "
             "that is in turn `against` it. Name each pair once"
         )
-    inverse = _block_diagonal(choice.frames) @ chosen + others
-    blocks = (
-        sparse.bsr_array(sparse.csr_array(each), blocksize=(block, block))
-        for each in (forward, inverse)
+    inverse = _block_diagonal(choice.frames) @ chosen + couplings
+    return ChangeOfBasis(
+        layout,
+        choice.nodes,
+        forward=sparse.bsr_array(sparse.csr_array(forward), blocksize=(block, block)),
+        inverse=sparse.bsr_array(sparse.csr_array(inverse), blocksize=(block, block)),
     )
-    return ChangeOfBasis(layout, choice.nodes, *blocks)

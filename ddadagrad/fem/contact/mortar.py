@@ -1,7 +1,8 @@
 """The dual mortar method: one condition for each node of a surface, on its weighted gap.
 
-The test functions are biorthogonal to the shape functions on the part of each facet that faces
-the other surface. So a node's gap involves its own displacement and the other surface's alone.
+A pair's `boundary` is the slave (non-mortar) side, and `against` is the master (mortar) side. The
+test functions are biorthogonal to the shape functions on the part of each slave facet that faces
+the master. So a slave node's gap involves only its own displacement and the master's.
 """
 
 import math
@@ -19,16 +20,31 @@ from ddadagrad.mesh.cells import CellKind
 from ddadagrad.mesh.surface import Surface, area_vectors, unit_vectors
 from ddadagrad.subspaces.basis import selection
 
-# A facet with less of its area opposite the other surface is left out.
-_LEAST_COVER = 0.05
+# Multiply a slave facet's area to give the least part of it that must face the master, in all and
+# for each of its nodes. On a smaller part the mass matrix is nearly singular and the dual functions
+# are huge, so the facet is left out.
+_LEAST_COVER, _LEAST_NODAL_COVER = 0.05, 1e-6
+# Bounds the correction of a quadrature point on a curved master facet, in reference coordinates.
+# It comes from one Newton step, which cannot be trusted further than a fraction of the facet.
+_LARGEST_SHIFT = 0.2
+# Bounds the entries of `Mortar.jumps` that are dropped. Its entries are of order one, so these are
+# the round-off of exact zeros, and would only add couplings to the matrix.
+_NEGLIGIBLE_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
 class Mortar:
-    """For each of the `nodes`: its normal, its share of the area, and the size of its facets.
+    """The mortar operators of one pair. Every rank holds them whole, in its own node numbers.
 
-    `jumps` takes nodal values to the other surface's less this one's. `pressures` takes the
-    conditions' pressures to nodal ones on both surfaces.
+    Attributes:
+        nodes: (slaves,) the slave nodes that face the master.
+        normals: (slaves, block) their outward unit normals.
+        areas: (slaves,) their shares of the area that faces the master.
+        sizes: (slaves,) the mean edge length of their facets.
+        jumps: (slaves, layout.nodes) takes nodal values to the weighted mean, at each slave node,
+            of the master's value less the slave's.
+        pressures: (layout.nodes, slaves) takes the conditions' pressures to nodal pressures on
+            both surfaces.
     """
 
     nodes: Array
@@ -39,9 +55,13 @@ class Mortar:
     pressures: SciPyMatrix
 
     def rows(self, points: Array, source: int) -> Rows:
-        """Keep each gap from being negative."""
+        """Return the conditions that no weighted normal gap is negative.
+
+        `points` are the undeformed coordinates, of shape (layout.nodes, block).
+        """
         jumps, block = self.jumps.tocoo(), points.shape[1]
-        (rows, columns), own = jumps.coords, self.nodes[jumps.coords[0]] == jumps.coords[1]
+        rows, columns = jumps.coords
+        own = self.nodes[rows] == columns
         directions = np.zeros_like(self.normals)
         directions[rows[own]] = jumps.data[own, None] * self.normals[rows[own]]
         values = jumps.data[~own, None] * self.normals[rows[~own]]
@@ -50,111 +70,135 @@ class Mortar:
             (block * columns[~own, None] + np.arange(block)).ravel(),
         )
         others = sparse.csr_array((values.ravel(), places), (len(self.nodes), points.size))
-        gaps = ((self.jumps @ points) * self.normals).sum(axis=1)
-        return replace(
-            Rows.at_nodes(self.nodes, directions, -gaps, source, points.size), others=others
-        )
+        initial_gaps = ((self.jumps @ points) * self.normals).sum(axis=1)
+        uncoupled = Rows.at_nodes(self.nodes, directions, -initial_gaps, source, points.size)
+        return replace(uncoupled, others=others)
 
     def slips(self, displacements: Array) -> Vector:
-        """Return how far each node slides, in sizes of its facets."""
+        """Return how far each slave node slides along the master, in sizes of its facets.
+
+        `displacements` has shape (layout.nodes, block).
+        """
         jumps = self.jumps @ displacements
-        along = jumps - self.normals * (jumps * self.normals).sum(axis=1, keepdims=True)
-        return np.linalg.norm(along, axis=1) / self.sizes
+        tangential = jumps - self.normals * (jumps * self.normals).sum(axis=1, keepdims=True)
+        return np.linalg.norm(tangential, axis=1) / self.sizes
 
 
-def _in_key_order(surface: Surface, keys: Array) -> Surface:
-    """Sums in this order come out alike on every rank, to the last bit."""
-    return surface.chosen(np.lexsort(keys[surface.facets].T))
+def _side_of(conditions: Conditions, title: str, names: tuple[str, ...]) -> Surface:
+    """Return a pair's surface, sorted by node keys so that all ranks sum to the same bits."""
+    surface = conditions.surface(Condition(title, 0.0, names), outer=True)
+    return surface.chosen(np.lexsort(conditions.mesh.keys[surface.facets].T))
 
 
-def _matrix(values: Array, rows: Array, columns: Array, size: int) -> SciPyMatrix:
-    """Sum blocks of values, each with its own rows and columns."""
+def _assembled(blocks: Array, rows: Array, columns: Array, size: int) -> SciPyMatrix:
+    """Sum local matrices, each with its own rows and columns, in the order in which they come."""
     rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
-    places, at = np.unique(
+    places, place_of_entry = np.unique(
         rows.astype(np.int64).ravel() * size + columns.ravel(), return_inverse=True
     )
-    return sparse.csr_array(
-        (np.bincount(at, values.ravel(), len(places)), np.divmod(places, size)), (size, size)
-    )
+    sums = np.bincount(place_of_entry, blocks.ravel(), len(places))
+    return sparse.csr_array((sums, np.divmod(places, size)), (size, size))
 
 
-def _opposite(kind: CellKind, places: Array, tangents: Array, other: Array, local: Array) -> Array:
-    """Move points that are opposite on the facets' flat outlines to be so along the true normal."""
-    table = kind.tabulated(local.reshape(-1, kind.dimension)).reshape(
-        *local.shape[:2], len(kind.nodes), -1
-    )
-    reached, across = other.transpose(0, 2, 1)[:, None] @ table, tangents.transpose(0, 1, 3, 2)
+def _tabulated(kind: CellKind, local: Array) -> Array:
+    """Return shape functions and their derivatives, by segment, point, node and derivative."""
+    table = kind.tabulated(local.reshape(-1, kind.dimension))
+    return table.reshape(*local.shape[:2], len(kind.nodes), -1)
+
+
+def _projected_on_curved(
+    kind: CellKind, slave_places: Array, slave_tangents: Array, master_nodes: Array, local: Array
+) -> Array:
+    """Correct points on curved master facets so that they lie on the slave points' true normals.
+
+    `local` are the master's reference coordinates, as found on the facets' flat outlines. One
+    Newton step makes the difference of the two places orthogonal to the slave's tangents.
+    """
+    master = master_nodes.transpose(0, 2, 1)[:, None] @ _tabulated(kind, local)
+    master_places, master_tangents = master[..., :1], master[..., 1:]
+    tangents = slave_tangents.transpose(0, 1, 3, 2)
     shift = np.linalg.solve(
-        across @ reached[..., 1:], across @ (places[..., None] - reached[..., :1])
+        tangents @ master_tangents, tangents @ (slave_places[..., None] - master_places)
     )
-    return local + shift[..., 0].clip(-0.2, 0.2)
+    return local + shift[..., 0].clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)
 
 
-def _integrals(surface: Surface, against: Surface) -> tuple[Array, Array, Array, Array]:
-    """For each piece: its facets, and integrals of own by own and own by other functions."""
-    kind, pieces = surface.kind, []
-    count, dimension = len(kind.nodes), kind.dimension
-    for own, other, own_points, other_points, weights in segments_of(surface, against):
-        table = kind.tabulated(own_points.reshape(-1, dimension)).reshape(*weights.shape, count, -1)
-        places = surface.points[surface.facets[own]]
-        tangents = (places - places[:, :1]).transpose(0, 2, 1)[:, None] @ table[..., 1:]
+def _segment_integrals(slave: Surface, master: Surface) -> tuple[Array, Array, Array, Array]:
+    """Integrate over the segments in which the two surfaces overlap.
+
+    Return each segment's slave facet, its master facet, and its slave-slave and slave-master mass
+    matrices. The slave's functions are the combinations `kind.lumping`, whose integrals are
+    positive on quadratic facets too.
+    """
+    kind = slave.kind
+    no_facets, no_masses = np.empty(0, int), np.empty((0, len(kind.nodes), len(kind.nodes)))
+    batches = [(no_facets, no_facets, no_masses, no_masses)]
+    for of_slave, of_master, slave_points, master_points, weights in segments_of(slave, master):
+        table, nodes = _tabulated(kind, slave_points), slave.points[slave.facets[of_slave]]
+        places = table[..., 0] @ nodes
+        tangents = (nodes - nodes[:, :1]).transpose(0, 2, 1)[:, None] @ table[..., 1:]
         if kind.middles:
-            nodes = against.points[against.facets[other]]
-            other_points = _opposite(kind, table[..., 0] @ places, tangents, nodes, other_points)
-        opposite = kind.tabulated(other_points.reshape(-1, dimension))[..., 0].reshape(
-            *weights.shape, count
-        )
+            master_nodes = master.points[master.facets[of_master]]
+            master_points = _projected_on_curved(
+                kind, places, tangents, master_nodes, master_points
+            )
         weights = weights * np.linalg.norm(area_vectors(tangents), axis=2)
-        if surface.revolved:
-            weights = weights * 2 * math.pi * (table[..., 0] @ places)[..., 0]
-        shapes = table[..., 0] @ kind.lumping
-        tested = (shapes * weights[..., None]).transpose(0, 2, 1)
-        pieces.append((own, other, tested @ shapes, tested @ opposite))
-    empty = np.empty(0, int), np.empty(0, int), *np.empty((2, 0, count, count))
-    own, other, masses, crossed = map(np.concatenate, zip(empty, *pieces, strict=True))
-    return own, other, masses, crossed
+        if slave.revolved:
+            weights = weights * 2 * math.pi * places[..., 0]
+        slave_shapes = table[..., 0] @ kind.lumping
+        master_shapes = _tabulated(kind, master_points)[..., 0]
+        weighted = (slave_shapes * weights[..., None]).transpose(0, 2, 1)
+        batches.append((of_slave, of_master, weighted @ slave_shapes, weighted @ master_shapes))
+    of_slave, of_master, masses, mixed_masses = map(np.concatenate, zip(*batches, strict=True))
+    return of_slave, of_master, masses, mixed_masses
 
 
 def mortar_of(conditions: Conditions, pair: Contact, around: Vector) -> Mortar:
-    """Pair the surfaces as they lie under a displacement. Every rank holds both."""
+    """Pair two surfaces as they lie under the displacement `around`, of shape (layout.size,).
+
+    Not collective: every rank holds both surfaces whole, and gets the same operators.
+    """
     mesh, size = conditions.mesh, len(conditions.mesh.points)
-    resting, against = (
-        _in_key_order(
-            conditions.surface(Condition(f"{pair.title} ({key})", 0.0, names), outer=True),
-            mesh.keys,
-        )
-        for key, names in (("boundary", pair.boundary), ("against", pair.against))
+    slave = _side_of(conditions, f"{pair.title} (boundary)", pair.boundary).moved(around)
+    master = _side_of(conditions, f"{pair.title} (against)", pair.against).moved(around)
+    kind, facets = slave.kind, slave.facets
+    of_slave, of_master, segment_masses, mixed_masses = _segment_integrals(slave, master)
+
+    # Sum each slave facet's mass matrix, and leave out the facets that hardly face the master.
+    masses = np.zeros((len(facets), *segment_masses.shape[1:]))
+    np.add.at(masses, of_slave, segment_masses)
+    lumped = masses.sum(axis=2)
+    facet_areas = np.linalg.norm(slave.quadrature().areas, axis=2).sum(axis=1)
+    covered = lumped.sum(axis=1) > _LEAST_COVER * facet_areas
+    covered &= lumped.min(axis=1) > _LEAST_NODAL_COVER * facet_areas
+    masses[~covered], lumped[~covered] = np.eye(len(kind.nodes)), 0.0
+    kept = covered[of_slave]
+    of_slave, of_master, mixed_masses = of_slave[kept], of_master[kept], mixed_masses[kept]
+    rows, columns = facets[of_slave], master.facets[of_master]
+
+    # The dual functions' coefficients are the lumped mass matrix times the inverse of the full one.
+    # The two matrices that are assembled with them are the M and D of the mortar literature.
+    dual_coefficients = lumped[..., None] * np.linalg.inv(masses)
+    master_matrix = _assembled(dual_coefficients[of_slave] @ mixed_masses, rows, columns, size)
+    slave_blocks = lumped[covered, :, None] * np.linalg.inv(kind.lumping).round(12)
+    slave_matrix = _assembled(slave_blocks, facets[covered], facets[covered], size)
+
+    # A node that both surfaces share, as at the tip of a crack, has no gap and gets no condition.
+    areas = slave.summed(lumped[..., None])[:, 0]
+    nodes = np.setdiff1d(np.flatnonzero(areas > 0), master.facets)
+    jumps = sparse.csr_array(
+        sparse.diags_array(1 / areas[nodes]) @ (master_matrix - slave_matrix)[nodes]
     )
-    surface, against, kind = resting.moved(around), against.moved(around), resting.kind
-    own, other, pieces, crossed = _integrals(surface, against)
-    masses = np.zeros((len(surface.facets), *pieces.shape[1:]))
-    np.add.at(masses, own, pieces)
-    shares, whole = (
-        masses.sum(axis=2),
-        np.linalg.norm(surface.quadrature().areas, axis=2).sum(axis=1),
-    )
-    used = (shares.sum(axis=1) > _LEAST_COVER * whole) & (shares.min(axis=1) > 1e-6 * whole)
-    masses[~used], shares[~used] = np.eye(len(kind.nodes)), 0.0
-    own, other, crossed = own[used[own]], other[used[own]], crossed[used[own]]
-    dual = (shares[..., None] * np.linalg.inv(masses))[own] @ crossed
-    facets, areas = surface.facets, surface.summed(shares[..., None])[:, 0]
-    theirs = _matrix(dual, facets[own], against.facets[other], size)
-    ours = _matrix(
-        shares[used, :, None] * np.linalg.inv(kind.lumping).round(12),
-        facets[used],
-        facets[used],
-        size,
-    )
-    # Where the two surfaces meet, as at a crack's tip, they are one.
-    nodes = np.setdiff1d(np.flatnonzero(areas > 0), against.facets)
-    jumps = sparse.csr_array(sparse.diags_array(1 / areas[nodes]) @ (theirs - ours)[nodes])
-    jumps.data[abs(jumps.data) < 1e-12] = 0.0
+    jumps.data[abs(jumps.data) < _NEGLIGIBLE_WEIGHT] = 0.0
     jumps.eliminate_zeros()
-    normals = surface.summed(surface.at(kind.places).areas * used[:, None, None])
+
+    normals = slave.summed(slave.at(kind.places).areas * covered[:, None, None])
     lengths = np.linalg.norm(mesh.points[facets[:, 1]] - mesh.points[facets[:, 0]], axis=1)
-    sizes = surface.summed((shares * lengths[:, None])[..., None])[nodes, 0] / areas[nodes]
-    # The other surface takes weighted means, which unlike the dual functions cannot overshoot.
-    means = _matrix(abs(crossed @ kind.lumping), facets[own], against.facets[other], size)[nodes].T
+    sizes = slave.summed((lumped * lengths[:, None])[..., None])[nodes, 0] / areas[nodes]
+
+    # A master node's pressure is a mean of the slave's with positive weights. The dual functions
+    # change sign, so to interpolate with them would overshoot.
+    means = _assembled(abs(mixed_masses @ kind.lumping), rows, columns, size)[nodes].T
     means = sparse.diags_array(1 / np.maximum(means.sum(axis=1), 1e-300)) @ means
     pressures = sparse.csr_array(means + selection(nodes, size).T)
     return Mortar(nodes, unit_vectors(normals[nodes]), areas[nodes], sizes, jumps, pressures)

@@ -1,4 +1,4 @@
-"""Linear conditions on displacements. Each belongs to one node, whose frame it will turn."""
+"""Linear conditions on displacements, as the rows of a constraint matrix."""
 
 from dataclasses import dataclass
 
@@ -7,13 +7,26 @@ from scipy import sparse
 
 from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
 
-# The source of a plain bound. Others count the Dirichlet conditions, obstacles and pairs in turn.
+# The source of a row that restates a plain bound. The other sources are numbered from zero:
+# first the problem's Dirichlet conditions, then its obstacles, then its contact pairs.
 BOUND = -1
 
 
 @dataclass(frozen=True)
 class Rows:
-    """directions·u[nodes] + others·u is at least `bounds`, or else `equal` to them."""
+    """Conditions of the form directions·u[nodes] + others·u ≥ bounds, or = where `equal`.
+
+    Each row belongs to one node, and may become one of that node's variables in the nodal basis.
+    Nodes are numbered as on this rank, ghosts included. No method communicates.
+
+    Attributes:
+        nodes: (rows,) the node to which each row belongs.
+        directions: (rows, block) the coefficients of that node's displacement.
+        others: (rows, layout.size) the coefficients of all other nodes' displacements.
+        bounds: (rows,) the right-hand sides.
+        equal: (rows,) whether the row is an equation.
+        sources: (rows,) the number of the condition that gave the row, or `BOUND`.
+    """
 
     nodes: Array
     directions: Array
@@ -33,30 +46,32 @@ class Rows:
         *,
         equal: bool = False,
     ) -> "Rows":
-        """Make conditions that involve no other node."""
+        """Make conditions that involve no other node, for displacements of length `size`."""
         count = len(nodes)
-        sources = np.broadcast_to(source, count).astype(int)
         return cls(
-            nodes.astype(int),
-            directions,
-            sparse.csr_array((count, size)),
-            bounds,
-            np.full(count, equal),
-            sources,
+            nodes=nodes.astype(int),
+            directions=directions,
+            others=sparse.csr_array((count, size)),
+            bounds=bounds,
+            equal=np.full(count, equal),
+            sources=np.broadcast_to(source, count).astype(int),
         )
 
     @classmethod
     def joined(cls, pieces: list["Rows"]) -> "Rows":
-        """Put some after one another."""
+        """Stack one or more sets of rows, in the order given."""
         columns = {name: [vars(piece)[name] for piece in pieces] for name in vars(pieces[0])}
         others = sparse.vstack(columns.pop("others"), "csr")
         return cls(others=others, **{name: np.concatenate(each) for name, each in columns.items()})
 
     def chosen(self, rows: Array) -> "Rows":
-        """Keep some."""
+        """Return the rows that have the given numbers."""
         return Rows(**{name: column[rows] for name, column in vars(self).items()})
 
     def gaps(self, u: Vector) -> Vector:
-        """Return by how much a displacement satisfies each."""
+        """Return each row's left side less its right side, which is negative at a penetration.
+
+        `u` is a displacement of shape (layout.size,) whose ghosts are up to date.
+        """
         own = u.reshape(-1, self.directions.shape[1])[self.nodes]
         return (self.directions * own).sum(axis=1) + self.others @ u - self.bounds
