@@ -1,1 +1,1 @@
-"""Launch checks, layouts of distributed vectors, reductions and failing together."""
+"""Running on MPI ranks: start-up, collectives, distributed vectors, memory and signals."""

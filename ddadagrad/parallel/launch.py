@@ -1,16 +1,17 @@
-"""Start-up under a launcher: find the ranks, check them, and end together."""
+"""Start-up under an MPI launcher: find the ranks, limit their threads, and abort together."""
 
 import functools
 import os
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 from ddadagrad.errors import InputError
 
-# Innermost launcher first: mpiexec inside a SLURM step sets both kinds.
+# The variables in which launchers give the number of ranks, and each process's rank. The first that
+# is set counts. SLURM's comes last, since an mpiexec inside a SLURM step inherits it.
 _SIZE_VARIABLES = (
     "OMPI_COMM_WORLD_SIZE",
     "MV2_COMM_WORLD_SIZE",
@@ -29,9 +30,12 @@ OPEN_MPI_ADVICE = (
     "whole. To pause a run, send SIGUSR1 to mpiexec"
 )
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# The job's exit code when a rank fails. It is EX_SOFTWARE, an internal error, in sysexits.h.
+_INTERNAL_ERROR = 70
 
 
 def _first_number(names: tuple[str, ...]) -> tuple[str, int] | None:
+    """Return the name and value of the first of some environment variables that is a number."""
     for name in names:
         if os.environ.get(name, "").isdigit():
             return name, int(os.environ[name])
@@ -39,7 +43,7 @@ def _first_number(names: tuple[str, ...]) -> tuple[str, int] | None:
 
 
 def is_alone_by_choice() -> bool:
-    """Say whether the user has told us to ignore the launcher."""
+    """Say whether the user has set DDADAGRAD_SERIAL, to have the launcher ignored."""
     return os.environ.get("DDADAGRAD_SERIAL", "") not in ("", "0")
 
 
@@ -54,14 +58,18 @@ def _threads_are_chosen() -> bool:
 
 
 def limit_threads() -> None:
-    """Ask for one BLAS thread, unless the user chose. Call it before NumPy is imported."""
+    """Ask for one BLAS thread, unless the user has chosen a number.
+
+    The ranks already fill the cores. Libraries read the setting when they load, so this works only
+    before NumPy is imported.
+    """
     if not _threads_are_chosen():
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
 @functools.cache
 def limit_running_threads() -> None:
-    """Do the same for libraries that are loaded already, as in a user's own script."""
+    """Do as `limit_threads` does for libraries that are loaded already, as in a user's script."""
     if not _threads_are_chosen():
         from threadpoolctl import threadpool_limits
 
@@ -80,20 +88,40 @@ def _thread_pools() -> Any:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Use one BLAS thread for a while. Others, once woken, spin and slow what follows."""
-    with (
-        nullcontext() if _threads_are_chosen() else _thread_pools().limit(limits=1, user_api="blas")
-    ):
+    """Use one BLAS thread within a block, unless the user has chosen a number.
+
+    Once woken, BLAS's other threads spin for a while, which slows the kernels that follow.
+    """
+    if _threads_are_chosen():
+        yield
+        return
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 
+def _was_launched() -> bool:
+    """Say whether the environment shows a launcher that may have started several ranks."""
+    if size := _first_number(_SIZE_VARIABLES):
+        return size[1] > 1
+    return _first_number(_RANK_VARIABLES) is not None
+
+
+def _evidence_of_other_ranks() -> tuple[str, int] | None:
+    """Return a launcher's variable and its value, if they prove that there are several ranks."""
+    if size := _first_number(_SIZE_VARIABLES):
+        return size if size[1] > 1 else None
+    rank = _first_number(_RANK_VARIABLES)
+    return rank if rank and rank[1] > 0 else None
+
+
 def world() -> Any:
-    """Return MPI's world communicator, or None for a process that was started alone."""
+    """Return MPI's world communicator, or None for a process that was started alone.
+
+    Under a launcher the first call starts MPI, so all ranks must make it.
+    """
     if is_alone_by_choice():
         return None
-    promised = _first_number(_SIZE_VARIABLES)
-    launched = promised[1] > 1 if promised else _first_number(_RANK_VARIABLES) is not None
-    if not launched and "mpi4py.MPI" not in sys.modules:
+    if not _was_launched() and "mpi4py.MPI" not in sys.modules:
         return None
     try:
         from mpi4py import MPI
@@ -102,25 +130,27 @@ def world() -> Any:
             "started by an MPI launcher, but mpi4py finds no MPI library "
             f"({str(error).splitlines()[0]}). Load your site's MPI, or install the 'mpich' extra"
         ) from None
-    if MPI.COMM_WORLD.Get_size() == 1:
-        told = promised if promised and promised[1] > 1 else None
-        if promised is None and (rank := _first_number(_RANK_VARIABLES)) and rank[1] > 0:
-            told = rank
-        if told:
-            library = " ".join(MPI.Get_library_version().splitlines()[0].split())
-            raise InputError(
-                f"the launcher set {told[0]}={told[1]}, but MPI sees this process as rank 0 of 1, "
-                f"so each process would solve the whole problem. mpi4py uses '{library}': start "
-                "the job with that library's own mpiexec, or under SLURM with 'srun --mpi=pmi2' "
-                "(MPICH) or 'srun --mpi=pmix' (Open MPI). If this process is meant to run alone, "
-                "as in an interactive 'srun' shell, set DDADAGRAD_SERIAL=1"
-            )
+    # Under the launcher of another MPI library, every process becomes a world of its own.
+    if MPI.COMM_WORLD.Get_size() == 1 and (evidence := _evidence_of_other_ranks()):
+        variable, value = evidence
+        library = " ".join(MPI.Get_library_version().splitlines()[0].split())
+        raise InputError(
+            f"the launcher set {variable}={value}, but MPI sees this process as rank 0 of 1, "
+            f"so each process would solve the whole problem. mpi4py uses '{library}': start "
+            "the job with that library's own mpiexec, or under SLURM with 'srun --mpi=pmi2' "
+            "(MPICH) or 'srun --mpi=pmix' (Open MPI). If this process is meant to run alone, "
+            "as in an interactive 'srun' shell, set DDADAGRAD_SERIAL=1"
+        )
     return MPI.COMM_WORLD
 
 
 @contextmanager
 def abort_on_error(comm: Any) -> Iterator[None]:
-    """End the whole job if this rank fails alone; the others would wait for it for ever."""
+    """Abort the whole job if this rank fails, since the others would wait for it for ever.
+
+    An InputError passes through, because all ranks raise it together. `comm` is an mpi4py
+    communicator, or None for a process that runs alone.
+    """
     try:
         yield
     except InputError:
@@ -130,4 +160,4 @@ def abort_on_error(comm: Any) -> Iterator[None]:
             raise
         report = f"ddadagrad: rank {comm.Get_rank()} failed:\n{traceback.format_exc()}"
         print(report, file=sys.stderr, flush=True)
-        comm.Abort(70)
+        comm.Abort(_INTERNAL_ERROR)

@@ -1,4 +1,9 @@
-"""Turn SIGTERM, SIGUSR1 and Ctrl-C into a request to stop, on which the ranks can then agree."""
+"""Turn SIGTERM, SIGUSR1 and Ctrl-C into a request to stop, on which the ranks can then agree.
+
+A signal reaches the ranks at different times, or reaches only some. So the handler just records
+it, and the solver polls `stop_requested` where it can write a checkpoint. Nothing here
+communicates.
+"""
 
 import signal
 import threading
@@ -7,43 +12,57 @@ from contextlib import contextmanager
 from typing import Any
 
 _SIGNALS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGUSR1", "SIGINT")]
+# The signals that have arrived while they were deferred.
 _received: list[int] = []
+# The signals that end the process at once for now, and that `defer_from_now` will defer.
 _fatal: list[int] = []
 
 
-def _note(number: int, _: Any) -> None:
-    if number == signal.SIGINT and number in _received:  # a second Ctrl-C will not wait
+def _record(number: int, _: Any) -> None:
+    # Someone who presses Ctrl-C a second time does not want to wait for a checkpoint.
+    if number == signal.SIGINT and number in _received:
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
     _received.append(number)
 
 
+def _in_main_thread() -> bool:
+    """Python lets only the main thread install signal handlers."""
+    return threading.current_thread() is threading.main_thread()
+
+
+def _are_deferred() -> bool:
+    return signal.getsignal(signal.SIGTERM) is _record
+
+
 def defer_from_now() -> None:
-    """End the time in which signals are fatal."""
+    """Defer the signals that `ending_on_signals` has left fatal so far."""
     while _fatal:
-        signal.signal(_fatal.pop(), _note)
+        signal.signal(_fatal.pop(), _record)
 
 
 def stop_requested() -> bool:
-    """Say whether this rank has had a signal while they were deferred."""
+    """Say whether this rank has had a deferred signal. From this call on, all are deferred."""
     defer_from_now()
     return bool(_received)
 
 
 @contextmanager
 def deferring_signals() -> Iterator[None]:
-    """Note signals in place of acting on them. Only the main thread can."""
-    elsewhere = threading.current_thread() is not threading.main_thread()
-    if elsewhere or signal.getsignal(signal.SIGTERM) is _note:
+    """Record signals in place of acting on them, and restore the old handlers afterwards.
+
+    It does nothing outside the main thread, or where signals are deferred already.
+    """
+    if not _in_main_thread() or _are_deferred():
         yield
         return
-    before = {number: signal.signal(number, _note) for number in _SIGNALS}
+    old_handlers = {number: signal.signal(number, _record) for number in _SIGNALS}
     try:
         yield
     finally:
         _received.clear()
         _fatal.clear()
-        for number, handler in before.items():
+        for number, handler in old_handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
@@ -51,13 +70,14 @@ def deferring_signals() -> Iterator[None]:
 def ending_on_signals(*, but_user_signal: bool) -> Iterator[None]:
     """Let signals end the process at once, until `defer_from_now` or the first cycle.
 
-    Set-up has nothing to save. SIGUSR1 may be deferred all along, since a batch job that gets it
-    must leave a checkpoint and be requeued.
+    During set-up there is nothing to save, so there is no reason to wait. With `but_user_signal`,
+    SIGUSR1 is deferred all along, since a batch job that gets it must leave a checkpoint and be
+    requeued.
     """
     with deferring_signals():
-        ours = signal.getsignal(signal.SIGTERM) is _note
-        ours &= threading.current_thread() is threading.main_thread()
-        fatal = [n for n in _SIGNALS if ours and not (but_user_signal and n.name == "SIGUSR1")]
+        fatal = []
+        if _in_main_thread() and _are_deferred():
+            fatal = [n for n in _SIGNALS if not (but_user_signal and n.name == "SIGUSR1")]
         for number in fatal:
             signal.signal(number, signal.SIG_DFL)
         _fatal[:] = fatal
