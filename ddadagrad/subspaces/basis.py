@@ -16,12 +16,12 @@ from ddadagrad.sparse.transfer import Transfer
 
 
 def selection(rows: Array, size: int) -> SciPyMatrix:
-    """Return some rows of the identity."""
+    """Return some rows of the identity of order `size`: the matrix that picks those entries."""
     return sparse.csr_array((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (len(rows), size))
 
 
 def pattern_of(blocks: SciPyMatrix) -> SciPyMatrix:
-    """Return a one for each block."""
+    """Return the pattern of a block matrix, as a matrix with a one for each stored block."""
     shape = tuple(
         length // size for length, size in zip(blocks.shape, blocks.blocksize, strict=True)
     )
@@ -30,9 +30,16 @@ def pattern_of(blocks: SciPyMatrix) -> SciPyMatrix:
 
 @dataclass(frozen=True, eq=False)
 class ChangeOfBasis:
-    """`forward` and `inverse` are the rows of T and of T⁻¹ at the `nodes`, in blocks.
+    """The change of variables u = Ty, from a nodal basis to Cartesian displacements.
 
-    A rank holds every node that those rows reach, and all cells around any that reach others.
+    A rank holds every node that the rows of T reach, and all cells around any node whose rows
+    reach others. The four products with a vector are collective. Each takes a vector of shape
+    (layout.size,) whose ghosts are up to date, and returns a new one of that kind.
+
+    Attributes:
+        nodes: this rank's nodes at which T differs from the identity, in ascending order.
+        forward, inverse: the rows of T and of T⁻¹ at those nodes, as block matrices of shape
+            (len(nodes) * block, layout.size).
     """
 
     layout: Layout
@@ -42,81 +49,93 @@ class ChangeOfBasis:
 
     @cached_property
     def variables(self) -> Array:
-        """The variables of the nodes."""
+        """The places in a vector of the values at `nodes`."""
         return self.layout.variables(self.nodes)
 
     @cached_property
     def _transposes(self) -> tuple[SciPyMatrix, SciPyMatrix]:
         return self.forward.T, self.inverse.T
 
-    def _applied(self, rows: SciPyMatrix, vector: Vector) -> Vector:
-        changed = vector.copy()
-        changed[self.variables] = rows @ vector
-        self.layout.update_ghosts(changed)
-        return changed
+    def _product(self, rows: SciPyMatrix, vector: Vector) -> Vector:
+        """Multiply by the identity with its rows at `variables` replaced."""
+        result = vector.copy()
+        result[self.variables] = rows @ vector
+        self.layout.update_ghosts(result)
+        return result
 
-    def _transposed(self, columns: SciPyMatrix, vector: Vector) -> Vector:
-        changed = vector.copy()
-        changed[self.variables] = 0.0
-        changed += columns @ vector[self.variables]
-        self.layout.update_ghosts(changed)
-        return changed
+    def _transposed_product(self, columns: SciPyMatrix, vector: Vector) -> Vector:
+        """Multiply by the identity with its columns at `variables` replaced."""
+        result = vector.copy()
+        result[self.variables] = 0.0
+        result += columns @ vector[self.variables]
+        self.layout.update_ghosts(result)
+        return result
 
     def displacement(self, y: Vector) -> Vector:
-        """Return Ty."""
-        return self._applied(self.forward, y)
+        """Return Ty, the Cartesian displacement."""
+        return self._product(self.forward, y)
 
     def coordinates(self, u: Vector) -> Vector:
-        """Return T⁻¹u."""
-        return self._applied(self.inverse, u)
+        """Return T⁻¹u, a displacement's coordinates in the nodal basis."""
+        return self._product(self.inverse, u)
 
     def gradient(self, force: Vector) -> Vector:
-        """Return Tᵀ·force."""
-        return self._transposed(self._transposes[0], force)
+        """Return Tᵀ·force, which turns a gradient with respect to u into one with respect to y."""
+        return self._transposed_product(self._transposes[0], force)
 
     def force(self, gradient: Vector) -> Vector:
-        """Return T⁻ᵀ·gradient."""
-        return self._transposed(self._transposes[1], gradient)
+        """Return T⁻ᵀ·gradient, which turns a gradient with respect to y into Cartesian forces."""
+        return self._transposed_product(self._transposes[1], gradient)
 
     @cached_property
-    def _change(self) -> tuple[SciPyMatrix, SciPyMatrix]:
-        """Δ = T - I at the nodes, and I + Δ/2."""
-        size, block = self.layout.size, (self.layout.block,) * 2
+    def _update_factors(self) -> tuple[SciPyMatrix, SciPyMatrix]:
+        """The rows of Δ = T - I at `nodes`, and the whole of I + Δ/2."""
+        size, blocksize = self.layout.size, (self.layout.block, self.layout.block)
         chosen = selection(self.variables, size)
-        change = self.forward.tocsr() - chosen
-        halved = sparse.eye_array(size) + chosen.T @ change / 2
-        return sparse.bsr_array(change, blocksize=block), sparse.bsr_array(
-            halved.tocsr(), blocksize=block
+        delta = self.forward.tocsr() - chosen
+        midpoint = sparse.eye_array(size) + chosen.T @ delta / 2
+        return (
+            sparse.bsr_array(delta, blocksize=blocksize),
+            sparse.bsr_array(midpoint.tocsr(), blocksize=blocksize),
         )
 
     def transform(self, given: BlockMatrix, out: BlockMatrix) -> None:
-        """Write TᵀAT, which is A + X + Xᵀ with X = ΔᵀA(I + Δ/2)."""
+        """Write TᵀAT to `out`, for this rank's rows of a symmetric A. Not collective.
+
+        With Δ = T - I, it is A + X + Xᵀ, where X = ΔᵀA(I + Δ/2) needs only A's rows at `nodes`.
+        The graph of `out` must hold the couplings that T adds.
+        """
         if out.graph is given.graph:
             out.values[:] = given.values
         else:
             out.values.fill(0.0)
             add_blocks(given.rows, given.area, out.rows)
-        change, halved = self._change
-        out.add_with_transpose(change.T @ (given.block_rows(self.nodes) @ halved))
+        delta, midpoint = self._update_factors
+        out.add_with_transpose(delta.T @ (given.block_rows(self.nodes) @ midpoint))
         out.version += 1
 
     def graphs(self, graphs: Sequence[Graph], transfers: Sequence[Transfer]) -> list[Graph]:
-        """Add to each level's graph the couplings that T makes between nodes."""
+        """Return each level's graph with the couplings that T adds between nodes. Not collective.
+
+        `graphs` are this rank's, finest first, and `transfers[k]` prolongs from level k + 1 to k.
+        """
         count = self.layout.nodes
         chosen = selection(self.nodes, count)
+        # This pattern covers both T, which the fine matrix needs, and T⁻¹, which the transfer does.
         reach = sparse.eye_array(count) + chosen.T @ (
             pattern_of(self.forward) + pattern_of(self.inverse)
         )
-        extra = (chosen @ reach).T @ (chosen @ graphs[0].as_sparse() @ reach)
-        grown = []
+        couplings = (chosen @ reach).T @ (chosen @ graphs[0].as_sparse() @ reach)
+        extended = []
         for depth, graph in enumerate(graphs):
-            extra = sparse.csr_array(extra + extra.T)
-            extra.data[:] = 1.0
-            whole = sparse.csr_array(graph.as_sparse() + extra)
-            whole.sort_indices()
-            grown.append(Graph.of(whole))
+            couplings = sparse.csr_array(couplings + couplings.T)
+            couplings.data[:] = 1.0
+            pattern = sparse.csr_array(graph.as_sparse() + couplings)
+            pattern.sort_indices()
+            extended.append(Graph.of(pattern))
             if depth < len(transfers):
-                transfer = transfers[depth].as_sparse(graphs[depth + 1].nodes)
-                transfer = reach @ transfer if depth == 0 else transfer
-                extra = transfer.T @ (extra @ transfer)
-        return grown
+                prolongation = transfers[depth].as_sparse(graphs[depth + 1].nodes)
+                if depth == 0:
+                    prolongation = reach @ prolongation
+                couplings = prolongation.T @ (couplings @ prolongation)
+        return extended

@@ -1,4 +1,8 @@
-"""The truncated Galerkin product PᵀBP, renewed only in the rows that change."""
+"""The truncated Galerkin product PᵀBP, recomputed only in the rows that change.
+
+As in Kornhuber's truncated multigrid, P's rows are zero for fine variables that are not free. From
+one cycle to the next, few variables join or leave that set, so most coarse rows stay as they are.
+"""
 
 import numpy as np
 
@@ -17,67 +21,86 @@ from ddadagrad.subspaces.level_transfer import LevelTransfer
 
 @kernel
 def _mark_columns(starts: Index, columns: Index, rows: Mask, marked: Mask) -> None:
+    """Mark the columns of some rows of a pattern in sliced ELLPACK storage."""
     for s in range(len(starts) - 1):
-        for lane in range(LANES if any_lane(load(rows, s)) else 0):
-            for bundle in range(starts[s], starts[s + 1] if rows[s * LANES + lane] else 0):
-                marked[member(columns, bundle, lane)] = True
+        if not any_lane(load(rows, s)):
+            continue
+        for lane in range(LANES):
+            if rows[s * LANES + lane]:
+                for bundle in range(starts[s], starts[s + 1]):
+                    marked[member(columns, bundle, lane)] = True
 
 
-def _room_for(link: LevelTransfer, source: BlockMatrix) -> Partial:
-    children, neighbours = (
-        int(np.diff(starts).max(initial=0))
-        for starts in (link.children.starts, source.graph.starts)
-    )
+def _workspace(link: LevelTransfer, source: BlockMatrix) -> Partial:
+    """Allocate for one slice of rows of PᵀB, which the scalar kernel then multiplies by P."""
+    most_children = int(np.diff(link.children.starts).max(initial=0))
+    most_neighbours = int(np.diff(source.graph.starts).max(initial=0))
     places = np.zeros(slice_count(link.fine.nodes), np.uint32)
-    most = min(children * neighbours, len(places)) + 1
-    sums = allocate(most * LANES, zeroed=True)
-    return np.zeros(most, np.uint32), sums, places
+    capacity = min(most_children * most_neighbours, len(places)) + 1
+    sums = allocate(capacity * LANES, zeroed=True)
+    return np.zeros(capacity, np.uint32), sums, places
 
 
 class GalerkinProduct:
-    """Keeps `matrix` equal to PᵀBP, for the last B and the last set of free variables.
+    """Keeps `matrix` equal to PᵀBP, for the latest B and the latest set of free variables.
 
-    Given the `untruncated` product, it multiplies only rows that truncation reaches. Every B must
-    then be the one that was projected, but for rows that have a stamp.
+    Each rank multiplies the rows of the fine nodes that it owns, and the ranks' contributions are
+    then summed. `matrix.stamps` holds the version at which each coarse row last changed, so that
+    the next level's product can skip rows too.
     """
 
     def __init__(
         self, link: LevelTransfer, graph: Graph, untruncated: BlockMatrix | None = None
     ) -> None:
+        """Allocate the product on `graph`, this rank's coarse pattern. Collective.
+
+        Given the `untruncated` product, only the rows that truncation reaches are ever multiplied.
+        Every B must then equal the one that it was made from, except in rows that have a stamp.
+        """
         self.link, layout = link, link.coarse
         self._untruncated = untruncated.values if untruncated else None
         values = copied(untruncated.values) if untruncated else None
         self.matrix = BlockMatrix(graph, layout, values)
-        # Of a level that all ranks hold, each multiplies the share of its own fine nodes.
-        self._share = BlockMatrix(graph, layout) if link.gathers else self.matrix
+        # Where every rank holds the coarse level whole, its contribution is kept apart from the
+        # sum, so that the rows that do not change can be summed again.
+        self._contribution = BlockMatrix(graph, layout) if link.gathers else self.matrix
         rows = LANES * slice_count(layout.nodes)
         self._stamps = self.matrix.stamps = np.zeros(rows, dtype=np.int32)
         self._slots = allocate(layout.nodes * LANES, np.uint32, zeroed=True)
         self.rows_multiplied = 0
         self._source: BlockMatrix | None = None
-        self._version = 0
+        self._source_version = 0
         self._border = BorderRows(self.matrix)
 
     def renew(self, source: BlockMatrix, switched: Mask) -> bool:
-        """Follow B, given the fine nodes at which `link.free` has changed; say if anything has."""
-        link, matrix, stale = self.link, self.matrix, self._stale_rows(source, switched)
-        new, self._source, self._version = source is not self._source, source, source.version
-        if not (new or link.fine.team.sum(stale.any())[0]):
-            return False
+        """Update the product, and say whether it may have changed on any rank. Collective.
+
+        `source` is this rank's part of B. `switched` marks the fine nodes at which `link.free` has
+        changed since the last call. It covers this rank's ghosts too, padded to whole slices.
+        """
+        link, matrix = self.link, self.matrix
+        is_new = source is not self._source
+        stale = self._stale_rows(source, switched)
+        self._source, self._source_version = source, source.version
+        if not is_new:
+            (ranks_with_stale_rows,) = link.fine.team.sum(stale.any())
+            if not ranks_with_stale_rows:
+                return False
         self._border.separate()
         link.mark_other_rows(stale)
         self._multiply(source, stale)
-        link.add_other_rows(source, self._share)
+        link.add_other_rows(source, self._contribution)
         if link.gathers:
-            matrix.values[:] = self._share.values
+            matrix.values[:] = self._contribution.values
             link.fine.team.reduce(matrix.values)
             stale = link.fine.team.reduce(stale.astype(float)) > 0
         self._border.join()
         if self._untruncated is not None:
-            # A row's bits must not depend on whether it was ever multiplied, for a resumed run.
+            # A resumed run must repeat bit for bit, so a row must not depend on whether it was ever
+            # multiplied. Values that differ from the untruncated ones by round-off are set to them.
             stale[self._border.nodes] = True
-            everywhere = np.arange(len(stale)) < link.coarse.nodes
-            matrix.snap(everywhere if link.gathers else stale, self._untruncated)
+            matrix.snap(self._all_rows() if link.gathers else stale, self._untruncated)
+        # Other ranks add to the shared rows, so only their values can tell if they have changed.
         stale[self._border.nodes] = False
         stale[self._border.changed()] = True
         matrix.version += 1
@@ -85,26 +108,39 @@ class GalerkinProduct:
         return True
 
     def _multiply(self, source: BlockMatrix, stale: Mask) -> None:
-        link, product = self.link, self._share
+        """Recompute this rank's contribution to the stale rows, from the plain rows of P."""
+        link, product = self.link, self._contribution
         self.rows_multiplied += int(np.count_nonzero(stale))
         if source.area == 1:
             factors = source.slices, link.transfer.rows, link.plain
-            room = self._slots, _room_for(link, source)
-            multiply_rows(stale, link.children.rows, factors, product.slices, *room)
+            workspace = _workspace(link, source)
+            multiply_rows(
+                stale, link.children.rows, factors, product.slices, self._slots, workspace
+            )
         else:
             children, parents = link.plain_rows
             triple_product(
                 stale, children, source.rows, parents, link.plain, link.block, product.rows
             )
 
+    def _all_rows(self) -> Mask:
+        """Mark every coarse row, but not the padding of the last slice."""
+        return np.arange(len(self._stamps)) < self.link.coarse.nodes
+
     def _stale_rows(self, source: BlockMatrix, switched: Mask) -> Mask:
-        link, new = self.link, source is not self._source
-        rewritten = new or (source.version != self._version and source.stamps is None)
+        """Mark the coarse rows that a changed row of B, or a switched fine node, can reach."""
+        link, is_new = self.link, source is not self._source
+        # Without stamps, a new version of B may differ in any row.
+        rewritten = is_new or (source.version != self._source_version and source.stamps is None)
         if rewritten and (self._untruncated is None or link.gathers):
-            return np.arange(len(self._stamps)) < link.coarse.nodes
-        stale = self._stamps > 0 if new else np.zeros(len(self._stamps), dtype=bool)
-        stale[self._border.nodes] = new
-        since = 0 if new else self._version
+            return self._all_rows()
+        if is_new:
+            # The untruncated product still serves in rows that never changed. In shared rows it
+            # holds the sum over the ranks, so this rank's contribution must be computed.
+            stale, since = self._stamps > 0, 0
+            stale[self._border.nodes] = True
+        else:
+            stale, since = np.zeros(len(self._stamps), dtype=bool), self._source_version
         changed = np.zeros_like(switched) if source.stamps is None else source.stamps > since
         _mark_columns(source.graph.starts, source.graph.columns, switched, changed)
         _mark_columns(link.transfer.starts, link.transfer.columns, changed, stale)

@@ -1,4 +1,7 @@
-"""Step 3 between two grids: restrict the gradient, weights and bounds; prolong the step."""
+"""Transfers between two grids: restrict the gradient, weights and bounds, and prolong the step.
+
+This is Step 3 of the paper's algorithm, where the subspace is a coarse level.
+"""
 
 import math
 from functools import cached_property
@@ -16,8 +19,11 @@ from ddadagrad.sparse.block_kernels import Block, Rows
 from ddadagrad.sparse.matrix import BlockMatrix
 from ddadagrad.sparse.transfer import Transfer
 
-Four = tuple[Vector, Vector, Vector, Vector]
-_AHEAD = 64  # bundles
+# A level's gradient, weights, lower bounds and upper bounds.
+LevelVectors = tuple[Vector, Vector, Vector, Vector]
+# How many bundles of Pᵀ ahead the restriction prefetches fine values. It gathers from five vectors
+# by index, which the hardware cannot foresee, so it asks early enough to hide the memory's latency.
+_PREFETCH_DISTANCE = 64
 
 
 @kernel
@@ -27,81 +33,106 @@ def _restrict(
     free: Mask,
     row_sums: Vector | None,
     x: Vector,
-    fine: Four,
-    coarse: Four,
+    fine: LevelVectors,
+    coarse: LevelVectors,
 ) -> None:
-    (starts, nodes, shares), (g, weights, lower, upper), size = children, fine, len(block)
+    """Restrict all four vectors in one pass over Pᵀ, whose storage is sliced ELLPACK.
+
+    A coarse variable's step is bounded by the least distance to a bound among its free children,
+    each divided by the sum of that child's row of P. No prolonged step can then leave the fine box.
+    """
+    starts, nodes, entries = children
+    g, weights, lower, upper = fine
+    size = len(block)
     for s in range(len(starts) - 1):
-        for a in range(size):
+        for axis in range(size):
             slope = weight = everywhere(0.0)
             below, above = everywhere(-math.inf), everywhere(math.inf)
             for k in range(starts[s], starts[s + 1]):
-                prefetch_bundle(x, nodes, k + _AHEAD, size)
-                prefetch_bundle(g, nodes, k + _AHEAD, size)
-                prefetch_bundle(weights, nodes, k + _AHEAD, size)
-                prefetch_bundle(lower, nodes, k + _AHEAD, size)
-                prefetch_bundle(upper, nodes, k + _AHEAD, size)
-                share, here = load(shares, k), gather(x, nodes, k, size, a)
-                counts = share * gather(free, nodes, k, size, a)
-                spread = everywhere(1.0) if row_sums is None else gather(row_sums, nodes, k, 1, 0)
-                down = (gather(lower, nodes, k, size, a) - here) / spread
-                up = (gather(upper, nodes, k, size, a) - here) / spread
-                weight += share * gather(weights, nodes, k, size, a)
-                slope += where(counts, share * gather(g, nodes, k, size, a), 0.0)
-                below = max(below, where(counts, down, -math.inf))
-                above = min(above, where(counts, up, math.inf))
-            write(coarse[0], s, size, a, slope)
-            write(coarse[1], s, size, a, weight)
-            write(coarse[2], s, size, a, below)
-            write(coarse[3], s, size, a, above)
+                prefetch_bundle(x, nodes, k + _PREFETCH_DISTANCE, size)
+                prefetch_bundle(g, nodes, k + _PREFETCH_DISTANCE, size)
+                prefetch_bundle(weights, nodes, k + _PREFETCH_DISTANCE, size)
+                prefetch_bundle(lower, nodes, k + _PREFETCH_DISTANCE, size)
+                prefetch_bundle(upper, nodes, k + _PREFETCH_DISTANCE, size)
+                entry, here = load(entries, k), gather(x, nodes, k, size, axis)
+                # This is zero in the lanes that are padding, and in those whose child is not free.
+                truncated = entry * gather(free, nodes, k, size, axis)
+                row_sum = everywhere(1.0) if row_sums is None else gather(row_sums, nodes, k, 1, 0)
+                down = (gather(lower, nodes, k, size, axis) - here) / row_sum
+                up = (gather(upper, nodes, k, size, axis) - here) / row_sum
+                weight += entry * gather(weights, nodes, k, size, axis)
+                slope += where(truncated, entry * gather(g, nodes, k, size, axis), 0.0)
+                below = max(below, where(truncated, down, -math.inf))
+                above = min(above, where(truncated, up, math.inf))
+            write(coarse[0], s, size, axis, slope)
+            write(coarse[1], s, size, axis, weight)
+            write(coarse[2], s, size, axis, below)
+            write(coarse[3], s, size, axis, above)
 
 
 class LevelTransfer:
-    """A transfer between two layouts. Its rows are zero for variables that are not `free`.
+    """The prolongation P and the restriction R between a fine and a coarse layout.
 
-    R is Pᵀ with each row scaled to sum to one, or with all rows scaled alike, as the paper's is.
+    Attributes:
+        transfer: P, with a row for each of this rank's fine nodes, ghosts included.
+        children: Pᵀ, with columns for the owned fine nodes only, so that each is counted once.
+        free: (fine.size,) the fine variables whose rows of P are not truncated to zero. Whoever
+            changes it must call `note_free`.
+        plain: (fine.size,) the free variables whose rows the kernels apply. Here those are all of
+            them. A subclass may keep some rows to itself, and apply them in the `other_rows` hooks.
+        gathers: whether every rank holds the whole coarse level, as it does a small one. An
+            allreduce then sums the ranks' contributions to it.
     """
 
     def __init__(self, transfer: Transfer, fine: Layout, coarse: Layout, restriction: str) -> None:
+        """Transpose P, and scale R. Collective.
+
+        R is Pᵀ with each row scaled to sum to one. If `restriction` is "scaled", all rows are
+        instead divided by the largest sum, as in the paper.
+        """
         self.transfer, self.fine, self.coarse = transfer, fine, coarse
         self.children = transfer.transposed(fine.owned_nodes, coarse.nodes)
+        # A tuple's length is part of its type, so kernels are compiled for each block size.
         self.block: Block = (0,) * fine.block
-        # The kernels take the `plain` rows, which here are all the free ones.
         self.free = self.plain = np.ones(fine.size, dtype=bool)
-        # Every rank holds a small coarse level whole, and an allreduce joins their shares of it.
         self.gathers = fine.team.size > coarse.team.size
         ones = allocate(max(fine.size, coarse.nodes))
         ones.fill(1.0)
+        # The bounds need P's row sums only if some exceed one by more than round-off.
         row_sums = transfer.apply(ones[: coarse.nodes], 1)
         self._row_sums = row_sums if row_sums.max(initial=0) > 1 + 1e-14 else None
-        mass = self.summed(ones[: fine.size])
+        column_sums = self.summed(ones[: fine.size])
         if restriction == "scaled":
-            mass[:] = coarse.team.reduce(np.array([mass.max(initial=0)]), np.maximum)
-        self._scale = 1 / np.where(mass > 0, mass, np.inf)
-        self._childless = np.flatnonzero(mass == 0)
+            column_sums[:] = coarse.team.reduce(np.array([column_sums.max(initial=0)]), np.maximum)
+        self._scale = 1 / np.where(column_sums > 0, column_sums, np.inf)
+        self._childless = np.flatnonzero(column_sums == 0)
 
     @cached_property
     def plain_rows(self) -> tuple[Rows, Rows]:
-        """Pᵀ and P in plain compressed rows, for products with blocks."""
+        """Pᵀ and P in compressed sparse rows, which products with block matrices need."""
         return self.children.all_rows(), self.transfer.all_rows()
 
     def note_free(self) -> None:
-        """Follow a change of `free`."""
+        """Bring `plain` up to date with `free`. Here they are the same array."""
 
     def mark_other_rows(self, stale: Mask) -> None:
-        """Mark the coarse rows to which rows that are not plain add."""
+        """Mark the coarse nodes to whose Galerkin rows P's rows that are not plain contribute."""
 
     def add_other_rows(self, source: BlockMatrix, product: BlockMatrix) -> None:
-        """Add their share of the Galerkin product."""
+        """Add to this rank's part of PᵀBP the terms with rows of P that are not plain."""
 
-    def _restrict_others(self, parent: Level, coarse: Four) -> None:
-        pass
+    def _restrict_other_rows(self, parent: Level, coarse: LevelVectors) -> None:
+        """Add to the coarse gradient, and tighten the coarse bounds, for rows not plain."""
 
-    def _prolong_others(self, step: Vector, out: Vector) -> None:
-        pass
+    def _prolong_other_rows(self, step: Vector, out: Vector) -> None:
+        """Write the entries of P·step whose rows are not plain."""
 
     def summed(self, vector: Vector) -> Vector:
-        """Return Pᵀ·vector."""
+        """Return Pᵀ·vector, without truncation. Collective.
+
+        `vector` has shape (fine.size,), and only its owned entries count. The result has shape
+        (coarse.size,), with ghosts up to date.
+        """
         total = self.children.apply(vector, self.fine.block)
         if self.gathers:
             self.fine.team.reduce(total)
@@ -109,33 +140,41 @@ class LevelTransfer:
         return total
 
     def averaged(self, vector: Vector) -> Vector:
-        """Return R·vector."""
+        """Return R·vector. Collective, with shapes as in `summed`."""
         return self.summed(vector) * self._scale
 
     def restrict(self, parent: Level, child: Level) -> None:
-        """Give the child Pᵀg, Rw, and bounds on its step that keep the parent feasible."""
+        """Give the child Pᵀg, Rw, and bounds on its step that keep the parent feasible.
+
+        Collective. The parent's gradient must be that of its iterate.
+        """
         fine = parent.g, parent.weights, parent.lower, parent.upper
         g, weights, lower, upper = coarse = child.g, child.weights, child.lower, child.upper
         _restrict(
             self.children.rows, self.block, self.plain, self._row_sums, parent.x, fine, coarse
         )
-        self._restrict_others(parent, coarse)
+        self._restrict_other_rows(parent, coarse)
         if self.gathers:
             g[:], weights[:] = self.fine.team.reduce(np.stack([g, weights]))
+            # With the upper bounds negated, one allreduce of maxima tightens both sides.
             lower[:], upper[:] = self.fine.team.reduce(np.stack([lower, -upper]), np.maximum)
             upper *= -1
         self.coarse.combine(
             [(g, np.add), (weights, np.add), (lower, np.maximum), (upper, np.minimum)]
         )
         weights *= self._scale
+        # Steps divide by the weights, so a variable that has no children needs a positive one.
         weights[self._childless] = 1.0
         child.restart(evaluated=True)
 
     def prolong(self, parent: Level, step: Vector) -> None:
-        """Move the parent by P·step."""
+        """Move the parent by P·step, projected on to its box. Collective.
+
+        `step` has shape (coarse.size,), with ghosts up to date.
+        """
         (fine_step,) = parent.scratch(1)
         self.transfer.apply(step, self.fine.block, self.plain, fine_step)
-        self._prolong_others(step, fine_step)
+        self._prolong_other_rows(step, fine_step)
         take_step(parent, fine_step)
-        # Copies of a node are moved alike but for round-off, which must not build up.
+        # Ghosts have moved as their owners have, except for round-off, which must not build up.
         self.fine.update_ghosts(parent.x)
