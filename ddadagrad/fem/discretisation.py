@@ -11,7 +11,6 @@ from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.constraints import History
 from ddadagrad.fem.contact.loose import driven_motion
-from ddadagrad.fem.energies import BUILT_IN
 from ddadagrad.fem.materials import TOO_STIFF, is_nearly_incompressible
 from ddadagrad.fem.posing import Posed, posed
 from ddadagrad.fem.problem import Problem
@@ -214,13 +213,10 @@ class MeshDiscretisation:
         return RigidMotions(self.meshes[0].points, numbers, layout, constant)
 
     def driven_motion(self) -> str | None:
-        """Name a loose body of a built-in solid for which `rigid_motions` cannot tell."""
+        """Name a loose body of a solid for which `rigid_motions` cannot tell."""
         finest, grid = self.finest, self._plain_grids[0]
-        ours = [each.density for each in BUILT_IN.values() if each.vector]
         hard = finest.constraints or self.problem.plane == "axisymmetric"
-        if not (
-            hard and all(portion.material.energy.density in ours for portion in finest.portions)
-        ):
+        if not (hard and all(portion.material.energy.solid for portion in finest.portions)):
             return None
         numbers = (
             body_numbers(grid.graph, grid.layout)

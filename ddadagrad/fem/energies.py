@@ -1,10 +1,12 @@
 """The built-in energies."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ddadagrad.arrays import Array, Mask
 from ddadagrad.forms.energy import Energy
 from ddadagrad.forms.terms import determinant, excess_over_log
 
@@ -65,14 +67,33 @@ def work_of_load(value: Any, gradient: Any, **load: Any) -> Any:
     return -np.dot(np.atleast_1d(value), np.array(list(load.values())))
 
 
-_ELASTIC = {"young": (0.0, math.inf), "poisson_ratio": (-1.0, 0.5)}
+def _lame_is_nearly_incompressible(young: Array, poisson_ratio: Array) -> Mask:
+    """Say where the bulk modulus is over about twenty times the shear modulus."""
+    return poisson_ratio > 0.476
+
+
+def _mooney_rivlin_is_nearly_incompressible(c10: Array, c01: Array, bulk_modulus: Array) -> Mask:
+    """Say where the bulk modulus is over twenty times the shear modulus, which is 2 (c10 + c01)."""
+    return bulk_modulus > 40 * (c10 + c01)
+
+
+def _lame_solid(density: Callable[..., Any]) -> Energy:
+    """Describe a solid whose parameters are Young's modulus and Poisson's ratio."""
+    return Energy(
+        density,
+        vector=True,
+        ranges={"young": (0.0, math.inf), "poisson_ratio": (-1.0, 0.5)},
+        solid=True,
+        nearly_incompressible=_lame_is_nearly_incompressible,
+    )
+
 
 # A parameter that has a range and no value must be given.
 BUILT_IN = {
     "poisson": Energy(_poisson, {"coefficient": 1.0}, ranges={"coefficient": (0.0, math.inf)}),
     "minimal-surface": Energy(_minimal_surface),
-    "linear-elastic": Energy(_linear_elastic, vector=True, ranges=_ELASTIC),
-    "neo-hookean": Energy(_neo_hookean, vector=True, ranges=_ELASTIC),
+    "linear-elastic": _lame_solid(_linear_elastic),
+    "neo-hookean": _lame_solid(_neo_hookean),
     "mooney-rivlin": Energy(
         _mooney_rivlin,
         vector=True,
@@ -81,5 +102,7 @@ BUILT_IN = {
             "c01": (-math.inf, math.inf),
             "bulk_modulus": (0.0, math.inf),
         },
+        solid=True,
+        nearly_incompressible=_mooney_rivlin_is_nearly_incompressible,
     ),
 }

@@ -1,6 +1,7 @@
 """Which cells have which energy and which load."""
 
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,16 +51,15 @@ def portions(problem: Problem, mesh: Mesh) -> list[Portion]:
 
 
 def is_nearly_incompressible(problem: Problem, mesh: Mesh) -> bool:
-    """Say whether some material's bulk modulus is over twenty times its shear modulus."""
+    """Say whether some material declares itself nearly incompressible, at a sample of the nodes."""
     points = mesh.points[:: len(mesh.points) // 1000 + 1]
     for energy in problem.energy, *(material.energy for material in problem.materials):
-        known = {n: v for n, v in energy.parameters.items() if n in energy.ranges}
-        at = {name: sampled(value, mesh, points) for name, value in known.items()}  # type: ignore[arg-type]
-        if "poisson_ratio" in at and (at["poisson_ratio"] > 0.476).any():
-            return True
-        if (
-            at.keys() == {"c10", "c01", "bulk_modulus"}
-            and (at["bulk_modulus"] > 40 * (at["c10"] + at["c01"])).any()
-        ):
+        fields: dict[str, Any] = dict(energy.parameters)
+        # Other kinds of parameter cannot be sampled, and are refused when the energy is integrated.
+        can_be_sampled = all(isinstance(each, Real) or callable(each) for each in fields.values())
+        if energy.nearly_incompressible is None or not can_be_sampled:
+            continue
+        values = {name: sampled(field, mesh, points) for name, field in fields.items()}
+        if np.any(energy.nearly_incompressible(**values)):
             return True
     return False

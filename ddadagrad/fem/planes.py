@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.fem.energies import BUILT_IN, swelling_of
+from ddadagrad.fem.energies import swelling_of
 from ddadagrad.forms.energy import Energy
 from ddadagrad.forms.form import symbols
 from ddadagrad.forms.terms import comparing, derivative, frozen, recorded, substituted, term
@@ -85,12 +85,12 @@ def cauchy_stress(energy: Energy, plane: str, *, finite: bool) -> Callable[..., 
     """Return a function of the density's arguments that gives the stress as a matrix of terms."""
 
     def stress(value: Any, gradient: Any, **parameters: Any) -> Array:
-        radius, ours = parameters.pop(_RADIUS, None), [each.density for each in BUILT_IN.values()]
+        radius = parameters.pop(_RADIUS, None)
         if plane == "stress":
             value, gradient = _in_space(
                 value, gradient, _relaxed(energy, value, gradient, parameters)[1]
             )
-        elif len(value) == 2 and (radius is not None or energy.density in ours):
+        elif len(value) == 2 and (radius is not None or energy.solid):
             value, gradient = _in_space(
                 value, gradient, 0.0 if radius is None else value[0] / radius
             )
