@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         limit_threads()
         speaks = True  # if MPI cannot start, no process knows that another will say so
         resumable = bool(vars(arguments).get("checkpoint"))
-        with ending_on_signals(but_user_signal=resumable):
+        with ending_on_signals(defer_sigusr1=resumable):
             comm = world()
             speaks = comm is None or comm.Get_rank() == 0
             if speaks and resumable and "OMPI_COMM_WORLD_SIZE" in os.environ:

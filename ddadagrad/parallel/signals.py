@@ -67,17 +67,17 @@ def deferring_signals() -> Iterator[None]:
 
 
 @contextmanager
-def ending_on_signals(*, but_user_signal: bool) -> Iterator[None]:
+def ending_on_signals(*, defer_sigusr1: bool) -> Iterator[None]:
     """Let signals end the process at once, until `defer_from_now` or the first cycle.
 
-    During set-up there is nothing to save, so there is no reason to wait. With `but_user_signal`,
+    During set-up there is nothing to save, so there is no reason to wait. With `defer_sigusr1`,
     SIGUSR1 is deferred all along, since a batch job that gets it must leave a checkpoint and be
     requeued.
     """
     with deferring_signals():
         fatal = []
         if _in_main_thread() and _are_deferred():
-            fatal = [n for n in _SIGNALS if not (but_user_signal and n.name == "SIGUSR1")]
+            fatal = [n for n in _SIGNALS if not (defer_sigusr1 and n.name == "SIGUSR1")]
         for number in fatal:
             signal.signal(number, signal.SIG_DFL)
         _fatal[:] = fatal

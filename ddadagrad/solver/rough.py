@@ -121,7 +121,7 @@ def _injected_upper_bound(link: LevelTransfer, bound: Vector) -> Vector:
     fine_nodes, coarse_nodes = link.transfer.injection(link.fine.owned_nodes)
     tightest = np.full((link.coarse.nodes, block), math.inf)
     np.minimum.at(tightest, coarse_nodes, bound.reshape(-1, block)[fine_nodes])
-    if link.gathers:
+    if link.coarse_is_replicated:
         link.fine.team.reduce(tightest, np.minimum)
     link.coarse.combine([(tightest, np.minimum)])
     return tightest.ravel()

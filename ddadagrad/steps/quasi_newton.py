@@ -10,7 +10,7 @@ from ddadagrad.core.level import Level, StatefulStep
 from ddadagrad.core.model import Curvature
 from ddadagrad.core.state import State
 from ddadagrad.core.weights import weigh
-from ddadagrad.steps.units import equilibrated, first_nudges
+from ddadagrad.steps.units import equilibrated, first_perturbations
 
 # The model is minimised on at most this many faces of the box, each with a backtracking search of
 # at most this many halvings.
@@ -103,7 +103,7 @@ class QuasiNewtonStep(StatefulStep, Curvature):
                 )
                 self._radius, self._next_survey = 4 * extent * self._scale, -1
             else:
-                self._perturbation = first_nudges(self.level)
+                self._perturbation = first_perturbations(self.level)
                 self._survey()
                 self._sized = (x[own] != 0).astype(float)
                 self._radius = np.where(
@@ -145,7 +145,7 @@ class QuasiNewtonStep(StatefulStep, Curvature):
         if len(numbers) == 2:  # release 0.1 stored one radius for all unknowns, and no units
             ones = np.ones(self.level.layout.owned)
             radius = 4 * max(numbers[1], self._norm(self.level.x[self._own]), 1.0) * ones
-            vectors = [ones, first_nudges(self.level), ones, radius, 0 * ones, *vectors]
+            vectors = [ones, first_perturbations(self.level), ones, radius, 0 * ones, *vectors]
             numbers = [numbers[0], 0, -1 if self.noise else 0, 0.0]
         self._forget(numbers[0])
         self._steps, self._next_survey, self._surveyed_slope = (

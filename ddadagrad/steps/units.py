@@ -77,7 +77,7 @@ def _relative_step(level: Level) -> float:
     return level.model.epsilon ** (1 / 3)
 
 
-def first_nudges(level: Level) -> Vector:
+def first_perturbations(level: Level) -> Vector:
     """Guess perturbations from the sizes of the unknowns, or else of their boxes.
 
     The result has shape (layout.owned,). Not collective.

@@ -77,7 +77,7 @@ class GalerkinLevel(CoarseLevel):
         """Bring the model's matrix up to date with the parent's, and with its free variables."""
         block, switched = self.link.fine.block, self._switched
         _find_free(x, *box, truncate, self.link.free, switched)
-        self.link.note_free()
+        self.link.update_truncation()
         if block > 1:
             switched = reduce(np.logical_or, (switched[k::block] for k in range(block)))
         self._matrix_changed |= self.product.renew(matrix, switched)

@@ -63,7 +63,9 @@ class GalerkinProduct:
         self.matrix = BlockMatrix(graph, layout, values)
         # Where every rank holds the coarse level whole, its contribution is kept apart from the
         # sum, so that the rows that do not change can be summed again.
-        self._contribution = BlockMatrix(graph, layout) if link.gathers else self.matrix
+        self._contribution = (
+            BlockMatrix(graph, layout) if link.coarse_is_replicated else self.matrix
+        )
         rows = LANES * slice_count(layout.nodes)
         self._stamps = self.matrix.stamps = np.zeros(rows, dtype=np.int32)
         self._slots = allocate(layout.nodes * LANES, np.uint32, zeroed=True)
@@ -90,7 +92,7 @@ class GalerkinProduct:
         link.mark_other_rows(stale)
         self._multiply(source, stale)
         link.add_other_rows(source, self._contribution)
-        if link.gathers:
+        if link.coarse_is_replicated:
             matrix.values[:] = self._contribution.values
             link.fine.team.reduce(matrix.values)
             stale = link.fine.team.reduce(stale.astype(float)) > 0
@@ -99,7 +101,7 @@ class GalerkinProduct:
             # A resumed run must repeat bit for bit, so a row must not depend on whether it was ever
             # multiplied. Values that differ from the untruncated ones by round-off are set to them.
             stale[self._border.nodes] = True
-            matrix.snap(self._all_rows() if link.gathers else stale, self._untruncated)
+            matrix.snap(self._all_rows() if link.coarse_is_replicated else stale, self._untruncated)
         # Other ranks add to the shared rows, so only their values can tell if they have changed.
         stale[self._border.nodes] = False
         stale[self._border.changed()] = True
@@ -132,7 +134,7 @@ class GalerkinProduct:
         link, is_new = self.link, source is not self._source
         # Without stamps, a new version of B may differ in any row.
         rewritten = is_new or (source.version != self._source_version and source.stamps is None)
-        if rewritten and (self._untruncated is None or link.gathers):
+        if rewritten and (self._untruncated is None or link.coarse_is_replicated):
             return self._all_rows()
         if is_new:
             # The untruncated product still serves in rows that never changed. In shared rows it

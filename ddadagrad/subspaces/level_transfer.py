@@ -77,7 +77,7 @@ class LevelTransfer:
         transfer: P, with a row for each of this rank's fine nodes, ghosts included.
         children: Pᵀ, with columns for the owned fine nodes only, so that each is counted once.
         free: (fine.size,) the fine variables whose rows of P are not truncated to zero. Whoever
-            changes it must call `note_free`.
+            changes it must call `update_truncation`.
         plain: (fine.size,) the free variables whose rows the kernels apply. Here those are all of
             them. A subclass may keep some rows to itself, and apply them in the `other_rows` hooks.
         gathers: whether every rank holds the whole coarse level, as it does a small one. An
@@ -95,7 +95,7 @@ class LevelTransfer:
         # A tuple's length is part of its type, so kernels are compiled for each block size.
         self.block: Block = (0,) * fine.block
         self.free = self.plain = np.ones(fine.size, dtype=bool)
-        self.gathers = fine.team.size > coarse.team.size
+        self.coarse_is_replicated = fine.team.size > coarse.team.size
         ones = allocate(max(fine.size, coarse.nodes))
         ones.fill(1.0)
         # The bounds need P's row sums only if some exceed one by more than round-off.
@@ -112,7 +112,7 @@ class LevelTransfer:
         """Pᵀ and P in compressed sparse rows, which products with block matrices need."""
         return self.children.all_rows(), self.transfer.all_rows()
 
-    def note_free(self) -> None:
+    def update_truncation(self) -> None:
         """Bring `plain` up to date with `free`. Here they are the same array."""
 
     def mark_other_rows(self, stale: Mask) -> None:
@@ -134,7 +134,7 @@ class LevelTransfer:
         (coarse.size,), with ghosts up to date.
         """
         total = self.children.apply(vector, self.fine.block)
-        if self.gathers:
+        if self.coarse_is_replicated:
             self.fine.team.reduce(total)
         self.coarse.add_up(total)
         return total
@@ -154,7 +154,7 @@ class LevelTransfer:
             self.children.rows, self.block, self.plain, self._row_sums, parent.x, fine, coarse
         )
         self._restrict_other_rows(parent, coarse)
-        if self.gathers:
+        if self.coarse_is_replicated:
             g[:], weights[:] = self.fine.team.reduce(np.stack([g, weights]))
             # With the upper bounds negated, one allreduce of maxima tightens both sides.
             lower[:], upper[:] = self.fine.team.reduce(np.stack([lower, -upper]), np.maximum)

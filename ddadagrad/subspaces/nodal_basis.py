@@ -145,9 +145,9 @@ class NodalBasisTransfer(LevelTransfer):
         self._reached_coarse_nodes = np.unique(
             np.concatenate([pattern_of(self._right_factor).indices, self._rows.indices])
         )
-        self.note_free()
+        self.update_truncation()
 
-    def note_free(self) -> None:
+    def update_truncation(self) -> None:
         """Bring `plain` up to date with `free`: it leaves out the basis nodes."""
         self.plain[:] = self.free
         self.plain[self._basis.variables] = False

@@ -33,7 +33,7 @@ def square_error(model, inputs, targets):
 
 @pytest.mark.parametrize("preset", ["tuned", "paper"])
 @pytest.mark.parametrize("method", ["adagb2", "ml", "dd", "ml-dd"])
-def test_the_loss_falls_and_bounds_hold_at_every_step(method, preset):
+def test_the_loss_falls_and_bounds_are_satisfied_every_step(method, preset):
     model, data = regression()
     before = square_error(model, *data).item()
 

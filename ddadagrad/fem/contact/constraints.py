@@ -54,7 +54,7 @@ class Constraints:
     """The nodal basis u = Ty, and the box in y, that express a problem's contact conditions.
 
     A node has only `block` variables, so not every condition can become one. The rest are watched:
-    `hold_at` finds any that a solution violates, and constraints that are built anew around that
+    `are_satisfied` finds any that a solution violates, and constraints that are built anew around that
     solution give it a variable.
 
     Attributes:
@@ -236,7 +236,7 @@ class Constraints:
         ]
         return float(np.concatenate([[0.0], *slips]).max())
 
-    def hold_at(self, u: Vector) -> bool:
+    def are_satisfied(self, u: Vector) -> bool:
         """Say whether a solution meets the true conditions, so that it needs no new linearisation.
 
         Collective, with the same answer on all ranks.

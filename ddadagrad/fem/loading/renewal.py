@@ -17,7 +17,7 @@ def solve_until_contact_holds(solver: IncrementSolver) -> tuple[Result, Vector]:
     while True:
         result, u = solver.solve(), solver.timed.displacement()
         constraints = source.finest.constraints
-        if not (result.converged and constraints) or constraints.hold_at(u):
+        if not (result.converged and constraints) or constraints.are_satisfied(u):
             return result, u
         history.latest, history.renewals = u, history.renewals + 1
         if history.renewals >= _MOST_RENEWALS:
