@@ -16,6 +16,7 @@ def paper(name, cells=30, **options):
 @pytest.mark.parametrize(("name", "papers"), [("membrane", 2704 / 560), ("minsurf", 2564 / 684)])
 def test_two_levels_give_the_papers_speed_up(name, papers):
     single, multi = paper(name, method="adagb2"), paper(name, method="ml")
+    assert (single.converged, multi.converged) == (True, True)
     assert single.cost == 2 * single.cycles + 1
     assert multi.void_calls == 0
     assert single.cost / multi.cost >= 0.9 * papers
@@ -56,7 +57,7 @@ def test_one_exchange_of_ten_steps_converges_like_ten_of_one():
         paper("minsurf", method="dd", subdomains=4, local_steps=steps, exchanges=10 // steps)
         for steps in (10, 1)
     )
-    assert one.converged
+    assert (one.converged, ten.converged) == (True, True)
     assert ten.cycles == pytest.approx(one.cycles, rel=0.3)
 
 
@@ -83,7 +84,7 @@ def test_the_hybrids_cycles_do_not_depend_on_the_subdomains():
         paper("membrane", 120, partition=ROOT / f"partitions/membrane-120.part.{m}")
         for m in (2, 16)
     )
-    assert many.converged
+    assert (few.converged, many.converged) == (True, True)
     assert many.cycles == pytest.approx(few.cycles, rel=0.25)
     assert many.parallel_cost < 0.4 * few.parallel_cost
 
@@ -117,6 +118,7 @@ def test_all_sources_of_curvature_agree(method):
         paper("minsurf", method=method, subdomains=2, curvature=source)
         for source in ("complex-step", "product", "difference")
     )
+    assert exact.converged
     for other in others:
         assert other.converged
         assert other.cycles == pytest.approx(exact.cycles, abs=3)
@@ -139,7 +141,7 @@ def test_the_active_set_variant_beats_its_untruncated_counterpart():
         for on in (True, False)
     )
     assert truncated.energy == pytest.approx(GALLERY_ENERGIES["minsurf", 60], abs=1e-10)
-    assert plain.converged
+    assert (truncated.converged, plain.converged) == (True, True)
     assert truncated.cycles < 0.8 * plain.cycles
 
 

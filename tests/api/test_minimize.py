@@ -192,6 +192,7 @@ def test_a_known_hessian_saves_the_differences(form):
         "product alone": product,
     }[form]
     result = minimize(problem.gradient, problem.start, (problem.lower, problem.upper), **known)
+    assert result.converged
     assert problem.calls <= (120 if form == "product alone" else 45)
     assert problem.both(result.x)[0] == pytest.approx(1.74827003, abs=1e-8)
 
@@ -205,6 +206,7 @@ def test_gradient_rows_divide_the_work():
 
     arguments = problem.gradient, problem.start, (problem.lower, problem.upper), problem.matrix
     divided, whole = (minimize(*arguments, subdomains=8, gradient_rows=f) for f in (rows, None))
+    assert (divided.converged, whole.converged) == (True, True)
     np.testing.assert_allclose(divided.x, whole.x, atol=1e-12)
     assert max(sizes) < 60**2 / 4
     assert divided.cost < 0.6 * whole.cost
@@ -218,6 +220,7 @@ def test_the_callers_own_transfers_and_coarse_models(models):
     known = {"coarse_gradients": [coarse.gradient]} if models else {"sparsity": fine.matrix}
     result = minimize(*arguments, transfers=[sparse.kron(line, line)], tol=1e-8, **known)
     assert [level.unknowns for level in result.levels] == [33**2, 17**2]
+    assert result.converged
     assert result.cycles <= (60 if models else 8)
     assert (coarse.calls > 0) == models
     np.testing.assert_allclose(result.x, minimize(*arguments, tol=1e-10).x, atol=1e-6)
@@ -261,19 +264,27 @@ STIFF = LINE + sparse.diags_array(1e10 * np.eye(50)[0])
 
 @with_and_without_pattern
 @pytest.mark.parametrize(
-    ("gradient", "x0", "solution"),
+    ("gradient", "x0", "solution", "too_hard"),
     [
-        (optimize.rosen_der, [300.0, 300], 1),
-        (lambda x: np.exp(x) - 2, [50.0, 0, 3], np.log(2)),
-        (lambda x: 1 - 1 / x, [1e-20, 5, 3], 1),
-        (lambda x: STIFF @ (x - 25), np.zeros(50), 25),
+        (optimize.rosen_der, [300.0, 300], 1, "with a pattern"),
+        (lambda x: np.exp(x) - 2, [50.0, 0, 3], np.log(2), "without a pattern"),
+        (lambda x: 1 - 1 / x, [1e-20, 5, 3], 1, None),
+        (lambda x: STIFF @ (x - 25), np.zeros(50), 25, "without a pattern"),
     ],
+    ids=["rosenbrock", "exponential", "logarithm", "stiff"],
 )
-def test_a_huge_first_gradient_does_not_pass_for_progress(pattern, gradient, x0, solution):
+def test_a_huge_first_gradient_does_not_pass_for_progress(
+    pattern, gradient, x0, solution, too_hard
+):
     result = minimize(
         gradient, x0, (1e-300, None), np.ones((len(x0), len(x0))) if pattern else None
     )
-    assert not result.converged or np.allclose(result.x, solution, rtol=1e-4)
+    way = "with a pattern" if pattern else "without a pattern"
+    if way == too_hard and result.status in ("stalled", "max_cycles"):
+        assert np.isfinite(result.x).all()
+        pytest.xfail(f"{way}, the solver does not reach the solution, and says so")
+    assert result.converged
+    np.testing.assert_allclose(result.x, solution, rtol=1e-4)
 
 
 @pytest.mark.parametrize("penalty", [1e10, 1e30])

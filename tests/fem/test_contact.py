@@ -78,6 +78,7 @@ def test_turning_a_problem_turns_its_solution(built, tmp_path, factorise):
         text += '[[dirichlet]]\nboundary = ["axis", "base"]\ncomponent = "normal"\nvalue = 0\n'
         (tmp_path / "p.toml").write_text(text + '[[pressure]]\nboundary = "load"\nvalue = 350')
         results.append(ddadagrad.solve(tmp_path / "p.toml", factorise=factorise))
+    assert [result.converged for result in results] == [True, True]
     plain, turned = (result.gather()["solution"] for result in results)
     np.testing.assert_allclose(turned, plain @ turn, atol=1e-6 * abs(plain).max())
     assert abs(results[0].cycles - results[1].cycles) <= 5
@@ -107,7 +108,12 @@ def test_steps_resume_in_the_middle_and_make_a_time_series(built, tmp_path):
     paused = ddadagrad.solve(path, checkpoint=tmp_path / "saved", callback=lambda _: not next(left))
     assert paused.status == "stopped"
     assert 1 < len(paused.steps) <= 3
-    resumed = ddadagrad.solve(path, checkpoint=tmp_path / "saved", resume=True)
+    rest = []
+    resumed = ddadagrad.solve(
+        path, checkpoint=tmp_path / "saved", resume=True, callback=rest.append
+    )
+    assert resumed.converged
+    assert len(rest) < len(calls) / 2
     np.testing.assert_array_equal(resumed.x, whole.x)
     assert resumed.steps == whole.steps
     for written, opened in ("r.vtu", "r.pvd"), ("r.xdmf", "r.xdmf"):
@@ -199,10 +205,11 @@ def test_multilevel_contact_is_alike_on_any_subdomains_and_ranks(built, name, la
     )
     alone = ddadagrad.solve(path, factorise="coarsest", comm=own)
     split = ddadagrad.solve(path, factorise="coarsest", subdomains=16)
+    assert (alone.converged, split.converged) == (True, True)
     assert max(alone.cycles, split.cycles) <= 20
     first, second = alone.gather(), everywhere(split)
     for field in "solution", "von_mises", "contact_pressure", "reaction":
-        np.testing.assert_allclose(second[field], first[field], atol=2e-5 * abs(first[field]).max())
+        assert abs(second[field] - first[field]).max() < 2e-5 * abs(first[field]).max()
 
 
 @on_any_ranks

@@ -45,6 +45,7 @@ def test_galerkin_products_are_scipy_s_as_the_active_set_moves(tmp_path, kind, s
     path = write_problem(tmp_path, unit_mesh(kind, 4, shake), body, refine)
     hierarchy = setup_of(path, factorise="coarsest").hierarchy
     top, rng = hierarchy.top, np.random.default_rng(0)
+    assert hierarchy.below
     for share in (0.0, 0.002, 0.5, 0.0):
         top.x[:] = np.minimum(top.lower + (rng.random(len(top.x)) >= share), top.upper)
         parent, wanted = top, as_scipy(top.curvature.matrix)
@@ -119,6 +120,7 @@ def test_a_linearised_cycle_takes_at_most_two_gradients_of_the_energy(monkeypatc
         "minsurf", cells=120, subdomains=subdomains, callback=lambda _: seen.append(len(calls))
     )
     assert result.energy == pytest.approx(GALLERY_ENERGIES["minsurf", 120], abs=2e-11)
+    assert len(seen) > 3
     assert set(np.diff(seen)[-3:]) <= {1, 2}
 
 

@@ -102,11 +102,12 @@ def test_subdomains_are_factorised_where_the_whole_does_not_fit(plate, monkeypat
 
 
 def test_a_run_with_factorised_subdomains_resumes(plate, tmp_path):
-    options = {"subdomains": 4, "factorise": "subdomains"}
+    options, seen = {"subdomains": 4, "factorise": "subdomains"}, []
     ddadagrad.solve(plate, checkpoint=tmp_path / "c", max_cycles=3, **options)
     resumed = ddadagrad.solve(
-        plate, checkpoint=tmp_path / "c", resume=True, max_cycles=6, **options
+        plate, checkpoint=tmp_path / "c", resume=True, max_cycles=6, callback=seen.append, **options
     )
+    assert (seen[0].cycle, resumed.cycles) == (3, 6)
     whole = ddadagrad.solve(plate, max_cycles=6, **options)
     np.testing.assert_allclose(resumed.x, whole.x, atol=1e-9)
 
@@ -120,7 +121,11 @@ def test_the_direct_level_moves_up_and_a_resumed_run_follows(plate, tmp_path, mo
     assert whole.cycles <= 8
     for stop in 2, whole.cycles - 1:
         ddadagrad.solve(plate, checkpoint=tmp_path / str(stop), max_cycles=stop)
-        resumed = ddadagrad.solve(plate, checkpoint=tmp_path / str(stop), resume=True)
+        seen = []
+        resumed = ddadagrad.solve(
+            plate, checkpoint=tmp_path / str(stop), resume=True, callback=seen.append
+        )
+        assert seen[0].cycle == stop
         np.testing.assert_array_equal(resumed.x, whole.x)
 
 

@@ -35,6 +35,7 @@ def test_cycles_depend_on_neither_size_nor_subdomains(name, most, subdomains):
 @pytest.mark.parametrize(("name", "papers"), [("membrane", 944), ("minsurf", 2448)])
 def test_cost_is_a_tenth_of_the_papers(name, papers):
     result = ddadagrad.solve(name)
+    assert result.converged
     assert result.cost <= papers / 10
     assert result.void_calls == 0
 
@@ -65,11 +66,10 @@ def test_minsurf_converges_from_any_start(spread, subdomains):
 def test_every_method_stays_in_the_box_and_never_asks_for_the_energy(method, preset):
     setup = setup_of("minsurf", 30, method=method, preset=preset, subdomains=3)
     top, model = setup.hierarchy.top, setup.source.finest.model
-    gradient, energy, energies = model.gradient, model.energy, []
+    gradient, energy, energies, feasible = model.gradient, model.energy, [], []
 
     def watched(x, out):
-        assert (top.lower <= x.real).all()
-        assert (x.real <= top.upper).all()
+        feasible.append(((top.lower <= x.real) & (x.real <= top.upper)).all())
         gradient(x, out)
 
     model.gradient = watched
@@ -77,4 +77,5 @@ def test_every_method_stays_in_the_box_and_never_asks_for_the_energy(method, pre
     result = setup.run(None, None)
     assert result.converged
     assert result.energy == pytest.approx(GALLERY_ENERGIES["minsurf", 30], abs=1e-10)
+    assert set(feasible) == {True}
     np.testing.assert_array_equal(energies, [result.x])

@@ -35,11 +35,11 @@ def square_error(model, inputs, targets):
 @pytest.mark.parametrize("method", ["adagb2", "ml", "dd", "ml-dd"])
 def test_the_loss_falls_and_bounds_are_satisfied_every_step(method, preset):
     model, data = regression()
-    before = square_error(model, *data).item()
+    before, largest = square_error(model, *data).item(), []
 
     def watched(net, *batch):
         if net is model:
-            assert max(p.abs().max().item() for p in net.parameters()) <= 0.6
+            largest.extend(p.abs().max().item() for p in net.parameters())
         return square_error(net, *batch)
 
     options = {
@@ -53,6 +53,7 @@ def test_the_loss_falls_and_bounds_are_satisfied_every_step(method, preset):
         model, watched, data, method=method, preset=preset, bounds=(-0.6, 0.6), **options
     )
     assert result.status == "max_epochs"
+    assert np.max(largest) <= 0.6
     assert square_error(model, *data).item() < 0.15 * before
     np.testing.assert_allclose(
         nn.utils.parameters_to_vector(model.parameters()).detach(), result.x, atol=1e-7
@@ -66,7 +67,10 @@ def test_the_running_mean_resumes_bit_for_bit(tmp_path, method):
         return ddadagrad.train(model, square_error, data, method=method, subdomains=3, **options).x
 
     trained(max_cycles=2, checkpoint=tmp_path)
-    resumed = trained(max_cycles=4, checkpoint=tmp_path, resume=True)
+    rows = []
+    resumed = trained(max_cycles=4, checkpoint=tmp_path, resume=True, callback=rows.append)
+    assert (rows[0]["cycle"], rows[-1]["cycle"]) == (2, 4)
+    assert np.isfinite(resumed).all()
     np.testing.assert_array_equal(resumed, trained(max_cycles=4))
 
 
@@ -76,8 +80,11 @@ def test_a_checkpoint_made_with_the_first_releases_defaults_resumes(tmp_path):
     then = {"learning_rate": 0.02, "memory": 3, "momentum": 0, "varsigma": 1e-4, "guard": True}
     ddadagrad.train(model, square_error, data, max_cycles=3, **shared, **then)
     before, model = square_error(model, *data).item(), regression()[0]
-    result = ddadagrad.train(model, square_error, data, max_cycles=5, resume=True, **shared)
-    assert result.cycles == 5
+    rows = []
+    result = ddadagrad.train(
+        model, square_error, data, max_cycles=5, resume=True, callback=rows.append, **shared
+    )
+    assert (rows[0]["cycle"], result.cycles) == (3, 5)
     assert square_error(model, *data).item() < before
 
 
@@ -99,7 +106,7 @@ def test_a_subdomain_runs_its_frozen_layers_once_and_gets_the_true_gradient():
         products.append(sum(event.name == "aten::linear" for event in profile.events()))
     whole.gradient(x, full)
     assert products == [7, 4, 4]
-    np.testing.assert_allclose(local, full[nodes], atol=1e-6)
+    np.testing.assert_allclose(local, full[nodes], atol=1e-6, equal_nan=False)
 
 
 @pytest.mark.parametrize("depth", [3, 4, 17])
@@ -215,7 +222,7 @@ def test_a_users_copy_of_the_data(tmp_path):
 def test_the_example_learns(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     losses = runpy.run_path(ROOT / "drivers/examples/own_network.py")["losses"]
-    assert max(losses.values()) < 0.005
+    assert np.max(list(losses.values())) < 0.005
 
 
 def test_the_driver_runs_at_its_quick_size(tmp_path):
@@ -226,13 +233,13 @@ def test_the_driver_runs_at_its_quick_size(tmp_path):
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(
-    ("name", "size", "measure", "factor"),
+    ("name", "size", "measure", "ratios"),
     [
-        ("aniso", {"samples": 60}, "validation_loss", 0.2),
-        ("indpines", {"depth": 3}, "validation_accuracy", 2),
+        ("aniso", {"samples": 60}, "validation_loss", (0, 0.2)),
+        ("indpines", {"depth": 3}, "validation_accuracy", (2, np.inf)),
     ],
 )
-def test_ranks_agree_and_the_loss_falls(comm, name, size, measure, factor):
+def test_ranks_agree_and_the_loss_falls(comm, name, size, measure, ratios):
     results = []
     for ranks in (comm, MPI.COMM_SELF):
         task = ddadagrad.learning_task(name, **size)
@@ -248,6 +255,6 @@ def test_ranks_agree_and_the_loss_falls(comm, name, size, measure, factor):
                 task.model, task.loss, task.data, measure=task.measure, **task.options | options
             )
         )
-    np.testing.assert_allclose(results[0].x, results[1].x, atol=1e-12)
+    np.testing.assert_allclose(results[0].x, results[1].x, atol=1e-12, equal_nan=False)
     first, *_, last = results[0].history[measure]
-    assert (last > factor * first) == (factor > 1)
+    assert ratios[0] < last / first < ratios[1]

@@ -33,7 +33,9 @@ def test_refinement_is_conforming_and_keeps_the_boundary(kind, cells, seed):
 
 
 def solved(folder, mesh, refine=1):
-    return ddadagrad.solve(write_problem(folder, mesh, refine=refine), rtol=1e-12)
+    result = ddadagrad.solve(write_problem(folder, mesh, refine=refine), rtol=1e-12)
+    assert result.converged
+    return result
 
 
 @pytest.mark.parametrize("kind", ["triangle", "quad"])

@@ -45,10 +45,13 @@ def assert_same_as_alone(comm, problem, **options):
     options = {"subdomains": 5, "max_cycles": 3} | options
     together = ddadagrad.solve(problem, **options)
     alone = ddadagrad.solve(problem, comm=MPI.COMM_SELF, **options)
-    np.testing.assert_allclose(together.history["criticality"], alone.history["criticality"], 1e-6)
+    assert together.cycles > 0
+    np.testing.assert_allclose(
+        together.history["criticality"], alone.history["criticality"], 1e-6, equal_nan=False
+    )
     assert (together.cost, together.parallel_cost) == (alone.cost, alone.parallel_cost)
     for name, values in comm.bcast(together.gather()).items():
-        np.testing.assert_allclose(values, alone.gather()[name], atol=1e-10)
+        np.testing.assert_allclose(values, alone.gather()[name], atol=1e-10, equal_nan=False)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +152,9 @@ def test_checkpoints_move_between_numbers_of_ranks(comm, shared_path):
     ddadagrad.solve("minsurf", max_cycles=2, **options)
     if comm.rank == 0:
         ddadagrad.solve("minsurf", max_cycles=4, resume=True, comm=MPI.COMM_SELF, **options)
-    resumed = ddadagrad.solve("minsurf", resume=True, **options)
+    seen = []
+    resumed = ddadagrad.solve("minsurf", resume=True, callback=seen.append, **options)
+    assert (seen[0].cycle, resumed.status) == (4, "converged")
     assert (resumed.cycles, resumed.cost, resumed.parallel_cost) == (
         whole.cycles,
         whole.cost,
@@ -163,8 +168,11 @@ def test_the_same_ranks_resume_bit_for_bit(shared_path, name):
     options = {"cells": 240, "start": 0.0, "max_cycles": 8}
     whole = ddadagrad.solve(name, **options)
     ddadagrad.solve(name, checkpoint=shared_path, **options | {"max_cycles": 4})
-    resumed = ddadagrad.solve(name, checkpoint=shared_path, resume=True, **options)
-    assert resumed.cycles > 4
+    seen = []
+    resumed = ddadagrad.solve(
+        name, checkpoint=shared_path, resume=True, callback=seen.append, **options
+    )
+    assert seen[0].cycle == 4 < resumed.cycles
     np.testing.assert_array_equal(resumed.x, whole.x)
 
 

@@ -50,9 +50,9 @@ def test_so_does_a_resumed_minimize(tmp_path):
     solve = partial(ddadagrad.minimize, lambda x: problem.gradient(x) + x**3 / 99, problem.start)
     whole = solve((problem.lower, problem.upper), problem.matrix)
     solve((problem.lower, problem.upper), problem.matrix, checkpoint=tmp_path, max_cycles=2)
-    resumed = solve(
-        (problem.lower, problem.upper), problem.matrix, checkpoint=tmp_path, resume=True
-    )
+    seen, box = [], (problem.lower, problem.upper)
+    resumed = solve(box, problem.matrix, checkpoint=tmp_path, resume=True, callback=seen.append)
+    assert (seen[0].cycle, resumed.status) == (2, "converged")
     assert np.array_equal(resumed.x, whole.x)
 
 

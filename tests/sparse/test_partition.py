@@ -26,6 +26,7 @@ def test_refined_parts_stay_in_balance():
 
 def test_more_subdomains_than_unknowns():
     result = ddadagrad.solve("ball", cells=2, subdomains=64, method="dd")
+    assert result.converged
     np.testing.assert_allclose(result.x, ddadagrad.solve("ball", cells=2).x, atol=1e-7)
 
 

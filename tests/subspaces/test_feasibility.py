@@ -66,14 +66,16 @@ def test_random_transfers_and_coverings(preset, seed, method, model, schwarz, ov
         Options.of({"preset": preset, "kappa_1st": 0, "coarsening": 2, "levels": 3, **choices})
     )
     hierarchy = Hierarchy(random_problem(np.random.default_rng(seed), parts), settings)
-    evaluate, add_step = Level.evaluate, box._add_step
+    evaluate, add_step, watched = Level.evaluate, box._add_step, set()
 
     def feasible_evaluation(level, x, out):
         assert ((level.lower <= x.real) & (x.real <= level.upper)).all()
+        watched.add("evaluation")
         evaluate(level, x, out)
 
     def feasible_sum(x, step, length, lower, upper, out):
         assert ((lower - 1e-12 <= x + length * step) & (x + length * step <= upper + 1e-12)).all()
+        watched.add("sum")
         add_step(x, step, length, lower, upper, out)
 
     with (
@@ -84,3 +86,4 @@ def test_random_transfers_and_coverings(preset, seed, method, model, schwarz, ov
         Run.begin(hierarchy.top, settings, 0.0, None).finish(4)
     lower_levels = hierarchy.work.levels[1:] + hierarchy.work.subdomains
     assume(sum(tally.calls - tally.void_calls for tally in lower_levels) > 0)
+    assert watched == {"evaluation", "sum"}

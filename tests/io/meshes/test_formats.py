@@ -125,7 +125,9 @@ def test_exodus_blocks_and_sets(tmp_path):
 def test_a_file_cut_anywhere_is_refused_or_whole(gmsh, tmp_path):
     from fuzz import samples
 
-    for path in samples(tmp_path):
+    paths = list(samples(tmp_path))
+    assert paths
+    for path in paths:
         content, whole = path.read_bytes(), shapes_of(prepared(read_mesh(path), []))
         steps = 2 if content.startswith(b"\x89HDF") else 25
         for end in {
@@ -147,7 +149,9 @@ def test_a_file_cut_anywhere_is_refused_or_whole(gmsh, tmp_path):
 def test_random_damage_gives_a_mesh_or_a_refusal(gmsh, tmp_path):
     from fuzz import damaged, finding, samples, use
 
-    for path in samples(tmp_path):
+    paths = list(samples(tmp_path))
+    assert paths
+    for path in paths:
         content = path.read_bytes()
         use(path)
         for seed in range(0 if content.startswith(b"\x89HDF") else 25):
