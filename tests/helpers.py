@@ -53,6 +53,17 @@ PART_REFERENCES = {
     "bracket": (-547.0004989, 0.5005638, 637),
     "sphere": (-0.4271417773, 0.00609788, 274),
 }
+# Up to a quarter more than each part takes, rounded up, as room for ranks and for round-off.
+MOST_CYCLES = {
+    "short-beam": 3,
+    "long-beam": 4,
+    "rod": 4,
+    "plate-tet": 3,
+    "plate-hex": 4,
+    "sheet": 7,
+    "bracket": 15,
+    "sphere": 10,
+}
 STEEL = '[energy]\nkind = "linear-elastic"\nyoung = 210e3\npoisson_ratio = 0.3\n'
 CLAMP = '[[dirichlet]]\nwhere = "x == 0"\nvalue = 0\n'
 # From PETSc SNES and a separate multigrid code.
@@ -131,7 +142,7 @@ def assert_part_is_right(parts, name, **options):
     energy, largest, active = PART_REFERENCES[name]
     result = ddadagrad.solve(parts / f"{name}.toml", **options)
     assert result.converged
-    assert result.cycles <= (15 if name == "bracket" else 30)
+    assert result.cycles <= MOST_CYCLES[name]
     assert (result.energy, result.active) == (pytest.approx(energy, rel=3e-6), active)
     if whole := result.gather():
         assert abs(whole["solution"]).max() == pytest.approx(largest, rel=1e-6)

@@ -142,13 +142,13 @@ def test_the_active_set_variant_beats_its_untruncated_counterpart():
     )
     assert truncated.energy == pytest.approx(GALLERY_ENERGIES["minsurf", 60], abs=1e-10)
     assert (truncated.converged, plain.converged) == (True, True)
-    assert truncated.cycles < 0.8 * plain.cycles
+    assert truncated.cycles < 0.56 * plain.cycles
 
 
 def test_tuned_steps_work_on_tau_corrected_models():
     result = ddadagrad.solve("minsurf", cells=60, coarse_model="tau")
     assert result.converged
-    assert result.cycles < 60
+    assert result.cycles <= 13
 
 
 @pytest.mark.parametrize("preset", ["paper", "tuned"])

@@ -30,7 +30,7 @@ def test_a_solids_matrix_takes_few_cycles_with_any_hint_or_none(cube, hint):
     given = {hint: hints[hint]} if hint else {}
     result = ddadagrad.solve_quadratic(matrix, load, box, factorise="coarsest", **given)
     assert result.converged
-    assert result.cycles <= (20 if hint in ("coordinates", "near_null_space") else 40)
+    assert result.cycles <= (9 if hint in ("coordinates", "near_null_space") else 14)
     assert result.active > 0
     step = np.clip(result.x - (matrix @ result.x - load), *box) - result.x
     assert abs(step).max() < 1e-9

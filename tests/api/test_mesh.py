@@ -34,13 +34,13 @@ def test_units_change_nothing(tmp_path, scale):
 def test_refined_beams_need_few_cycles(meshes):
     result = ddadagrad.solve(meshes / "beams.toml", refine=1)
     assert result.converged
-    assert result.cycles <= 30
+    assert result.cycles <= 10
 
 
 def test_a_mesh_with_no_refinement_gets_coarse_levels(tmp_path):
     result = ddadagrad.solve(write_problem(tmp_path, scattered_mesh(120)), subdomains=4)
     assert result.converged
-    assert result.cycles <= 15
+    assert result.cycles <= 8
     assert len(result.levels) >= 4
 
 

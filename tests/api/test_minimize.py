@@ -38,7 +38,7 @@ def test_a_pattern_makes_the_calls_independent_of_size(name):
         assert minimize(
             problem.gradient, problem.start, (problem.lower, problem.upper), problem.matrix
         ).converged
-        assert problem.calls <= 90
+        assert problem.calls <= 72
 
 
 @with_and_without_pattern
@@ -221,7 +221,7 @@ def test_the_callers_own_transfers_and_coarse_models(models):
     result = minimize(*arguments, transfers=[sparse.kron(line, line)], tol=1e-8, **known)
     assert [level.unknowns for level in result.levels] == [33**2, 17**2]
     assert result.converged
-    assert result.cycles <= (60 if models else 8)
+    assert result.cycles <= (22 if models else 7)
     assert (coarse.calls > 0) == models
     np.testing.assert_allclose(result.x, minimize(*arguments, tol=1e-10).x, atol=1e-6)
 

@@ -52,7 +52,7 @@ def test_a_uniform_pressure_crosses_unlike_meshes(built, cells):
 def test_hertz_between_bodies(built, name, radius, peak):
     result = ddadagrad.solve(built(name))
     assert_hertz(result, radius, peak)
-    assert result.cycles <= 30
+    assert result.cycles <= 3
 
 
 @on_any_ranks
@@ -81,7 +81,7 @@ def test_turning_a_problem_turns_its_solution(built, tmp_path, factorise):
     assert [result.converged for result in results] == [True, True]
     plain, turned = (result.gather()["solution"] for result in results)
     np.testing.assert_allclose(turned, plain @ turn, atol=1e-6 * abs(plain).max())
-    assert abs(results[0].cycles - results[1].cycles) <= 5
+    assert abs(results[0].cycles - results[1].cycles) <= 2
     np.testing.assert_allclose(results[1].reactions[0], np.array([0, 17500]) @ turn, rtol=1e-6)
 
 
@@ -206,7 +206,7 @@ def test_multilevel_contact_is_alike_on_any_subdomains_and_ranks(built, name, la
     alone = ddadagrad.solve(path, factorise="coarsest", comm=own)
     split = ddadagrad.solve(path, factorise="coarsest", subdomains=16)
     assert (alone.converged, split.converged) == (True, True)
-    assert max(alone.cycles, split.cycles) <= 20
+    assert max(alone.cycles, split.cycles) <= 14
     first, second = alone.gather(), everywhere(split)
     for field in "solution", "von_mises", "contact_pressure", "reaction":
         assert abs(second[field] - first[field]).max() < 2e-5 * abs(first[field]).max()

@@ -33,7 +33,7 @@ def test_random_parts_match_a_direct_solve(gmsh, tmp_path, seed):
 def test_a_stiffness_jump_ends_at_round_off_and_says_so(parts):
     result = ddadagrad.solve(parts / "layers.toml")
     assert result.converged
-    assert result.cycles <= 8
+    assert result.cycles <= 5
     assert "as exact as round-off allows" in result.message
     assert abs(result.x).max() == pytest.approx(0.060633, rel=result.error_estimate)
     assert result.error_estimate < 1e-3
@@ -79,7 +79,7 @@ def plate(tmp_path):
 def test_a_thin_part_is_factorised_unless_memory_or_the_user_forbids(plate, monkeypatch):
     result = ddadagrad.solve(plate)
     assert (result.converged, result.factorised_level) == (True, 0)
-    assert result.cycles <= 6
+    assert result.cycles <= 3
     assert ddadagrad.solve(plate, factorise="coarsest", max_cycles=8).factorised_level > 0
     monkeypatch.setattr(direct_level, "_SHARE_OF_MEMORY", 1e-5)
     assert ddadagrad.solve(plate, max_cycles=8).factorised_level > 0
@@ -92,7 +92,7 @@ def test_subdomains_are_factorised_where_the_whole_does_not_fit(plate, monkeypat
     exact = ddadagrad.solve(plate)
     asked = ddadagrad.solve(plate, subdomains=6, factorise="subdomains")
     assert (asked.converged, asked.factorised_level) == (True, 1)
-    assert asked.cycles <= 60
+    assert asked.cycles <= 54
     assert asked.energy == pytest.approx(exact.energy, rel=1e-8)
     room = direct_level.MemoryBudget(finest=3e6, coarse=1e9, subdomains=6)
     monkeypatch.setattr(direct_level.MemoryBudget, "of", lambda *_: room)
@@ -118,7 +118,7 @@ def test_the_direct_level_moves_up_and_a_resumed_run_follows(plate, tmp_path, mo
     assert ddadagrad.solve(plate, max_cycles=2).factorised_level > 0
     whole = ddadagrad.solve(plate)
     assert (whole.converged, whole.factorised_level) == (True, 0)
-    assert whole.cycles <= 8
+    assert whole.cycles <= 7
     for stop in 2, whole.cycles - 1:
         ddadagrad.solve(plate, checkpoint=tmp_path / str(stop), max_cycles=stop)
         seen = []

@@ -16,7 +16,7 @@ def test_the_p_laplacian_has_its_closed_form(tmp_path, p):
     path = write_problem(tmp_path, unit_mesh("triangle", 8), ENDS, refine=3)
     result, q = ddadagrad.solve(path, energy=energy, load=1, subdomains=3), p / (p - 1)
     assert result.converged
-    assert result.cycles < 60
+    assert result.cycles <= 8
     np.testing.assert_allclose(
         result.x, (0.5**q - abs(result.points[:, 0] - 0.5) ** q) / q, atol=6e-4
     )

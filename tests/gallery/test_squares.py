@@ -24,7 +24,7 @@ def test_ball_has_the_nodal_errors_that_petsc_publishes(cells, error):
 
 
 @pytest.mark.parametrize("subdomains", [1, 4, 64])
-@pytest.mark.parametrize(("name", "most"), [("membrane", 8), ("ball", 8), ("minsurf", 20)])
+@pytest.mark.parametrize(("name", "most"), [("membrane", 4), ("ball", 7), ("minsurf", 12)])
 def test_cycles_depend_on_neither_size_nor_subdomains(name, most, subdomains):
     for cells in (120, 240):
         result = ddadagrad.solve(name, cells=cells, subdomains=subdomains)
@@ -41,23 +41,23 @@ def test_cost_is_a_tenth_of_the_papers(name, papers):
 
 
 @pytest.mark.parametrize("cells", [2, 3, 7, 25, 61, 74])
-@pytest.mark.parametrize("name", ["membrane", "minsurf", "ball"])
-def test_any_size(name, cells):
+@pytest.mark.parametrize(("name", "most"), [("membrane", 7), ("minsurf", 13), ("ball", 8)])
+def test_any_size(name, most, cells):
     result = ddadagrad.solve(name, cells=cells)
     assert result.converged
     assert result.unknowns == (cells + 1) ** 2
-    assert result.cycles <= 15
+    assert result.cycles <= most
 
 
 @pytest.mark.parametrize("subdomains", [1, 16])
-@pytest.mark.parametrize("spread", [0, 1, 5])
-def test_minsurf_converges_from_any_start(spread, subdomains):
+@pytest.mark.parametrize(("spread", "most"), [(0, 20), (1, 25), (5, 33)])
+def test_minsurf_converges_from_any_start(spread, most, subdomains):
     def start(x, y, z):
         return np.random.default_rng(0).uniform(-spread, spread, x.shape)
 
     result = ddadagrad.solve("minsurf", start=start, subdomains=subdomains)
     assert result.converged
-    assert result.cycles <= 40
+    assert result.cycles <= most
     assert result.energy == pytest.approx(GALLERY_ENERGIES["minsurf", 120], abs=1e-10)
 
 

@@ -65,6 +65,6 @@ def test_a_slender_cantilever_needs_few_cycles_without_refinement(tmp_path, leng
         write_problem(tmp_path, (unique, {"triangle": merged[np.vstack(strips)]}), body)
     )
     assert result.converged
-    assert result.cycles <= 25
+    assert result.cycles <= 4
     euler_bernoulli = 1.5 * length**4 * (1 - 0.3**2) / (1e5 * 0.1**2)
     assert -result.x[:, 1].min() == pytest.approx(euler_bernoulli, rel=0.15)
