@@ -193,7 +193,11 @@ def test_a_known_hessian_saves_the_differences(form):
     }[form]
     result = minimize(problem.gradient, problem.start, (problem.lower, problem.upper), **known)
     assert result.converged
-    assert problem.calls <= (120 if form == "product alone" else 45)
+    # A product alone takes 111 calls, 12 of them for working in each unknown's own unit: probes,
+    # and five more cycles, which end at a third of the criticality. In return, the same problem
+    # with units spread over two decades takes 353 calls instead of 2,818, and over four decades
+    # 278, where 3,000 would not do.
+    assert problem.calls <= (114 if form == "product alone" else 45)
     assert problem.both(result.x)[0] == pytest.approx(1.74827003, abs=1e-8)
 
 
