@@ -192,7 +192,7 @@ class Study:
 
     def gamma(self) -> str:
         """Draw the γ that the curvature gives on each level, step by step."""
-        rows, (drawing, panels), best = [], figure(2), CauchyStep._best
+        rows, (drawing, panels), best = [], figure(2), CauchyStep._best_length
         for axes, problem in zip(panels, SQUARES, strict=True):
             steps: list[tuple[int, float]] = []
 
@@ -200,7 +200,7 @@ class Study:
                 steps.append((level.layout.total, best(step, level, *rest)))
                 return steps[-1][1]
 
-            with patch.object(CauchyStep, "_best", noted):
+            with patch.object(CauchyStep, "_best_length", noted):
                 options = {"method": "ml", "preset": "paper", "guard": False, "max_cycles": 400}
                 ddadagrad.solve(problem, cells=30 if self.quick else 60, **options)
             sizes, gammas = np.transpose(steps)

@@ -17,6 +17,8 @@ forms
 mesh
 solver
 subspaces
+methods
+steps
 core
 direct
 sparse
@@ -42,9 +44,19 @@ def test_imports_point_down():
             assert used == home or DEPTHS[used] > DEPTHS[home], (path, used)
 
 
+def test_only_the_methods_ask_which_step_was_chosen():
+    asking = {
+        path.relative_to(PACKAGE).parts[0]
+        for path in PACKAGE.rglob("*.py")
+        if re.search(r"[sS]ettings\.step\b", path.read_text())
+    }
+    assert asking == {"methods"}
+
+
 def test_the_tests_and_the_manual_follow_the_folders():
     folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} == folders
+    tested = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+    assert tested == folders | {"checked"}
     text = (ROOT / "docs" / "architecture.md").read_text()
     assert [name for name in folders if f"`{name}/`" not in text] == []
 

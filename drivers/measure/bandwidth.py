@@ -15,10 +15,10 @@ from mpi4py import MPI
 
 from ddadagrad.api.setup import find_problem, set_up
 from ddadagrad.core.box import slopes
-from ddadagrad.core.taylor import ScaledStep
 from ddadagrad.methods.options import Options
 from ddadagrad.parallel.team import Team
 from ddadagrad.simd.lanes import LANES
+from ddadagrad.steps.chebyshev import ScaledStep
 
 
 @numba.njit

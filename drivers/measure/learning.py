@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 import ddadagrad
-from ddadagrad.steps.momentum import WARM_UP
+from ddadagrad.steps.learning_rate import WARM_UP
 
 PEERS = {"Adam": torch.optim.Adam}
 RATES = {"Adam": (1e-3, 3e-3, 1e-2), "ours": (0.025, 0.05, 0.1)}

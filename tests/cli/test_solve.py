@@ -89,7 +89,7 @@ import os, sys
 from ddadagrad.cli.main import main
 from ddadagrad.solver import run
 if os.environ["PMI_RANK"] == "1":
-    run.run_cycle = lambda *_: {fault}
+    run.catch_up = lambda *_: {fault}
 sys.exit(main(["solve", "ball"]))
 """
     done = launch("-c", program, ranks=2)

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ddadagrad.core.guard import guard
-from ddadagrad.core.taylor import CauchyStep, chebyshev_steps
+from ddadagrad.core.taylor import CauchyStep
+from ddadagrad.steps.chebyshev import chebyshev_steps
 
 
 @pytest.mark.parametrize("curvature", ["complex-step", "difference", "product"])

@@ -1,20 +1,22 @@
 import numpy as np
 import pytest
-from helpers import random_box, random_spd
+from helpers import quadratic, random_box, random_spd
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from ddadagrad.direct.box_qp import BoxProblem, interior_point
+from ddadagrad.direct.builtin import GatheredCholesky
 from ddadagrad.direct.solver import BoxSolver
 from ddadagrad.direct.systems import DenseSystem
 
 
 def solver_for(matrix):
-    upper = sparse.triu(matrix, format="csr")
-    upper.sort_indices()
-    solver = BoxSolver(upper, 5)
-    solver.set_matrix(upper.data.copy())
+    blocks = quadratic(matrix, np.zeros(matrix.shape[0])).matrix
+    factorisation = GatheredCholesky(blocks.graph, blocks.layout)
+    factorisation.set_matrix(blocks)
+    solver = BoxSolver(factorisation, 5)
+    solver.matrix_changed()
     return solver
 
 

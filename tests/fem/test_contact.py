@@ -19,7 +19,7 @@ from helpers import (
 
 import ddadagrad
 from ddadagrad import InputError
-from ddadagrad.api.mesh_setup import MeshSetup
+from ddadagrad.fem.loading.increment import IncrementSolver
 from ddadagrad.io.meshes.reader import read_mesh
 
 CELLS = [
@@ -139,14 +139,12 @@ def test_a_step_that_fails_is_halved(tmp_path):
     body += '[[dirichlet]]\nwhere = "x == 1"\nvalue = ["0.5 * t", 0]\n'
     path, times = write_problem(tmp_path, box_mesh("triangle", (1, 1), (4, 4)), body), []
 
-    def fails_at_first(self, course, *rest, solve=MeshSetup._solve):
-        times.append(course.time)
-        return replace(
-            solve(self, course, *rest), **{"status": "stalled"} if len(times) < 3 else {}
-        )
+    def fails_at_first(self, solve=IncrementSolver.solve):
+        times.append(self.history.time)
+        return replace(solve(self), **{"status": "stalled"} if len(times) < 3 else {})
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(MeshSetup, "_solve", fails_at_first)
+        patch.setattr(IncrementSolver, "solve", fails_at_first)
         result = ddadagrad.solve(path)
     assert times == [1, 0.5, 0.25, 0.5, 1]
     np.testing.assert_allclose(result.x, ddadagrad.solve(path).x, atol=1e-7)

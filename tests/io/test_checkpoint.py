@@ -90,9 +90,9 @@ def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(tmp_path, number):
 import os, sys
 from ddadagrad.cli.main import main
 from ddadagrad.solver import run
-cycle = run.run_cycle
+cycle = run.catch_up
 if os.environ["PMI_RANK"] == "1":
-    run.run_cycle = lambda *given: os.kill(os.getpid(), {int(number)}) or cycle(*given)
+    run.catch_up = lambda *given: os.kill(os.getpid(), {int(number)}) or cycle(*given)
 sys.exit(main("solve minsurf --method dd --checkpoint saved --output r.npz --json".split()))
 """
     done = launch("-c", program, ranks=2, cwd=tmp_path)

@@ -5,7 +5,7 @@ import pytest
 from helpers import level_of, quadratic, random_box, random_spd
 
 import ddadagrad
-from ddadagrad.core.taylor import rate_step
+from ddadagrad.steps.learning_rate import LearningRate, RateStep
 
 torch = pytest.importorskip("torch")
 
@@ -36,7 +36,7 @@ def test_with_bounds_it_is_the_recursions_step():
     optimiser = ddadagrad.ADAGB2([x], 0.3, tuple(map(torch.tensor, box)), varsigma=0.01)
     descend(optimiser, x, lambda x: x @ (dense @ x / 2 + torch.tensor(offset)), 12)
     for _ in range(12):
-        rate_step(0.3)(level)
+        RateStep(LearningRate(0.3))(level)
     np.testing.assert_allclose(x.detach(), level.x, atol=1e-12)
 
 

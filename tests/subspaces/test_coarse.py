@@ -7,11 +7,11 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from ddadagrad.core.work import WorkCount
-from ddadagrad.methods.options import Options, resolve
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.resolve import resolve
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.transfer import Transfer
-from ddadagrad.steps.direct import DirectStep
 from ddadagrad.subspaces.coarse import GalerkinLevel
 from ddadagrad.subspaces.level_transfer import LevelTransfer
 
@@ -70,7 +70,7 @@ def test_the_coarsest_step_finds_the_minimiser_in_the_box(seed):
     matrix, offset, box = random_spd(rng, 20), rng.normal(size=20), random_box(rng, 20)
     start = np.clip(0.0, *box)
     level = level_of(quadratic(matrix, offset), start, *box)
-    DirectStep(level.matrix.graph, level.layout, 5)(level)
+    resolve(Options()).direct_step(level.matrix.graph, level.layout)(level)
 
     def objective(x):
         return x @ (matrix @ x / 2 + offset), matrix @ x + offset

@@ -12,10 +12,11 @@ from scipy import sparse
 
 from ddadagrad.core import box
 from ddadagrad.core.level import Level
-from ddadagrad.methods.options import Options, resolve
+from ddadagrad.methods.options import Options
+from ddadagrad.methods.resolve import resolve
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
-from ddadagrad.solver.run import Run, start_at
+from ddadagrad.solver.run import Run
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.grids import DiscreteProblem, Grid
@@ -24,7 +25,7 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 SIZES = (40, 15, 6)
 
 
-def random_problem(rng, parts):
+def random_problem(rng, parts, method):
     matrix, grids, problems = random_spd(rng, SIZES[0], 0.04), [], []
     for size, coarse in zip(SIZES, [*SIZES[1:], 0], strict=True):
         transfer = 2 * sparse.random_array(
@@ -42,6 +43,7 @@ def random_problem(rng, parts):
         matrix += sparse.diags_array(1 + matrix.sum(axis=1))
     labels = rng.integers(parts, size=SIZES[0])
     return SimpleNamespace(
+        method=method,
         grids=grids,
         posed_grids=3,
         pose=problems.__getitem__,
@@ -62,10 +64,10 @@ def random_problem(rng, parts):
 )
 def test_random_transfers_and_coverings(preset, seed, method, model, schwarz, overlap, parts):
     choices = {"method": method, "coarse_model": model, "schwarz": schwarz, "overlap": overlap}
-    settings = resolve(
+    resolved = resolve(
         Options.of({"preset": preset, "kappa_1st": 0, "coarsening": 2, "levels": 3, **choices})
     )
-    hierarchy = Hierarchy(random_problem(np.random.default_rng(seed), parts), settings)
+    hierarchy = Hierarchy(random_problem(np.random.default_rng(seed), parts, resolved))
     evaluate, add_step, watched = Level.evaluate, box._add_step, set()
 
     def feasible_evaluation(level, x, out):
@@ -82,8 +84,8 @@ def test_random_transfers_and_coverings(preset, seed, method, model, schwarz, ov
         mock.patch.object(Level, "evaluate", feasible_evaluation),
         mock.patch.object(box, "_add_step", feasible_sum),
     ):
-        start_at(hierarchy.top, np.zeros(SIZES[0]))
-        Run.begin(hierarchy.top, settings, 0.0, None).finish(4)
+        box.start_at(hierarchy.top, np.zeros(SIZES[0]))
+        Run.begin(hierarchy.top, resolved, 0.0, None).finish(4)
     lower_levels = hierarchy.work.levels[1:] + hierarchy.work.subdomains
     assume(sum(tally.calls - tally.void_calls for tally in lower_levels) > 0)
     assert watched == {"evaluation", "sum"}

@@ -54,8 +54,8 @@ class Constraints:
     """The nodal basis u = Ty, and the box in y, that express a problem's contact conditions.
 
     A node has only `block` variables, so not every condition can become one. The rest are watched:
-    `are_satisfied` finds any that a solution violates, and constraints that are built anew around that
-    solution give it a variable.
+    `are_satisfied` finds any that a solution violates, and constraints that are built anew around
+    that solution give it a variable.
 
     Attributes:
         basis: the change of variables.
