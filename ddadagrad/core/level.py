@@ -21,6 +21,9 @@ class StatefulStep:
     The level finds such steps in its schedule, so that restarts and checkpoints reach them.
     """
 
+    # Whether it has state that a restart leaves, so that it is checkpointed on coarse levels too.
+    lasts_between_calls = False
+
     def __call__(self, level: "Level") -> None:
         """Take the step."""
         raise NotImplementedError
@@ -29,7 +32,7 @@ class StatefulStep:
         """Take note that the iterate was set from outside, as at each call to a lower level."""
 
     def dump(self, state: State) -> None:
-        """Add what the step remembers to a checkpoint. Only the finest level's steps are asked."""
+        """Add what the step remembers to a checkpoint. This is collective."""
         raise NotImplementedError
 
     def load(self, state: State) -> None:

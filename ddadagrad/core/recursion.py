@@ -1,7 +1,9 @@
 """The paper's recursion. ADAGB2, ML, DD and ML-DD differ only in the schedules that it runs.
 
-The numbered Steps are those of the paper's algorithm. Every function here is collective over the
-ranks that share its level.
+The paper's iteration has four Steps. Step 1 updates the weights and, on entry to a lower level,
+tests the parent's thresholds. Step 2 is a Taylor step, and Step 3 a descent into a subspace. Step 4
+tests that a lower level still descends. Every function here is collective over the ranks that
+share its level.
 """
 
 import time
@@ -14,7 +16,7 @@ from ddadagrad.core.weights import weigh
 
 
 class Thresholds(NamedTuple):
-    """What a parent asks of a lower level's first iteration: the paper's θ₁ and θ₂."""
+    """What a parent asks of a lower level's first iteration: the paper's θ₁ and θ₂, in turn."""
 
     least_gain: float
     largest_radius: float
@@ -32,7 +34,7 @@ def run_schedule(level: Level) -> bool:
 
 
 def iterate(level: Level, iteration: Iteration) -> None:
-    """Take Step 3, or Step 2 if there is no subspace or it has nothing to offer."""
+    """Descend into the subspace, or take Taylor steps if there is none or its calls are void."""
     if iteration.descent is None or not _descend(level, iteration.descent):
         for taylor_step in iteration.taylor_steps:
             taylor_step(level)
@@ -59,7 +61,7 @@ def _descend(level: Level, descent: Descent) -> bool:
 
 
 def _meets(level: Level, thresholds: Thresholds) -> bool:
-    """Take Step 1 on entry: hold the radius to θ₂, then apply the paper's `nogain` test."""
+    """Take Step 1 on entry: cut the radius to the largest allowed, then test for enough gain."""
     predicted = weigh(level)
     if not (predicted.gain > 0 and thresholds.largest_radius > 0):
         return False

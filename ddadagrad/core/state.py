@@ -13,12 +13,14 @@ class State:
 
     `facts` fit in JSON, and `arrays` have any shape; both are equal on all ranks. Each of the
     `vectors` has the finest level's `layout.size` entries on this rank. They are stored by node,
-    so that any number of ranks can read them.
+    so that any number of ranks can read them. The `local` arrays are this rank's own, in any shape.
+    They come back only if the ranks and their nodes are the same, so a run must do without them.
     """
 
     facts: dict[str, Any] = field(default_factory=dict)
     vectors: dict[str, Array] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
+    local: dict[str, Array] = field(default_factory=dict)
 
     def rows(self, name: str, count: int) -> list[Array]:
         """Return the vectors that `put_rows` stored under one name."""

@@ -37,8 +37,7 @@ class BoxSolver:
     ) -> None:
         assert factorisation.team is not None
         self._factorisation, self._across = factorisation, Reductions(factorisation.team)
-        self._rounds = rounds
-        self._least_energy = math.inf if projected else _LEAST_ENERGY
+        self._rounds, self._projected = rounds, projected
         self._system: SparseSystem | None = None
         self._condensation: Condensation | None = None
         self._earlier_factorisations = 0
@@ -55,6 +54,22 @@ class BoxSolver:
         diagonal = self._factorisation.diagonal()
         if diagonal is not None:
             self._system = SparseSystem(self._factorisation, diagonal, self._across)
+
+    def regular_variables(self) -> Mask | None:
+        """Return the variables of the last factor, or None if that is no good preconditioner."""
+        return self._system.regular_variables() if self._system else None
+
+    def factorise(self, free: Mask) -> bool:
+        """Make the factor for some variables the last one, and say whether that could be done."""
+        try:
+            return self._system is not None and self._system.factor(free).definite
+        except IndefiniteError:
+            return False
+
+    def substitute(self, right: Vector) -> Vector:
+        """Apply the last factor's inverse. Variables that it left out get B's diagonal alone."""
+        assert self._system is not None
+        return self._system.substitute(right / self._system.scale) / self._system.scale
 
     def step(self, x: Vector, g: Vector, below: Vector, above: Vector) -> Vector:
         """Return the s with below ≤ s ≤ above that minimises gᵀs + ½sᵀBs, or zero if none does.
@@ -112,10 +127,10 @@ class BoxSolver:
 
     def _rigid(self, system: SparseSystem, modes: Array) -> Array:
         """Leave out the soft modes that do cost energy, as a stiff part on a soft one has."""
-        if not modes.shape[1]:
+        if self._projected or not modes.shape[1]:
             return modes
         energies, mixes = np.linalg.eigh(self._across.inner(modes, system.multiply(modes)))
-        return modes @ mixes[:, energies < self._least_energy]
+        return modes @ mixes[:, energies < _LEAST_ENERGY]
 
     def _without_drift(self, problem: BoxProblem, x: Vector, step: Vector, modes: Array) -> Vector:
         """Take out a motion that neither costs nor gains energy: round-off alone drives it."""

@@ -74,7 +74,7 @@ class SparseSystem:
         self.scale = np.sqrt(np.where(self.stiff, abs(diagonal), 1.0))
         # The last factor, with the free variables and the added diagonal that it was made for.
         self._factored: tuple[Mask, Vector, Factor] | None = None
-        self.factorisations = 0
+        self._shift, self.factorisations = 0.0, 0
 
     @cached_property
     def _product(self) -> Callable[[Array], Array]:
@@ -100,10 +100,23 @@ class SparseSystem:
             factor = self._factorisation.factor(free / self.scale, added, shift)
             self.factorisations += 1
             if factor.definite:
-                self._factored = free, added, factor
+                self._factored, self._shift = (free, added, factor), shift
                 return factor
             del factor
         raise IndefiniteError
+
+    def regular_variables(self) -> Mask | None:
+        """Return the last factor's free variables, if B is regular among them without help."""
+        if self._factored is None:
+            return None
+        free, added, _ = self._factored
+        helped = self.across.any(added[free] != 0) or self._shift > _SHIFTS[0]
+        return None if helped or self.soft_modes(free).shape[1] else free
+
+    def substitute(self, right: Vector) -> Vector:
+        """Solve with the last factor."""
+        assert self._factored is not None
+        return self._factored[2].solve(right)
 
     def solver(self, free: Mask, extra: Vector | None = None) -> Solve:
         """Factorise among the free variables. The solver holds no factor, to spare memory."""

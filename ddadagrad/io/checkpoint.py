@@ -26,6 +26,8 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 
 _VERSION = 1
 _PREFIX = "checkpoint-"
+# In a rank's file, this begins the names of the arrays that are not stored by node.
+_LOCAL = "local_"
 
 
 class _DamagedError(InputError):
@@ -96,7 +98,8 @@ class Checkpoints:
         files: dict[str, dict[str, Any]] = {"shared.npz": state.arrays} if team.rank == 0 else {}
         if team.rank < self.layout.team.size:
             nodes = {"keys": self.layout.keys, "owned_nodes": self.layout.owned_nodes}
-            files[f"rank-{team.rank}.npz"] = state.vectors | nodes
+            local = {_LOCAL + name: array for name, array in state.local.items()}
+            files[f"rank-{team.rank}.npz"] = state.vectors | nodes | local
         try:
             with team.together(), self._writing():
                 for name, arrays in files.items():
@@ -205,16 +208,18 @@ class Checkpoints:
             shared = arrays_in("shared.npz")
             ranks = range(holders.rank, len(content["files"]) - 1, holders.size)
             pieces = [arrays_in(f"rank-{rank}.npz") for rank in ranks]
-        return State(content["facts"], self._vectors(pieces), shared)
+        listed = holders.broadcast(list(pieces[0]) if pieces else [])
+        names = [n for n in listed if n not in ("keys", "owned_nodes") and not n.startswith(_LOCAL)]
+        unchanged = len(pieces) == 1 and np.array_equal(pieces[0]["keys"], self.layout.keys)
+        if holders.sum(unchanged)[0] < holders.size:
+            return State(content["facts"], self._redistributed(pieces, names), shared)
+        (own,) = pieces  # with its ghosts too, so that not one bit differs
+        local = {n.removeprefix(_LOCAL): own[n] for n in own if n.startswith(_LOCAL)}
+        return State(content["facts"], {name: own[name] for name in names}, shared, local)
 
-    def _vectors(self, pieces: list[dict[str, Array]]) -> dict[str, Array]:
+    def _redistributed(self, pieces: list[dict[str, Array]], names: list[str]) -> dict[str, Array]:
+        """Return this rank's part of some vectors, from the files that it has read."""
         layout, team = self.layout, self.layout.team
-        names = team.broadcast(
-            [n for p in pieces[:1] for n in p if n not in ("keys", "owned_nodes")]
-        )
-        unchanged = len(pieces) == 1 and np.array_equal(pieces[0]["keys"], layout.keys)
-        if team.sum(unchanged)[0] == team.size:  # ghosts too, so that not one bit differs
-            return {name: pieces[0][name] for name in names}
         # A matrix's unknowns may have been grouped into other nodes, whose keys count them.
         stored = team.broadcast([len(p[names[0]]) // max(len(p["keys"]), 1) for p in pieces[:1]])
         block = stored[0] or layout.block

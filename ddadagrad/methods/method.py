@@ -15,6 +15,7 @@ from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.steps.cycle import CycleStep, Recursion
 from ddadagrad.steps.direct import DirectStep
+from ddadagrad.steps.kept_factor import WORTH_KEEPING, KeptFactorStep
 from ddadagrad.steps.renewal import CurvatureRenewal
 from ddadagrad.steps.secant import SecantStep
 
@@ -145,8 +146,10 @@ class Method(ABC):
 
     def direct_step(self, graph: Graph, layout: Layout, *, projected: bool = False) -> DirectStep:
         """Return the direct step for a level or a subdomain. This is collective."""
-        rounds = self.settings.coarsest_steps
-        return DirectStep(self.factorisation(graph, layout), rounds, projected=projected)
+        factorisation, rounds = self.factorisation(graph, layout), self.settings.coarsest_steps
+        if projected and factorisation.cost.factor > WORTH_KEEPING:
+            return KeptFactorStep(factorisation, rounds)
+        return DirectStep(factorisation, rounds, projected=projected)
 
     # The run.
 

@@ -26,8 +26,9 @@ def _begin(hierarchy: Hierarchy, start: Start) -> Run:
     start_at(level, 0.0 if start.x is None else start.x)
     rule = start.rule if method.improves_start and start.bounded is not False else None
     improved = rule is not None and rule(hierarchy, start.x)
-    # Far from the solution, a step with the true Hessian would overshoot.
-    level.stiffening = 0.0 if improved else 1.0
+    # Far from the solution, a step with a Hessian that varies would overshoot.
+    varies = level.curvature is not None and not level.curvature.constant
+    level.stiffening = 1.0 if varies and not improved else 0.0
     reference = np.clip(start.reference, level.lower, level.upper, out=level.entry_x)
     (differs,) = level.layout.team.sum(not np.array_equal(reference, level.x))
     tolerances = method.settings.tol, method.settings.rtol

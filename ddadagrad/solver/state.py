@@ -19,9 +19,11 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 _OF_LEVEL = {"x": "x", "g": "g", "weights": "weights", "mobility": "scaling"}
 
 
-def _steps(run: Run) -> list[CycleStep | StatefulStep]:
-    """List the steps that may have state. Those of lower levels keep none between calls."""
-    return [*run.steps, *run.level.stateful_steps()]
+def _steps(hierarchy: Hierarchy, run: Run) -> list[CycleStep | StatefulStep]:
+    """List the steps that may have state between two cycles."""
+    coarse = (step for each in hierarchy.below for step in each.level.stateful_steps())
+    lasting = [step for step in coarse if step.lasts_between_calls]
+    return [*run.steps, *run.level.stateful_steps(), *lasting]
 
 
 def _numbered_tallies(hierarchy: Hierarchy) -> dict[int, WorkCount]:
@@ -44,7 +46,7 @@ def captured(hierarchy: Hierarchy, run: Run) -> State:
         "last_level": len(hierarchy.below),
         "exact_subdomains": hierarchy.exact_subdomains,
     }
-    for step in _steps(run):
+    for step in _steps(hierarchy, run):
         step.dump(state)
     _capture_work(hierarchy, state)
     return state
@@ -110,7 +112,7 @@ def restored(hierarchy: Hierarchy, state: State) -> Run:
     measures = [Criticality(*each) for each in facts["measures"]]
     run.trend = Trend(facts["cycle"], measures, overshot=facts["shortened"])
     run.moved = facts.get("moved", math.inf) if level.layout.team.rank == 0 else 0.0
-    for step in _steps(run):
+    for step in _steps(hierarchy, run):
         step.load(state)
     _restore_work(hierarchy, state)
     return run

@@ -11,7 +11,8 @@ from scipy import sparse
 from ddadagrad.arrays import Array, SciPyMatrix, Vector, allocate
 from ddadagrad.simd.lanes import LANES
 from ddadagrad.sparse.elimination import Fronts, eliminated
-from ddadagrad.sparse.multifrontal import Plan, factorise, lay_out, locate, substitute
+from ddadagrad.sparse.multifrontal import Plan, factorise, lay_out, locate
+from ddadagrad.sparse.substitution import substitute, substitute_one
 
 _WORK_PER_FLOP = 0.04
 _WORK_PER_FILL = 16.0
@@ -73,12 +74,17 @@ class Factor:
 
     def solve(self, right: Array) -> Array:
         """Solve for a vector, or for columns. No column's bits depend on the others."""
-        analysis, columns = self._analysis, right.reshape(len(right), -1)
-        solved = np.empty(columns.shape)
-        for first in range(0, columns.shape[1], LANES):
-            given = columns[:, first : first + LANES]
+        analysis = self._analysis
+        if right.ndim == 1:
+            ordered = np.empty(len(right))
+            ordered[analysis.places] = right
+            substitute_one(analysis.fronts, analysis.plan.panels, self._panels, ordered)
+            return ordered[analysis.places]
+        solved = np.empty(right.shape)
+        for first in range(0, right.shape[1], LANES):
+            given = right[:, first : first + LANES]
             lanes = np.zeros((len(right), LANES))
             lanes[analysis.places, : given.shape[1]] = given
             substitute(analysis.fronts, analysis.plan.panels, self._panels, lanes.reshape(-1))
             solved[:, first : first + LANES] = lanes[analysis.places, : given.shape[1]]
-        return solved.reshape(right.shape)
+        return solved

@@ -81,7 +81,11 @@ class Gathering:
     def gather(self, *vectors: Vector) -> Array:
         """Return whole vectors as rows; on other ranks, nothing."""
         pieces = self.layout.team.gather(np.stack([v[: self.layout.owned] for v in vectors]))
-        return np.concatenate(pieces, axis=1).take(self._order, axis=1) if pieces else np.empty(0)
+        return (
+            np.concatenate(pieces, axis=1).take(self._order, axis=1)
+            if pieces
+            else np.empty((len(vectors), 0))
+        )
 
     def scatter(self, whole: Vector) -> Vector:
         """Return this rank's part of the first rank's vector."""

@@ -3,14 +3,12 @@
 A front's columns of the factor, its panel, lie one after another, each with all of its rows.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ddadagrad.arrays import Array, Index, Vector
 from ddadagrad.jit import inlined, kernel
-from ddadagrad.simd.access import load, store
-from ddadagrad.simd.lanes import any_lane, everywhere
 from ddadagrad.sparse.elimination import Fronts
 from ddadagrad.sparse.lapack import dpotrf, dsyrk, dtrsm
 
@@ -28,7 +26,8 @@ class Plan(NamedTuple):
 
 
 @inlined
-def _shape(fronts: Fronts, s: int) -> tuple[int, int]:
+def front_shape(fronts: Fronts, s: int) -> tuple[int, int]:
+    """Return a front's width, which is the unknowns that it eliminates, and the rows below."""
     return fronts.firsts[s + 1] - fronts.firsts[s], fronts.starts[s + 1] - fronts.starts[s]
 
 
@@ -51,7 +50,11 @@ def lay_out(fronts: Fronts, plan: Plan) -> int:
     for s in range(count - 1, -1, -1):
         odd[s] = 1 - odd[fronts.parents[s]]
     for s in range(count):
-        parent, (width, height), child = fronts.parents[s], _shape(fronts, s), plan.last_child[s]
+        parent, (width, height), child = (
+            fronts.parents[s],
+            front_shape(fronts, s),
+            plan.last_child[s],
+        )
         plan.panels[s + 1] = plan.panels[s] + width * (width + height)
         plan.updates[s] = tops[odd[s]]
         tops[odd[s]] += height * height
@@ -84,7 +87,7 @@ def locate(
             other = columns[first + k] // block
             early, late = (node, other) if places[node] <= places[other] else (other, node)
             s = homes[early]
-            rows = sum(_shape(fronts, s))
+            rows = sum(front_shape(fronts, s))
             corner = panels[s] + (places[early] - fronts.firsts[s]) * rows
             corner += _row_in(fronts, s, places[late])
             down, across = (rows, 1) if early == node else (1, rows)
@@ -98,7 +101,7 @@ def _gather_children(
     fronts: Fronts, plan: Plan, s: int, updates: Vector, out: Vector, panel: bool
 ) -> None:
     """Add the children's updates to a front's panel, or else to its own update."""
-    (width, height), child = _shape(fronts, s), plan.last_child[s]
+    (width, height), child = front_shape(fronts, s), plan.last_child[s]
     rows, skipped = (width + height, 0) if panel else (height, width)
     while child >= 0:
         places = plan.relative[fronts.starts[child] : fronts.starts[child + 1]]
@@ -128,7 +131,7 @@ def factorise(
     m, lead, lower, plain = n + 4, n + 8, letter, letter + 3
     for s in range(len(fronts.parents)):
         (width, height), panel, update = (
-            _shape(fronts, s),
+            front_shape(fronts, s),
             factor[plan.panels[s] :],
             updates[plan.updates[s] :],
         )
@@ -158,79 +161,3 @@ def factorise(
             )
             _gather_children(fronts, plan, s, updates, update, False)
     return least
-
-
-@inlined
-def _four_columns(panel: Vector, first: int, end: int, rows: int) -> Any:
-    """Where fewer are left, the last one stands in for the rest."""
-    return (
-        panel[first * rows :],
-        panel[min(first + 1, end - 1) * rows :],
-        panel[min(first + 2, end - 1) * rows :],
-        panel[(end - 1) * rows :],
-    )
-
-
-@inlined
-def _forward(panel: Vector, width: int, rows: int, front: Vector) -> None:
-    for first in range(0, width, 4):
-        end = min(first + 4, width)
-        for j in range(first, end):
-            value = load(front, j) * (1.0 / panel[j * rows + j])
-            store(front, j, value)
-            for i in range(j + 1, end):
-                store(front, i, load(front, i) - panel[j * rows + i] * value)
-        a, b, c, d = _four_columns(panel, first, end, rows)
-        zero = everywhere(0.0)
-        p, q = load(front, first), load(front, first + 1) if first + 1 < end else zero
-        r = load(front, first + 2) if first + 2 < end else zero
-        t = load(front, first + 3) if first + 3 < end else zero
-        for i in range(end, rows):
-            k = np.uint64(i)
-            store(front, i, load(front, i) - (a[k] * p + b[k] * q + c[k] * r + d[k] * t))
-
-
-@inlined
-def _backward(panel: Vector, width: int, rows: int, front: Vector) -> None:
-    for first in range((width - 1) // 4 * 4, -1, -4):
-        end = min(first + 4, width)
-        a, b, c, d = _four_columns(panel, first, end, rows)
-        p = q = r = t = everywhere(0.0)
-        for i in range(end, rows):
-            k, known = np.uint64(i), load(front, i)
-            p, q, r, t = p + a[k] * known, q + b[k] * known, r + c[k] * known, t + d[k] * known
-        for j in range(end - 1, first - 1, -1):
-            value = load(front, j) - (p, q, r, t)[j - first]
-            for i in range(j + 1, end):
-                value = value - panel[j * rows + i] * load(front, i)
-            store(front, j, value * (1.0 / panel[j * rows + j]))
-
-
-@kernel
-def substitute(fronts: Fronts, panels: Array, factor: Vector, x: Vector) -> None:
-    """Solve in place for eight right-hand sides, one to a lane."""
-    count, front = len(fronts.parents), np.empty(len(x))
-    for turn in range(2 * count):
-        forward = turn < count
-        s = turn if forward else 2 * count - 1 - turn
-        (width, height), first, below = (
-            _shape(fronts, s),
-            fronts.firsts[s],
-            fronts.below[fronts.starts[s] :],
-        )
-        loaded = not forward
-        for i in range(width):
-            store(front, i, load(x, first + i))
-            loaded |= any_lane(load(front, i))
-        if not loaded:  # a point load reaches only the fronts above it
-            continue
-        for i in range(height):
-            store(front, width + i, load(x, below[i]))
-        if forward:
-            _forward(factor[panels[s] :], width, width + height, front)
-            for i in range(height):
-                store(x, below[i], load(front, width + i))
-        else:
-            _backward(factor[panels[s] :], width, width + height, front)
-        for i in range(width):
-            store(x, first + i, load(front, i))

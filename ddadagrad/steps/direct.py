@@ -19,7 +19,7 @@ class DirectStep:
     def __init__(
         self, factorisation: Factorisation, rounds: int, *, projected: bool = False
     ) -> None:
-        self.factorisation = factorisation
+        self.factorisation, self.cost = factorisation, factorisation.cost
         # A rank that holds no part of the factor only sends its vectors and receives its step.
         self.solver = None
         if factorisation.team is not None:
@@ -27,13 +27,17 @@ class DirectStep:
         # The matrix that the factorisation last took, and its version at that time.
         self._matrix: tuple[BlockMatrix, int] | None = None
 
-    def __call__(self, level: Level) -> None:
-        """Take the step."""
-        matrix, x, factorisation = level.matrix, level.x, self.factorisation
+    def set_matrix(self, matrix: BlockMatrix) -> None:
+        """Hand B to the factorisation, unless it has these values already."""
         if self._matrix != (matrix, matrix.version):
             self._matrix = matrix, matrix.version
-            if factorisation.set_matrix(matrix) and self.solver:
+            if self.factorisation.set_matrix(matrix) and self.solver:
                 self.solver.matrix_changed()
+
+    def __call__(self, level: Level) -> None:
+        """Take the step."""
+        x, factorisation = level.x, self.factorisation
+        self.set_matrix(level.matrix)
         vectors = factorisation.from_layout(x, level.gradient(), level.lower - x, level.upper - x)
         with one_thread():
             step = self.solver.step(*vectors) if self.solver else np.empty(0)

@@ -15,6 +15,7 @@ from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.cholesky import CostEstimate
 from ddadagrad.sparse.dissection import estimated_factor
 from ddadagrad.sparse.gathered import whole_graph
+from ddadagrad.steps.delegated import MOST_REPEATED, DelegatedStep
 from ddadagrad.steps.direct import DirectStep
 from ddadagrad.subspaces.grids import Grid
 
@@ -98,23 +99,26 @@ class DirectLevels:
     """
 
     def __init__(
-        self, grids: list[Grid], method: Method, budget: MemoryBudget, *, constant: bool
+        self, grids: list[Grid], method: Method, budget: MemoryBudget, team: Team, *, constant: bool
     ) -> None:
         self.constant, self._renewals = constant, 1.0 if constant else _RENEWALS
         self._growth = _SOLID_GROWTH if grids[0].layout.block > 1 else _SCALAR_GROWTH
         self._grids, self._method, self._budget = grids, method, budget
-        self._steps: dict[int, DirectStep] = {}
+        self._team = team
+        self._steps: dict[int, DirectStep | DelegatedStep] = {}
         self._local_steps: dict[int, DirectStep] = {}
         self._entries, self._estimate = cache(self._count_entries), cache(self._estimate_cost)
         # The levels whose analysis has shown that their factor does not fit, despite the estimate.
         self._too_large: set[int] = set()
 
-    def step(self, index: int) -> DirectStep:
+    def step(self, index: int) -> DirectStep | DelegatedStep:
         """Return a level's step, whose pattern is analysed once. Other levels' steps are let go."""
         if index not in self._steps:
             grid = self._grids[index]
-            step = self._method.direct_step(grid.graph, grid.layout, projected=index > 0)
-            self._steps = {index: step}
+            make = partial(self._method.direct_step, grid.graph, grid.layout, projected=index > 0)
+            replicated = grid.layout.team.size < self._team.size
+            delegated = replicated and grid.layout.total > MOST_REPEATED
+            self._steps = {index: DelegatedStep(make, self._team) if delegated else make()}
         return self._steps[index]
 
     def local_step(self, number: int, level: Level) -> DirectStep:
@@ -164,7 +168,7 @@ class DirectLevels:
         return index not in self._too_large and cost.memory <= budget
 
     def _fits_as_analysed(self, index: int) -> bool:
-        return self._fits(index, self.step(index).factorisation.cost)
+        return self._fits(index, self.step(index).cost)
 
     def first(self) -> Choice:
         """Choose by the method's rule, before any cycle has run."""

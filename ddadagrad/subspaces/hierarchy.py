@@ -88,7 +88,7 @@ class Hierarchy:
             return Choice(last)
         budget = MemoryBudget.of(source.team, method, source.subdomains)
         constant = curvature is None or curvature.constant
-        self._direct_levels = DirectLevels(grids, method, budget, constant=constant)
+        self._direct_levels = DirectLevels(grids, method, budget, source.team, constant=constant)
         if earlier and earlier._direct_levels and earlier._direct_levels.constant == constant:
             self.factorised = earlier.factorised
             self._direct_levels.take_over(earlier._direct_levels)
@@ -193,7 +193,9 @@ class Hierarchy:
 
         For a quadratic in blocks, that product is cheaper just by being in single precision.
         """
-        cheaper = problem.cheap_hessian or (problem.model.is_quadratic and problem.matrix.area > 1)
+        cheaper = problem.cheap_hessian or (
+            problem.model.is_quadratic and problem.matrix.layout.block > 1
+        )
         if problem.curvature and cheaper and self.method.linearises_cycles:
             return Linearisable(problem.model, problem.curvature)
         return problem.model

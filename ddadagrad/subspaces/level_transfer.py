@@ -80,8 +80,8 @@ class LevelTransfer:
             changes it must call `update_truncation`.
         plain: (fine.size,) the free variables whose rows the kernels apply. Here those are all of
             them. A subclass may keep some rows to itself, and apply them in the `other_rows` hooks.
-        gathers: whether every rank holds the whole coarse level, as it does a small one. An
-            allreduce then sums the ranks' contributions to it.
+        coarse_is_replicated: whether every rank holds the whole coarse level, as it does a small
+            one. An allreduce then sums the ranks' contributions to it.
     """
 
     def __init__(self, transfer: Transfer, fine: Layout, coarse: Layout, restriction: str) -> None:

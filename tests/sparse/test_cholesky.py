@@ -29,7 +29,8 @@ def test_a_factor_solves_as_lapack_does(seed, nodes, block, dissect):
     factor, right = Factor(analysis, values), rng.normal(size=(len(matrix), 11))
     solved = factor.solve(right)
     np.testing.assert_allclose(solved, np.linalg.solve(matrix, right), atol=1e-11)
-    np.testing.assert_array_equal(factor.solve(right[:, 9]), solved[:, 9])
+    np.testing.assert_array_equal(factor.solve(right[:, [9]]), solved[:, [9]])
+    np.testing.assert_allclose(factor.solve(right[:, 9]), solved[:, 9], atol=1e-12)
     lowest = np.linalg.eigvalsh(matrix)[0]
     values[upper.indptr[:-1]] -= 1.01 * lowest
     assert not Factor(analysis, values).definite

@@ -35,9 +35,9 @@ def contact_start(hierarchy: Hierarchy, x: Vector | None) -> bool:
 def _guess(hierarchy: Hierarchy, linear: DiscreteProblem, basis: ChangeOfBasis) -> Vector | None:
     """Return a start in the nodal basis, from an active-set method over coarse solves.
 
-    Coarse levels have no box for variables in a nodal basis, so those in contact are fixed at
-    their bounds and the others left free. A fixed one acts on the last level as a spring, and is
-    let go once that spring pulls.
+    A bound in a nodal basis has no counterpart on the projected problems, so the variables in
+    contact are fixed at their bounds and the others left free. The coarse solution is then
+    interpolated to all of them, and those that it takes beyond their bounds are the next round's.
     """
     team, last, at = basis.layout.team, len(hierarchy.below), basis.variables
     normals = at[np.isfinite(linear.lower[at]) & (linear.lower[at] < linear.upper[at])]

@@ -1,0 +1,116 @@
+"""A coarse level's direct step that keeps its factor while the active set moves.
+
+Truncation changes the Galerkin matrix in each cycle in which a fine variable meets or leaves a
+bound, but only in a few rows. An earlier factor is then so good a preconditioner that a few steps
+of conjugate gradients do as much for the cycle as a new factor would.
+"""
+
+import numpy as np
+
+from ddadagrad.arrays import Array, Mask, Vector
+from ddadagrad.core.box import take_step
+from ddadagrad.core.level import Level, StatefulStep
+from ddadagrad.core.state import State
+from ddadagrad.direct.factorisation import Factorisation
+from ddadagrad.parallel.launch import one_thread
+from ddadagrad.sparse.matrix import BlockMatrix
+from ddadagrad.steps.direct import DirectStep
+
+# Conjugate gradients stop once rᵀz, which is about twice the energy still to gain, has fallen by
+# this factor. The cycle leaves more error than that on the finer levels.
+_REDUCTION = 1e-2
+# A factor that needs more steps than this has grown so stale that a new one is cheaper.
+_MOST_STEPS = 8
+# The step is clipped to the box. If that leaves less than this share of its gain, the bounds matter
+# too much to be left out, and the exact box solvers take over.
+_LEAST_SHARE_OF_GAIN = 0.5
+# A factor that costs less work than this is cheaper to renew than to iterate with.
+WORTH_KEEPING = 2e7
+
+
+class KeptFactorStep(DirectStep, StatefulStep):
+    """Tries conjugate gradients with the last factor, and else takes the exact step."""
+
+    lasts_between_calls = True
+
+    def __init__(self, factorisation: Factorisation, rounds: int) -> None:
+        super().__init__(factorisation, rounds, projected=True)
+        # This rank's values of the matrix that was factorised, if that factor is of use.
+        self._kept_values: Array | None = None
+        # A checkpoint's arrays, until the next step computes their factor again.
+        self._stored: dict[str, Array] = {}
+
+    def __call__(self, level: Level) -> None:
+        """Take the step."""
+        if self._stored:
+            self._factorise_stored(level.matrix)
+        if self._kept_values is not None and (step := self._iterate(level)) is not None:
+            take_step(level, step)
+            return
+        super().__call__(level)
+        unusable = self.solver is not None and self.solver.regular_variables() is None
+        (objections,) = level.layout.team.sum(unusable)
+        self._kept_values = None if objections else level.matrix.values.copy()
+
+    def _precondition(self, residual: Vector, free: Mask) -> Vector:
+        right = self.factorisation.from_layout(residual)
+        with one_thread():
+            solved = self.solver.substitute(right[0]) if self.solver else np.empty(0)
+        return self.factorisation.to_layout(solved) * free
+
+    def _iterate(self, level: Level) -> Vector | None:
+        """Return a step within the box, or None if the factor does not give a good one soon."""
+        matrix, own, team = level.matrix, slice(level.layout.owned), level.layout.team
+        g, below, above = level.gradient(), level.lower - level.x, level.upper - level.x
+        # A variable whose whole row is truncated has no gradient, and nothing to gain.
+        free = ((g > 0) & (below < 0)) | ((g < 0) & (above > 0))
+        step, zero, product = np.zeros((3, len(g)))
+        residual = np.where(free, -g, 0.0)
+        direction = self._precondition(residual, free)
+        (first,) = team.sum(residual[own] @ direction[own])
+        left, gain = first, 0.0
+        for _ in range(_MOST_STEPS):
+            matrix.multiply(direction, zero, product)
+            (curvature,) = team.sum(direction[own] @ product[own])
+            if not (left > 0 and curvature > 0):
+                return None
+            length = left / curvature
+            step += length * direction
+            residual -= length * product * free
+            gain += length * left / 2
+            preconditioned, before = self._precondition(residual, free), left
+            (left,) = team.sum(residual[own] @ preconditioned[own])
+            if left <= _REDUCTION * first:
+                break
+            direction = preconditioned + left / before * direction
+        else:
+            return None
+        np.clip(step, below, above, out=step)
+        matrix.multiply(step, zero, product)
+        (change,) = team.sum(step[own] @ (g[own] + product[own] / 2))
+        return step if -change >= _LEAST_SHARE_OF_GAIN * gain else None
+
+    def dump(self, state: State) -> None:
+        """Add the factor's matrix, and the variables that it was made for, to a checkpoint."""
+        if self._stored:
+            state.local |= self._stored
+        elif self._kept_values is not None:
+            free = self.solver.regular_variables() if self.solver else None
+            state.local["kept_matrix"] = self._kept_values
+            state.local["kept_variables"] = np.empty(0, bool) if free is None else free
+
+    def load(self, state: State) -> None:
+        """Take back the matrix. On other ranks it is lost, and the next step is exact."""
+        self._stored = {name: a for name, a in state.local.items() if name.startswith("kept_")}
+
+    def _factorise_stored(self, like: BlockMatrix) -> None:
+        values, free = self._stored["kept_matrix"], self._stored["kept_variables"]
+        self._stored = {}
+        # Other options can give the level another pattern, or spread its factor in another way.
+        (spread,) = self.factorisation.from_layout(np.zeros(like.layout.size))
+        if like.layout.team.sum((len(values), len(free)) != (len(like.values), len(spread)))[0]:
+            return
+        self.set_matrix(BlockMatrix(like.graph, like.layout, values))
+        with one_thread():
+            failed = self.solver is not None and not self.solver.factorise(free)
+        self._kept_values = None if like.layout.team.sum(failed)[0] else values
