@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from ddadagrad.api.solution import FileName, Solution, Step
-from ddadagrad.arrays import Array, Vector
-from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.arrays import Vector
+from ddadagrad.fem.discretisation import MeshDiscretisation, file_supply
 from ddadagrad.fem.loading.history import HistoryStore, LoadHistory
 from ddadagrad.fem.loading.increment import IncrementSolver, TimedProblem
 from ddadagrad.fem.loading.steps import load_steps
@@ -16,6 +16,8 @@ from ddadagrad.fem.problem import Problem
 from ddadagrad.fem.results import slab_of
 from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.io.partition_file import read_partition
+from ddadagrad.io.pieces import Pieces
+from ddadagrad.mesh.supply import MeshSupply
 from ddadagrad.methods.options import Options
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.monitor import Callback
@@ -37,28 +39,34 @@ class MeshSetup:
     ) -> None:
         began = time.perf_counter()
         path = partition or problem.files.get("partition")
-        stored = team.on_root(lambda: read_partition(Path(path))) if path else None
-        self._options = options.over(problem.options)
+        self._partition, self._options = Path(path) if path else None, options.over(problem.options)
         self.announce: Callable[[Step], object] = lambda _: None
-        self._build(problem, team, stored)
-        self._follow_first_order_checkpoint(team, stored)
+        self._build(problem, team)
+        self._follow_first_order_checkpoint(team)
         self.setup_seconds = time.perf_counter() - began
 
-    def _build(self, problem: Problem, team: Team, stored: Array | None) -> None:
-        self.source = MeshDiscretisation(
-            problem.at(problem.first_time), self._options, team, stored
-        )
+    def _supply(self, problem: Problem, team: Team) -> MeshSupply:
+        """A partition is a folder of pieces, or a file with a label for each node."""
+        path = self._partition
+        if path and team.broadcast(path.is_dir()):
+            return Pieces(path, problem, team)
+        stored = team.on_root(lambda: read_partition(path)) if path else None
+        return file_supply(problem, stored, team)
+
+    def _build(self, problem: Problem, team: Team) -> None:
+        first, supply = problem.at(problem.first_time), self._supply(problem, team)
+        self.source = MeshDiscretisation(first, self._options, team, supply)
         self.timed = TimedProblem(problem, self.source)
         self._store = checkpoints_for(self.hierarchy, problem.name)
-        self.notices = self.source.origin.notices
+        self.notices = self.source.notices
 
-    def _follow_first_order_checkpoint(self, team: Team, stored: Array | None) -> None:
+    def _follow_first_order_checkpoint(self, team: Team) -> None:
         """Release 0.1 used only the corners of quadratic cells, and its runs resume that way."""
-        store, source = self._store, self.source
-        order_is_the_files = source.file_order == source.order == 2 and not self.problem.order
+        store, traits = self._store, self.source.traits
+        order_is_the_files = traits.file_order == traits.order == 2 and not self.problem.order
         if not (store and order_is_the_files and store.is_of_another_size()):
             return
-        self._build(replace(self.problem, order=1), team, stored)
+        self._build(replace(self.problem, order=1), team)
         if self._store and self._store.is_of_another_size():
             raise store.refusal("it is of another problem, or of another size")
         if team.rank == 0:

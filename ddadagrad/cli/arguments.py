@@ -96,7 +96,9 @@ def parser() -> argparse.ArgumentParser:
         epilog="Exit codes: 0 converged, 1 not converged, 2 bad input, 3 paused at a checkpoint.",
     )
     _add_problem(solve)
-    solve.add_argument("--partition", metavar="FILE", help="a stored partition, in gpmetis format")
+    solve.add_argument(
+        "--partition", metavar="PATH", help="a folder of pieces, or a partition in gpmetis format"
+    )
     for title, flags in _SOLVER_FLAGS.items():
         group = solve.add_argument_group(title)
         for name, placeholder, text in flags:
@@ -112,6 +114,8 @@ def parser() -> argparse.ArgumentParser:
     _add_problem(split)
     split.add_argument("--subdomains", metavar="M", required=True, help="the number of parts")
     split.add_argument("--output", metavar="FILE", help="default: PROBLEM.part.M, in this folder")
+    split.add_argument("--pieces", metavar="DIR", help="write the mesh there, a file a part")
+    split.add_argument("--overlap", metavar="K", help="the most that runs on the pieces may have")
     split.add_argument("--json", action="store_true", help="print one JSON object on stdout")
     _add_training(commands.add_parser("train", help="train one of the paper's two networks"))
     plot = commands.add_parser("plot", help="draw a saved result")

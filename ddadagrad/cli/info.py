@@ -12,7 +12,9 @@ from ddadagrad.errors import InputError
 from ddadagrad.io.meshes.reader import read_mesh
 from ddadagrad.io.records import as_json
 from ddadagrad.mesh.cells import KINDS
-from ddadagrad.mesh.prepare import RawMesh, curved, distinct, prepared
+from ddadagrad.mesh.groups import distinct
+from ddadagrad.mesh.prepare import curved, prepared
+from ddadagrad.mesh.raw import RawMesh
 from ddadagrad.parallel.team import Team
 
 

@@ -9,8 +9,8 @@ from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Condition, Problem
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.fields import require, sampled
+from ddadagrad.mesh.groups import EXTERIOR, distinct
 from ddadagrad.mesh.mesh import Mesh
-from ddadagrad.mesh.prepare import EXTERIOR, distinct
 from ddadagrad.mesh.surface import Surface
 from ddadagrad.parallel.team import Team
 

@@ -1,9 +1,8 @@
 """A finite-element problem on its levels of mesh, spread over the ranks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -19,15 +18,14 @@ from ddadagrad.forms.energy import NodalField
 from ddadagrad.jit import start_numba
 from ddadagrad.mesh.bodies import body_numbers
 from ddadagrad.mesh.cells import KINDS
-from ddadagrad.mesh.curves import KeyedRows
-from ddadagrad.mesh.distribute import Distribution, MeshLevel, labelled_levels
+from ddadagrad.mesh.distribute import Distribution, MeshLevel
+from ddadagrad.mesh.file_supply import FileSupply
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
-from ddadagrad.mesh.prepare import RawMesh, curved, prepared
+from ddadagrad.mesh.supply import MeshSupply
 from ddadagrad.methods.method import Method
 from ddadagrad.methods.options import Options
 from ddadagrad.methods.resolve import resolve
-from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.memory import memory_per_rank, require_memory
 from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.direct_level import MemoryBudget, needs_no_coarse_levels
@@ -43,14 +41,10 @@ _DENSITIES = {
 }
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What rank 0 knows of the mesh file, so that results can keep its node numbers."""
-
-    points: Array
-    notices: list[str]
-    # The numbers of its middle nodes, by their keys.
-    middles: KeyedRows | None = None
+def file_supply(problem: Problem, stored: Array | None, team: Team) -> FileSupply:
+    """Have rank 0 read a problem's mesh. It may have a `stored` partition. This is collective."""
+    start_numba()  # on all ranks at once, not on the others once rank 0 is done
+    return FileSupply(problem.mesh, problem.group_names(), problem.order, stored, team)
 
 
 def bytes_needed(kind: str, cells: float, block: int) -> float:
@@ -60,76 +54,61 @@ def bytes_needed(kind: str, cells: float, block: int) -> float:
 
 
 def check_size(
-    base: Mesh, refine: int, block: int, parts: int, ranks: int, memory: float, order: int = 1
+    counts: dict[str, int],
+    refine: int,
+    block: int,
+    parts: int,
+    ranks: int,
+    memory: float,
+    order: int = 1,
 ) -> None:
     """Refuse a refinement that the ranks cannot hold, and far more parts than there are cells."""
-    growth = 2.0 ** min(base.dimension * refine, 900)
-    need = sum(bytes_needed(kind, growth * len(cells), block) for kind, cells in base.cells.items())
-    cells = growth * base.cell_count
-    need *= (1.7 * 2**base.dimension) ** (order - 1)
+    dimension = KINDS[next(iter(counts))].dimension
+    growth = 2.0 ** min(dimension * refine, 900)
+    need = sum(bytes_needed(kind, growth * count, block) for kind, count in counts.items())
+    cells = growth * sum(counts.values())
+    need *= (1.7 * 2**dimension) ** (order - 1)
     require_memory(need / ranks, memory, f"a mesh of {cells:.3g} cells")
     if parts > max(8 * cells, ranks, 4096):
         raise InputError(f"{parts} subdomains are too many for {cells:.0f} cells")
 
 
 class MeshDiscretisation:
-    """Reads, partitions and refines the mesh, and poses the problem on any of its levels."""
+    """Spreads and refines a mesh, builds its grids, and poses the problem on its `meshes`.
+
+    All ranks call each method. Only rank 0 has the `notices`.
+    """
 
     def __init__(
-        self, problem: Problem, options: Options, team: Team, stored: Array | None
+        self, problem: Problem, options: Options, team: Team, supply: MeshSupply | None = None
     ) -> None:
-        """Set up. `stored` is a partition, needed on rank 0 only."""
-        self.problem, self.team = problem, team
-        self.origin = Origin(np.empty((0, 3)), [])
-        stored_parts = team.broadcast(None if stored is None else int(stored.max()) + 1)
-        memory = memory_per_rank(team)
-        start_numba()  # on all ranks at once, not on the others once rank 0 is done
-        base = team.on_root(lambda: self._read(stored))
-        traits: Any = base and (
-            base.dimension,
-            bool(base.topology.graph.components().any()),
-            *self._cells,
+        """Set up. With no `supply`, rank 0 reads the problem's mesh."""
+        self.problem, self.team, memory = problem, team, memory_per_rank(team)
+        supply = supply or file_supply(problem, None, team)
+        self.traits = traits = supply.traits
+        self.order, self.block = traits.order, traits.dimension if problem.energy.vector else 1
+        self._check_conditions()
+        self.method = self._resolved(options, planar=traits.dimension == 2)
+        settings = self.method.settings
+        self.subdomains = parts = count_subdomains(settings, team.size, traits.stored_parts)
+        check_size(
+            traits.cell_counts, problem.refine, self.block, parts, team.size, memory, self.order
         )
-        dimension, self._several_bodies, self.order, self.file_order, serendipity = team.broadcast(
-            traits
-        )
-        if dimension == 3 and problem.plane != "strain":
+        rings = 1 + (settings.overlap if settings.decomposed else 0)
+        distribution = Distribution(team, parts, rings, problem.paired_names)
+        levels, self.origin = supply.deliver(distribution, problem.refine)
+        self.notices = self._notices(levels[-1])
+        self._build_grids(distribution, distribution.refined(levels, problem.refine))
+        self._finest: Posed | None = None
+
+    def _check_conditions(self) -> None:
+        problem = self.problem
+        if self.traits.dimension == 3 and problem.plane != "strain":
             raise InputError(f"plane = {problem.plane!r} needs a planar mesh")
-        self.block = dimension if problem.energy.vector else 1
         if (problem.changes_basis or problem.pressures) and self.block == 1:
             raise InputError(
                 "rollers, [[pressure]], [[obstacle]] and [[contact]] need a solid's energy"
             )
-        self.method = self._resolved(options, planar=dimension == 2)
-        settings = self.method.settings
-        self.subdomains = count_subdomains(settings, team.size, stored_parts)
-        with team.together():
-            chain = self._levels(base, stored, memory) if base else None
-        budget = MemoryBudget.of(team, self.method, self.subdomains)
-        aggregates = team.broadcast(base is not None and self._needs_coarse_levels(base, budget))
-        del base
-        rings = 1 + (settings.overlap if settings.decomposed else 0)
-        distribution = Distribution(team, self.subdomains, rings, problem.paired_names)
-        levels = distribution.spread(chain, problem.refine)
-        del chain
-        if aggregates:
-            levels = distribution.with_coarse_levels(levels)
-        if self.order == 2:
-            levels.insert(0, distribution.order_elevated(levels[0], serendipity=serendipity))
-        # First order below second is too stiff to start from, so its levels are only projected.
-        self.meshes = [level.shape for level in levels if isinstance(level.shape, Mesh)]
-        del self.meshes[1 if self.order == 2 or problem.changes_basis else len(levels) :]
-        self.grids = [distribution.grid(level, self.block) for level in levels]
-        self.grids[0] = replace(self.grids[0], thin=settings.multilevel and not aggregates)
-        for depth, (fine, coarse) in enumerate(pairwise(self.meshes)):
-            grid, below = self.grids[depth : depth + 2]
-            assert grid.transfer
-            better = partial(interpolated, coarse, below.layout, fine, grid.transfer)
-            self.grids[depth] = replace(grid, interpolate=better)
-        self._plain_grids, labels = self.grids, levels[0].labels
-        self.labels = np.zeros(len(levels[0].keys), np.int32) if labels is None else labels
-        self.posed_grids = len(self.meshes)
-        self._finest: Posed | None = None
 
     def _resolved(self, options: Options, *, planar: bool) -> Method:
         method = resolve(options, block=self.block, planar=planar)
@@ -138,42 +117,55 @@ class MeshDiscretisation:
             return method.with_options(curvature="product")  # the same numbers, in real arithmetic
         return method
 
-    def _read(self, stored: Array | None) -> Mesh:
-        problem = self.problem
-        raw = problem.mesh()
-        mesh, notices, middles = prepared(raw, problem.group_names()), list(raw.notices), None
-        order = problem.order or 1 + bool(raw.quadratic)
-        if order == 2 and not problem.order and _is_of_corners(stored, raw):
-            order = 1
-            notices.append(
-                "the partition is of the corner nodes, so the order is 1; for 2, partition again"
-            )
-        if order == 2:
-            mesh, middles = curved(mesh, raw)
-        elif raw.quadratic:
-            notices.append(f"using only the corner nodes of the {', '.join(raw.quadratic)} cells")
-        if order == 1 and problem.plane != "stress" and is_nearly_incompressible(problem, mesh):
-            notices.append(f"the material is nearly incompressible, so {TOO_STIFF}")
-        self.origin = Origin(raw.points, notices, middles)
-        self._cells = (
-            order,
-            1 + bool(raw.quadratic),
-            bool(raw.quadratic.keys() & {"quad8", "hexahedron20"}),
+    def _notices(self, base: MeshLevel) -> list[str]:
+        assert isinstance(base.shape, Mesh)
+        notices, can_lock = (
+            list(self.traits.notices),
+            self.order == 1 and self.problem.plane != "stress",
         )
-        return mesh
+        with self.team.together():
+            locks = can_lock and is_nearly_incompressible(self.problem, base.shape)
+        if self.team.sum(locks)[0]:
+            notices.append(f"the material is nearly incompressible, so {TOO_STIFF}")
+        return notices if self.team.rank == 0 else []
 
-    def _levels(self, base: Mesh, stored: Array | None, memory: float) -> list[MeshLevel]:
-        refine, parts = self.problem.refine, self.subdomains
-        check_size(base, refine, self.block, parts, self.team.size, memory, self.order)
-        return labelled_levels(base, refine, parts, stored, len(self.origin.points))
+    def _build_grids(self, distribution: Distribution, levels: list[MeshLevel]) -> None:
+        """Add the levels below the file's mesh, and any second-order one above the finest."""
+        base_depth, base = len(levels) - 1, distribution.grid(levels[-1], self.block)
+        bodies = body_numbers(base.graph, base.layout)
+        self._several_bodies = self.team.sum(bodies.any())[0] > 0
+        thin = self._is_thin(base)
+        if self.method.settings.multilevel and not thin:
+            levels = distribution.with_coarse_levels(levels)
+        if self.order == 2:
+            elevated = distribution.order_elevated(levels[0], serendipity=self.traits.serendipity)
+            levels, base_depth = [elevated, *levels], base_depth + 1
+        self.grids = [
+            replace(base, transfer=level.transfer, thin=thin)
+            if depth == base_depth
+            else distribution.grid(level, self.block)
+            for depth, level in enumerate(levels)
+        ]
+        self.meshes = [level.shape for level in levels if isinstance(level.shape, Mesh)]
+        # First order below second is too stiff to start from, and a nodal basis is built for the
+        # finest mesh alone. The coarser levels then have Galerkin projections only.
+        if self.order == 2 or self.problem.changes_basis:
+            self.meshes = self.meshes[:1]
+        for depth, (fine, coarse) in enumerate(pairwise(self.meshes)):
+            grid, below = self.grids[depth : depth + 2]
+            assert grid.transfer
+            better = partial(interpolated, coarse, below.layout, fine, grid.transfer)
+            self.grids[depth] = replace(grid, interpolate=better)
+        self._plain_grids, labels = self.grids, levels[0].labels
+        self.labels = np.zeros(len(levels[0].keys), np.int32) if labels is None else labels
+        self.posed_grids = len(self.meshes)
 
-    def _needs_coarse_levels(self, base: Mesh, budget: MemoryBudget) -> bool:
-        if not self.method.settings.multilevel:
-            return False
+    def _is_thin(self, base: Grid) -> bool:
+        """Say whether the file's mesh is the finest, and cheaper to factorise than to coarsen."""
         if self.problem.refine or self.order == 2:
-            return True
-        grid = Grid(Layout(base.keys, self.block), base.topology.graph, None)
-        return not needs_no_coarse_levels(grid, self.method, budget)
+            return False
+        budget = MemoryBudget.of(self.team, self.method, self.subdomains)
+        return needs_no_coarse_levels(base, self.method, budget)
 
     @property
     def finest(self) -> Posed:
@@ -232,12 +224,3 @@ class MeshDiscretisation:
         if self._finest is None:
             self.change(self.problem)
         return self._discrete
-
-
-def _is_of_corners(stored: Array | None, raw: RawMesh) -> bool:
-    """Before second order, a partition gave all middle nodes to part 0."""
-    if stored is None or len(stored) < len(raw.points) or not stored.any():
-        return False
-    return not any(
-        stored[cells[:, len(KINDS[name].corners) :]].any() for name, cells in raw.quadratic.items()
-    )

@@ -9,8 +9,8 @@ from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Material, Problem
 from ddadagrad.mesh.fields import sampled
+from ddadagrad.mesh.groups import REGION
 from ddadagrad.mesh.mesh import Mesh, row_keys
-from ddadagrad.mesh.prepare import REGION
 
 TOO_STIFF = "first-order cells are far too stiff: set order = 2 under [mesh]"
 

@@ -10,7 +10,8 @@ from ddadagrad.arrays import Vector
 from ddadagrad.errors import InputError
 from ddadagrad.forms.energy import Energy
 from ddadagrad.mesh.fields import Field, Formula
-from ddadagrad.mesh.prepare import EXTERIOR, REGION, RawMesh
+from ddadagrad.mesh.groups import EXTERIOR, REGION
+from ddadagrad.mesh.raw import RawMesh
 from ddadagrad.methods.options import Options
 
 # One field, or one for each component.
@@ -99,6 +100,8 @@ class Problem:
     # A key that `energy` lacks, so that materials must cover every cell.
     missing_key: str | None = None
     order: int | None = None
+    # The array of the mesh file whose values name groups.
+    tags: str | None = None
     plane: str = "strain"
     steps: int | None = None
     # At a rank's nodes on the finest level, in place of `lower` and `upper`.

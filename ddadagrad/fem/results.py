@@ -90,15 +90,15 @@ def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
     Those keys are hashes, so equal ranges of them give equal slabs.
     """
     mesh, layout, team = source.meshes[0], source.grids[0].layout, source.team
-    owned, listed = layout.owned_nodes, source.origin.points
-    keys, middles = mesh.keys[:owned], team.broadcast(source.origin.middles)
+    owned, origin = layout.owned_nodes, source.origin
+    keys, middles = mesh.keys[:owned], origin.middles
     keys = middles.find(keys, keys) if middles else keys
     fraction = np.maximum((keys >> np.uint64(43)).astype(int) - 2**20, 0)
     homes = fraction * team.size >> 20
     received = sent_to(homes, keys, team)
     here = np.concatenate(received)
-    places = public_numbers(here, len(listed))
-    count = max(len(listed), places.max(initial=-1) + 1)
+    places = public_numbers(here, origin.file_nodes)
+    count = max(origin.file_nodes, places.max(initial=-1) + 1)
     first = sum(team.allgather(count)[: team.rank])
     numbers = np.zeros(layout.nodes, dtype=np.int64)
     by_sender = np.split(first + places, np.cumsum([len(part) for part in received])[:-1])
@@ -109,7 +109,7 @@ def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
     for name, mine in {"points": mesh.in_space(mesh.points[:owned]), **values}.items():
         arrays[name] = np.full((count, *mine.shape[1:]), -(name == "subdomain"), dtype=mine.dtype)
         arrays[name][places] = np.concatenate(sent_to(homes, mine, team))
-    arrays["points"][: len(listed), : listed.shape[1]] = listed
+    arrays["points"][: origin.file_nodes][origin.nodes, : origin.points.shape[1]] = origin.points
     for kind, cells in mesh.cells.items():
         arrays[f"cells_{kind}"] = numbers[cells[cells[:, 0] < owned]]
     return Slab(mesh.dimension, arrays)

@@ -9,7 +9,7 @@ from ddadagrad.arrays import Array
 from ddadagrad.fem.discretisation import bytes_needed
 from ddadagrad.fem.energies import BUILT_IN
 from ddadagrad.fem.problem import Condition, Problem
-from ddadagrad.mesh.prepare import RawMesh
+from ddadagrad.mesh.raw import RawMesh
 from ddadagrad.parallel.memory import host_memory, require_memory
 
 _SIDES = ("left", "right", "bottom", "top")

@@ -10,7 +10,7 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.fem.energies import BUILT_IN
 from ddadagrad.fem.problem import Condition, Problem
-from ddadagrad.mesh.prepare import RawMesh
+from ddadagrad.mesh.raw import RawMesh
 
 # The left half's upper outline, from the axis at the back of the jaw to the middle of the handle.
 _QUARTER = np.array(

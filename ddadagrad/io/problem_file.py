@@ -64,6 +64,7 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     _table(document, "the file", document, ("mesh", "energy"))
     mesh = _table(document["mesh"], "[mesh]", ("file", "refine", "order", "tags"), ("file",))
     files["mesh"] = _path(mesh["file"], "[mesh] file", path)
+    tags = str(mesh.get("tags", "")).strip() or None
     base = _table(document["energy"], "[energy]", (*_ENERGY_KEYS, "plane"))
     plane = str(base.pop("plane", "strain")).strip().lower()
     if has_energy and "material" not in document:
@@ -87,7 +88,8 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     bounds = _entries(document, "bound", ("lower", "upper"))
     return Problem(
         name=path.name,
-        mesh=partial(read_mesh, files["mesh"], str(mesh.get("tags", "")).strip() or None),
+        mesh=partial(read_mesh, files["mesh"], tags),
+        tags=tags,
         energy=energy,
         refine=checked_number("[mesh] refine", mesh.get("refine", 0), int, 0),
         load=_values(base.get("load", 0), "load"),

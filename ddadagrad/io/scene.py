@@ -7,7 +7,7 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.io.raster import Raster
 from ddadagrad.mesh.cells import KINDS
-from ddadagrad.mesh.prepare import facets_of
+from ddadagrad.mesh.groups import facets_of
 from ddadagrad.mesh.surface import unit_vectors
 
 # Triangles that cover each kind of face.

@@ -1,13 +1,36 @@
 """Read files as editors on any system save them."""
 
 import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from ddadagrad.errors import InputError
 
+_NOTED: ContextVar[set[Path] | None] = ContextVar("noted", default=None)
+
+
+@contextmanager
+def noting_files() -> Iterator[set[Path]]:
+    """Collect the files that are read within a block, since a mesh may be made of several."""
+    files: set[Path] = set()
+    token = _NOTED.set(files)
+    try:
+        yield files
+    finally:
+        _NOTED.reset(token)
+
+
+def note_file(path: Path) -> None:
+    """Tell `noting_files` of a file that is about to be read."""
+    if (files := _NOTED.get()) is not None:
+        files.add(path.resolve())
+
 
 def read_bytes(path: Path, what: str) -> bytes:
     """Return a file's content, or refuse with the system's reason."""
+    note_file(path)
     try:
         if path.is_char_device():
             raise InputError(f"cannot read the {what} {path}: it is a device")

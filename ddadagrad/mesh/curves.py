@@ -4,6 +4,7 @@ A middle node has the key that refinement would give it, so any rank can look up
 from the mean of its corners.
 """
 
+from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -19,6 +20,14 @@ def middle_keys(corner_keys: Keys, middles: tuple[Corners, ...]) -> Keys:
     """Return the key of each middle node, for rows of corners' keys."""
     mixed = scramble(corner_keys)
     return np.column_stack([mixed[:, middle].sum(axis=1) | MADE for middle in middles])
+
+
+def middle_keys_of(keys: Keys, cells: Mapping[str, Array]) -> Keys:
+    """Return the keys of all middle nodes that some first-order cells can have, with repeats."""
+    found = [
+        middle_keys(keys[block], quadratic_kind(kind).middles) for kind, block in cells.items()
+    ]
+    return np.concatenate([each.ravel() for each in found])
 
 
 class KeyedRows(NamedTuple):
@@ -76,14 +85,20 @@ def _check_curved(name: str, places: Array) -> None:
         )
 
 
-def middles_of(points: Array, cells: dict[str, Array]) -> tuple[KeyedRows, KeyedRows]:
-    """Return the file's number of each middle node, and the offset of each that is off its mean."""
+def middles_of(
+    points: Array, cells: dict[str, Array], in_file: Array
+) -> tuple[KeyedRows, KeyedRows]:
+    """Return the file's number of each middle node, and the offset of each that is off its mean.
+
+    `cells` has second-order cells by their kind, and `in_file` the file's number of each point.
+    """
     numbers, offsets = [], []
     for name, block in cells.items():
         kind, full = KINDS[name], quadratic_kind(KINDS[name].linear.name)
         corners, given = len(kind.corners), len(kind.middles)
-        keys = middle_keys(block[:, :corners].astype(np.uint64), full.middles)
-        numbers.append((keys[:, :given].ravel(), block[:, corners:].ravel().astype(np.uint64)))
+        listed = in_file.astype(np.uint64)[block]
+        keys = middle_keys(listed[:, :corners], full.middles)
+        numbers.append((keys[:, :given].ravel(), listed[:, corners:].ravel()))
         places = points[block]
         if not np.isfinite(places).all():
             raise InputError(

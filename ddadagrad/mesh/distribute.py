@@ -1,5 +1,6 @@
 """Partition a coarse mesh on rank 0, deal out its pieces, and refine them where they land."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +23,7 @@ from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
 
 # Refinement moves a border by half a cell, so parts need some size to stay in balance.
-_CELLS_PER_PART = 400
+CELLS_PER_PART = 400
 _FEWEST_CELLS = 2000
 
 
@@ -110,7 +111,7 @@ def labelled_levels(
         if stored is not None:
             enough = counts[-1] >= len(stored)
         else:
-            enough = mesh.cell_count >= max(_FEWEST_CELLS, _CELLS_PER_PART * parts)
+            enough = mesh.cell_count >= max(_FEWEST_CELLS, CELLS_PER_PART * parts)
             enough &= len(mesh.keys) > COARSEST_NODES
         if enough:
             break
@@ -196,14 +197,44 @@ class Distribution:
             pieces.append(piece)
         return pieces + chain[len(pieces) :]
 
-    def spread(self, chain: list[MeshLevel] | None, refinements: int) -> list[MeshLevel]:
-        """Deal out rank 0's levels, and refine until there are `refinements` above the file's."""
-        team, whole = self.team, chain or []
-        meshes = [level.shape for level in whole if isinstance(level.shape, Mesh)]
-        if team.size > 1 and 1 < len(meshes) <= refinements:
-            shape = _regrouped(meshes[0], meshes[-1], self._owners(whole[0].labels))
-            whole = [replace(whole[0], shape=shape), *whole[1:]]
-        mine = team.deal(whole, self._share_of)
+    def own_share(self, chain: list[MeshLevel]) -> list[MeshLevel]:
+        """Cut this rank's piece from levels that hold at least that much."""
+        return self._share_of(chain, range(self.team.rank, self.team.rank + 1))
+
+    def _lined_up(self, chain: list[MeshLevel], refinements: int) -> list[MeshLevel]:
+        """Regroup the finest level's cells, if it is a refined one that will be refined further."""
+        meshes = [level.shape for level in chain if isinstance(level.shape, Mesh)]
+        if not 1 < len(meshes) <= refinements:
+            return chain
+        shape = _regrouped(meshes[0], meshes[-1], self._owners(chain[0].labels))
+        return [replace(chain[0], shape=shape), *chain[1:]]
+
+    def dealt(self, chain: list[MeshLevel], refinements: int) -> list[MeshLevel]:
+        """Return this rank's share of rank 0's whole levels. This is collective."""
+        if self.team.size == 1:
+            return chain
+        return self.team.deal(self._lined_up(chain, refinements), self._share_of)
+
+    def subdomains_shares(
+        self, chain: list[MeshLevel], refinements: int
+    ) -> Iterator[list[MeshLevel]]:
+        """On one rank, yield the share that each subdomain would get on a rank of its own."""
+        each = _RankForEach(self.team, self.parts, self.rings, self.replicated)
+
+        def halved(levels: list[MeshLevel], parts: range) -> Iterator[list[MeshLevel]]:
+            if len(parts) == 1:
+                yield levels
+                return
+            for half in parts[: len(parts) // 2], parts[len(parts) // 2 :]:
+                yield from halved(each._share_of(levels, half), half)
+
+        return halved(
+            each._lined_up(chain, refinements) if self.parts > 1 else chain, range(self.parts)
+        )
+
+    def refined(self, levels: list[MeshLevel], refinements: int) -> list[MeshLevel]:
+        """Refine this rank's levels until there are `refinements` above the file's."""
+        mine = list(levels)
         while len(mine) <= refinements:
             assert isinstance(mine[0].shape, Mesh)
             mine.insert(0, self._kept_of(mine[0], *refined(mine[0].shape)))
@@ -233,9 +264,20 @@ class Distribution:
         piece, nodes = (finer, None) if finer.whole else self._piece(finer, range(rank, rank + 1))
         return replace(piece, transfer=parentage.transfer(nodes))
 
-    def grid(self, level: MeshLevel, block: int) -> Grid:
-        """Connect a level with the other ranks' pieces of its level."""
+    def layout(self, level: MeshLevel, block: int) -> Layout:
+        """Connect a level with the other ranks' pieces of it. This is collective."""
         if level.whole:
-            return Grid(Layout(level.keys, block), level.graph, level.transfer)
-        layout = Layout(level.keys, block, self.team, self._owners(level.labels))
-        return Grid(layout, level.graph, level.transfer)
+            return Layout(level.keys, block)
+        return Layout(level.keys, block, self.team, self._owners(level.labels))
+
+    def grid(self, level: MeshLevel, block: int) -> Grid:
+        """Return a level as the solver takes it. This is collective."""
+        return Grid(self.layout(level, block), level.graph, level.transfer)
+
+
+class _RankForEach(Distribution):
+    """The distribution in which each subdomain has a rank of its own."""
+
+    def _owners(self, labels: Array | None) -> Array:
+        assert labels is not None
+        return labels

@@ -114,6 +114,10 @@ class Mesh:
         points = self.axes.take(nodes, 1, axes, "clip").T
         return replace(self, points=points, keys=self.keys[nodes], cells=kept, groups=groups)
 
+    def renumbered(self, nodes: Array) -> "Mesh":
+        """Keep all cells, and the nodes that they use in the given order."""
+        return self.on_nodes(nodes, {kind: np.arange(len(c)) for kind, c in self.cells.items()})
+
     @property
     def quadratic(self) -> bool:
         """Whether the cells have middle nodes."""

@@ -2,96 +2,100 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Mask, as_index
-from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.arrays import Array, Index, Keys, Mask, as_index
+from ddadagrad.errors import InputError
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.curves import KeyedRows, middles_of
-from ddadagrad.mesh.mesh import Cells, Mesh, cells_among, row_keys
-
-# The group of all outer facets. No problem file can name it, since names may not be empty.
-EXTERIOR = ""
-# Put before a name, this asks for the cells that it stands for.
-REGION = "\0"
-
-
-@dataclass
-class RawMesh:
-    """Points, cells and groups as given. A group may be nodes alone, under the kind "nodes"."""
-
-    points: Array
-    cells: dict[str, Array]
-    groups: dict[str, dict[str, Array]] = field(default_factory=dict)
-    notices: list[str] = field(default_factory=list)
-    # The names of the file's integer arrays over cells.
-    arrays: list[str] = field(default_factory=list)
-    # The second-order ones among the cells, with all their nodes.
-    quadratic: dict[str, Array] = field(default_factory=dict)
-
-
-def cells_of_tag(tag: str) -> str:
-    """Name the cells that have a number which facets have too."""
-    return f"{tag} (cells)"
+from ddadagrad.mesh.groups import distinct, named_group
+from ddadagrad.mesh.mesh import Cells, Mesh
+from ddadagrad.mesh.raw import RawMesh
 
 
 def prepared(raw: RawMesh, names: Iterable[str]) -> Mesh:
     """Check the mesh, keep the named groups, and put neighbours close together in memory."""
-    cells = _solid_cells(raw)
-    in_use = np.zeros(len(raw.points), dtype=bool)
-    for block in cells.values():
-        in_use[block] = True
+    cells, in_use = solid_cells(raw)
     points, height = _own_coordinates(raw.points, in_use, KINDS[next(iter(cells))].dimension)
-    affine, spacing = map(
-        min, zip(*(_check_shapes(*each, points) for each in cells.items()), strict=True)
-    )
+    mesh = checked(points, np.arange(len(points), dtype=np.uint64), cells, height)
+    groups = {name: named_group(raw, name, mesh.cells, in_use) for name in names}
+    return replace(mesh, groups=groups).renumbered(by_first_use(mesh.cells, len(points)))
+
+
+def checked(points: Array, keys: Keys, cells: Cells, height: float) -> Mesh:
+    """Refuse flat and folded cells. Return a mesh with each of the others once, along a curve."""
+    shapes = [_check_shapes(kind, block, points) for kind, block in cells.items()]
+    affine, spacing = map(min, zip(*shapes, strict=True))
     cells = {kind: _along_curve(distinct(block), points) for kind, block in cells.items()}
-    groups = {name: _group(raw, name, cells, in_use) for name in names}
-    uses = np.concatenate([block.ravel() for block in cells.values()])
-    first_use = np.empty(len(points), dtype=int)
-    first_use[uses[::-1]] = np.arange(len(uses))[::-1]
-    nodes = np.flatnonzero(in_use)
-    whole = Mesh(
-        points, np.arange(len(points), dtype=np.uint64), cells, groups, affine, height, spacing
-    )
-    every = {kind: np.arange(len(block)) for kind, block in cells.items()}
-    return whole.on_nodes(nodes[np.argsort(first_use[nodes])], every)
+    return Mesh(points, keys, cells, {}, affine, height, spacing)
 
 
-def _solid_cells(raw: RawMesh) -> Cells:
-    present = {kind: block for kind, block in raw.cells.items() if len(block)}
+@kernel
+def _list_new(uses: Index, seen: Mask, out: Array, count: int) -> int:
+    for node in uses:
+        if not seen[node]:
+            seen[node], out[count] = True, node
+            count += 1
+    return count
+
+
+def by_first_use(cells: Cells, node_count: int) -> Array:
+    """List the nodes that the cells use, in the order in which they first use them."""
+    seen, nodes, count = np.zeros(node_count, bool), np.empty(node_count, np.int64), 0
+    for block in cells.values():
+        count = _list_new(block.ravel(), seen, nodes, count)
+    return nodes[:count]
+
+
+def solid_kinds(raw: RawMesh) -> list[str]:
+    """List the kinds of cell that make up the body, which are those of the highest dimension."""
+    present = [kind for kind, block in raw.cells.items() if len(block)]
     dimension = max((KINDS[kind].dimension for kind in present), default=0)
     if dimension < 2:
         raise InputError(
             "the mesh has no triangles, quadrilaterals, tetrahedra or hexahedra. Gmsh saves only "
             "cells in physical groups: add a Physical Surface or Volume"
         )
-    everything = [*present.values(), *(m for g in raw.groups.values() for m in g.values())]
+    kinds = [kind for kind in present if KINDS[kind].dimension == dimension]
+    if dimension == 3 and len(kinds) > 1:
+        raise InputError("the mesh mixes tetrahedra and hexahedra, whose faces cannot match")
+    return kinds
+
+
+def solid_cells(raw: RawMesh) -> tuple[Cells, Mask]:
+    """Return the body's cells, and mark the nodes that they use."""
+    everything = [*raw.cells.values(), *(m for g in raw.groups.values() for m in g.values())]
     if any(b.size and not 0 <= b.min() <= b.max() < len(raw.points) for b in everything):
         raise InputError("the mesh has a cell or group that uses a node which it does not list")
-    cells = {k: as_index(block) for k, block in present.items() if KINDS[k].dimension == dimension}
-    if dimension == 3 and len(cells) > 1:
-        raise InputError("the mesh mixes tetrahedra and hexahedra, whose faces cannot match")
-    return cells
+    cells = {kind: as_index(raw.cells[kind]) for kind in solid_kinds(raw)}
+    in_use = np.zeros(len(raw.points), dtype=bool)
+    in_use[by_first_use(cells, len(in_use))] = True
+    return cells, in_use
+
+
+def require_flat(extent: Array, dimension: int) -> None:
+    """Refuse a mesh of triangles or quadrilaterals whose bounding box has a depth."""
+    if len(extent) > dimension and extent[2] > 1e-9 * extent.max():
+        raise InputError(
+            "the mesh is a surface that does not lie in a plane z = constant. If it bounds a "
+            "solid, mesh the volume too, and in Gmsh put it in a Physical Volume"
+        )
 
 
 def _own_coordinates(points: Array, in_use: Array, dimension: int) -> tuple[Array, float]:
+    """Return the points with one coordinate for each dimension, and the z of a planar mesh."""
     points = np.asarray(points, dtype=float)
-    for node in np.flatnonzero(in_use & ~np.isfinite(points).all(axis=1))[:1]:
+    if len(faulty := np.flatnonzero(in_use & ~np.isfinite(points).all(axis=1))):
+        node = faulty[0]
         raise InputError(f"mesh node {node} (counted from 0) has the coordinates {points[node]}")
     if points.shape[1] < dimension:
         raise InputError(f"the mesh's cells need {dimension} coordinates a node")
     if points.shape[1] == dimension:
         return points, 0.0
-    extent = np.ptp(points[in_use], axis=0)
-    if extent[2] > 1e-9 * extent.max():
-        raise InputError(
-            "the mesh is a surface that does not lie in a plane z = constant. If it bounds a "
-            "solid, mesh the volume too, and in Gmsh put it in a Physical Volume"
-        )
+    require_flat(np.ptp(points[in_use], axis=0), dimension)
     return np.ascontiguousarray(points[:, :2]), float(points[in_use.argmax(), 2])
 
 
@@ -140,7 +144,8 @@ def _check_shapes(name: str, cells: Index, points: Array) -> tuple[bool, float]:
         for corner in kind.corners[: 1 if kind.simplex else None]
     ]
     traits = _measure_corners(cells, as_index(frames), np.ascontiguousarray(points), sound)
-    for cell in np.flatnonzero(~sound)[:1]:
+    if not sound.all():
+        cell = sound.argmin()
         centre = ", ".join(f"{value:.6g}" for value in points[cells[cell]].mean(axis=0))
         raise InputError(
             f"the mesh has {np.count_nonzero(~sound)} degenerate (flat or folded) cell(s); the "
@@ -149,46 +154,10 @@ def _check_shapes(name: str, cells: Index, points: Array) -> tuple[bool, float]:
     return traits
 
 
-@kernel
-def _count_alike(cells: Index, nodes: int, counts: Index) -> None:
-    """At the first of the cells that have the same nodes, count them; leave zero at the others."""
-    width = cells.shape[1]
-    # The cells with one lowest node form a list, of which each knows the one before.
-    latest, earlier = np.full(nodes, -1, np.int32), np.empty(len(cells), np.int32)
-    sums = np.empty(len(cells), np.uint32)
-    for cell in range(len(cells)):
-        lowest, total = cells[cell, 0], np.uint32(0)
-        for k in range(width):
-            lowest, total = min(lowest, cells[cell, k]), np.uint32(total + cells[cell, k])
-        other = latest[lowest]
-        while other >= 0:
-            shared = 0
-            for k in range(width * width if sums[other] == total else 0):
-                shared += cells[cell, k // width] == cells[other, k % width]
-            if shared >= width:
-                break
-            other = earlier[other]
-        counts[cell if other < 0 else other] += 1
-        if other < 0:
-            sums[cell], earlier[cell], latest[lowest] = total, latest[lowest], cell
-
-
-def _grouped_rows(cells: Array) -> tuple[Array, Array]:
-    """Return the first of the cells with the same nodes, and how many there are of each."""
-    counts = np.zeros(len(cells), np.uint32)
-    _count_alike(as_index(cells), int(cells.max(initial=0)) + 1, counts)
-    firsts = np.flatnonzero(counts)
-    return firsts, counts[firsts]
-
-
-def distinct(cells: Array) -> Array:
-    """Drop repeats: Gmsh 2.2 writes a cell once for each group that it is in."""
-    firsts = _grouped_rows(cells)[0]
-    return cells if len(firsts) == len(cells) else cells.take(firsts, axis=0)
-
-
 def _along_curve(cells: Array, points: Array) -> Array:
     """Sort cells along Morton's space-filling curve."""
+    if not len(cells):
+        return cells
     used = np.zeros(len(points), dtype=bool)
     used[cells[:, 0]] = True
     places = points[used] - points[used].min(axis=0)
@@ -204,92 +173,11 @@ def _along_curve(cells: Array, points: Array) -> Array:
     return cells.take(order & (2**shift - 1), axis=0)
 
 
-def facets_of(cells: Cells) -> tuple[str, Array, Array]:
-    """Return the kind of facet, all facets, and how many cells each one bounds."""
-    kinds = [KINDS[name] for name in cells]
-    sides = [cells[kind.name][:, kind.facets].reshape(-1, len(kind.facets[0])) for kind in kinds]
-    facets = np.concatenate(sides)
-    firsts, counts = _grouped_rows(facets)
-    return kinds[0].facet_kind, facets[firsts], counts
-
-
-def _spanned_by(nodes: Array, cells: Cells, node_count: int) -> dict[str, Array]:
-    """Find what a set of nodes stands for, so that refinement can add the nodes between them."""
-    chosen = np.zeros(node_count, dtype=bool)
-    chosen[nodes] = True
-    facet_kind, facets, counts = facets_of(cells)
-    inside = chosen[facets].all(axis=1)
-    outer = facets[inside & (counts == 1)]
-    on_surface = np.zeros(node_count, dtype=bool)
-    on_surface[facets[counts == 1]] = True
-    if not on_surface[nodes].all():  # a region or an inner surface
-        solid = {kind: block[chosen[block].all(axis=1)] for kind, block in cells.items()}
-        if any(map(len, solid.values())):
-            return solid | {facet_kind: outer}
-        outer = facets[inside]
-    if len(outer) or facet_kind == "line":
-        return {facet_kind: outer}
-    edges = facets_of({facet_kind: facets})[1]
-    return {"line": edges[chosen[edges].all(axis=1)]}
-
-
-def _nodes_of(blocks: Iterable[Array], in_use: Mask) -> Array:
-    chosen = np.zeros(len(in_use), dtype=bool)
-    for block in blocks:
-        chosen[block] = True
-    return np.flatnonzero(chosen & in_use)
-
-
-def _group(raw: RawMesh, name: str, cells: Cells, in_use: Array) -> Cells:
-    if name == EXTERIOR:
-        kind, facets, counts = facets_of(cells)
-        return {kind: as_index(facets[counts == 1])}
-    if name.startswith(REGION):
-        return _region(raw, name.removeprefix(REGION), cells, len(in_use))
-    given = _named(raw, name, "boundary")
-    nodes = _nodes_of(given.values(), in_use)
-    if "nodes" in given and not np.array_equal(_nodes_of([given["nodes"]], in_use), nodes):
-        # A deck may give one name to a set of nodes and to other cells.
-        given, nodes = {"nodes": given["nodes"]}, _nodes_of([given["nodes"]], in_use)
-    if not len(nodes):
-        raise InputError(f"boundary {name!r} holds no node of the mesh's cells")
-    if given.pop("nodes", None) is not None and not any(map(len, given.values())):
-        given = _spanned_by(nodes, cells, len(in_use))
-    place = np.where(in_use, np.arange(len(in_use)), -1)
-    group = {kind: cells_among(distinct(members), place)[0] for kind, members in given.items()}
-    return group | {"vertex": as_index(nodes[:, None])}
-
-
-def _region(raw: RawMesh, name: str, cells: Cells, node_count: int) -> Cells:
-    given = raw.groups.get(cells_of_tag(name)) or _named(raw, name, "region")
-    if given.keys() == {"nodes"}:
-        chosen = np.isin(np.arange(node_count), given["nodes"])
-        given = {kind: block[chosen[block].all(axis=1)] for kind, block in cells.items()}
-    region = {
-        kind: block[np.isin(row_keys(block), row_keys(given[kind]))]
-        for kind, block in cells.items()
-        if kind in given
-    }
-    if not any(map(len, region.values())):
-        raise InputError(f"region {name!r} holds no cell: it names a boundary")
-    return region
-
-
-def _named(raw: RawMesh, name: str, what: str) -> dict[str, Array]:
-    alike = [known for known in raw.groups if known.casefold() == name.casefold()]
-    if not alike:
-        hint = "" if raw.groups else "; this mesh names nothing, so select with 'where'"
-        if raw.arrays[1:]:
-            hint = f"; for numbers, set [mesh] tags to one of its arrays: {', '.join(raw.arrays)}"
-        raise InputError(f"{unknown_name(what, name, raw.groups)}{hint}")
-    if name not in alike and len(alike) > 1:
-        raise InputError(f"{what} {name!r} could mean any of {', '.join(alike)}")
-    return dict(raw.groups[name if name in alike else alike[0]])
-
-
 def curved(mesh: Mesh, raw: RawMesh) -> tuple[Mesh, KeyedRows | None]:
     """Give a mesh the shape of the file's second-order cells; return their middles' numbers."""
     if not raw.quadratic:
         return mesh, None
-    numbers, offsets = middles_of(raw.points[:, : mesh.dimension], raw.quadratic)
+    numbers, offsets = middles_of(
+        raw.points[:, : mesh.dimension], raw.quadratic, np.arange(len(raw.points))
+    )
     return replace(mesh, offsets=offsets, affine=False) if len(offsets.keys) else mesh, numbers

@@ -96,6 +96,10 @@ class Team:
         """Return rank 0's item on every rank."""
         return item if self.size == 1 else self._objects.bcast(item)
 
+    def scatter(self, items: list[T] | None) -> T:
+        """Return this rank's item of rank 0's list."""
+        return cast(T, items[0] if items and self.size == 1 else self._objects.scatter(items))
+
     def gather(self, item: T) -> list[T]:
         """Return all ranks' items on rank 0, and an empty list elsewhere."""
         return [item] if self.size == 1 else self._objects.gather(item) or []

@@ -34,6 +34,13 @@ def parts_of(edges: SciPyMatrix, parts: int, *, bisect: bool) -> Array:
     return np.array(labels, np.int32)
 
 
+def weighted_parts_of(edges: SciPyMatrix, sizes: Array, parts: int) -> Array:
+    """Label a graph whose nodes have sizes, and whose edges' values are their weights."""
+    weights = {"vweights": sizes.astype(np.int64), "eweights": edges.data.astype(np.int64)}
+    found = _pymetis().part_graph(parts, adjacency=_adjacency(edges), recursive=True, **weights)
+    return np.array(found[1], np.int32)
+
+
 def nested_dissection(edges: SciPyMatrix) -> Array:
     """List its nodes in an order of elimination."""
     return np.array(_pymetis().nested_dissection(adjacency=_adjacency(edges))[0], np.int64)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ddadagrad.arrays import Array, SciPyMatrix
-from ddadagrad.sparse.metis import parts_of
+from ddadagrad.sparse.metis import parts_of, weighted_parts_of
 
 
 def partition(pattern: SciPyMatrix, parts: int, *, symmetric: bool = False) -> Array:
@@ -22,6 +22,12 @@ def partition(pattern: SciPyMatrix, parts: int, *, symmetric: bool = False) -> A
     # The k-way method leaves parts empty when they are small; bisection seldom does.
     bisect = parts <= 8 or nodes < 30 * parts
     return _fill_empty_parts(parts_of(edges, parts, bisect=bisect), parts)
+
+
+def weighted_partition(edges: SciPyMatrix, sizes: Array, parts: int) -> Array:
+    """Label nodes that have sizes. `edges` is symmetric, with whole weights and no diagonal."""
+    edges.sort_indices()
+    return _fill_empty_parts(weighted_parts_of(edges, sizes, parts), parts)
 
 
 def _fill_empty_parts(labels: Array, parts: int) -> Array:

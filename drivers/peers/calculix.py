@@ -17,8 +17,8 @@ import numpy as np
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.io.meshes.deck_elements import FACES
 from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.groups import facets_of
 from ddadagrad.mesh.mesh import Mesh, row_keys
-from ddadagrad.mesh.prepare import facets_of
 from peers.contest import Answer, Assembled, Judge, discretised
 
 CONTACT_SETTINGS = {

@@ -9,7 +9,8 @@ import ddadagrad
 from ddadagrad.mesh.aggregation import coarsened
 from ddadagrad.mesh.hull import nearest_in_hull
 from ddadagrad.mesh.point_graph import PointGraph
-from ddadagrad.mesh.prepare import RawMesh, prepared
+from ddadagrad.mesh.prepare import prepared
+from ddadagrad.mesh.raw import RawMesh
 from ddadagrad.parallel.team import Team
 
 

@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 
 import ddadagrad
 from ddadagrad import InputError
-from ddadagrad.mesh.prepare import EXTERIOR, RawMesh, facets_of, prepared
+from ddadagrad.mesh.groups import EXTERIOR, facets_of
+from ddadagrad.mesh.prepare import prepared
+from ddadagrad.mesh.raw import RawMesh
 from ddadagrad.mesh.refine import refined
 
 KINDS = ["triangle", "quad", "tetra", "hexahedron"]

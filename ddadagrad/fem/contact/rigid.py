@@ -10,8 +10,8 @@ from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.contact.rows import Rows
 from ddadagrad.fem.problem import Condition
 from ddadagrad.mesh.fields import Field, require, sampled
+from ddadagrad.mesh.groups import EXTERIOR
 from ddadagrad.mesh.mesh import Mesh
-from ddadagrad.mesh.prepare import EXTERIOR
 from ddadagrad.mesh.surface import Surface, unit_vectors
 from ddadagrad.parallel.layout import Layout
 

@@ -11,7 +11,8 @@ from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.curves import in_standard_order
-from ddadagrad.mesh.prepare import RawMesh, cells_of_tag
+from ddadagrad.mesh.groups import cells_of_tag
+from ddadagrad.mesh.raw import RawMesh
 
 Parts = dict[str, list[Array]]
 # The array of a format that has its own numbers for groups.

@@ -13,8 +13,8 @@ from ddadagrad.io.meshes.deck_elements import FACES, ElementType
 from ddadagrad.io.meshes.deck_part import Members, Part
 from ddadagrad.io.meshes.deck_syntax import Card
 from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.groups import facets_of
 from ddadagrad.mesh.mesh import row_keys
-from ddadagrad.mesh.prepare import facets_of
 from ddadagrad.parallel.memory import host_memory, require_memory
 
 # A kind of cell, or "nodes", and its rows.

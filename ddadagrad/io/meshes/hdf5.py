@@ -10,6 +10,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
+from ddadagrad.io.text import note_file
 from ddadagrad.parallel.memory import host_memory, require_memory
 
 SIGNATURE = b"\x89HDF"
@@ -48,6 +49,7 @@ def opened(path: Path) -> Any:
 
     if not path.is_file():
         raise InputError(f"it needs {path}, which is not a file")
+    note_file(path)
     require_sound(path)
     try:
         return h5py.File(path, "r", locking=False)

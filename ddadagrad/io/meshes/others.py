@@ -16,7 +16,7 @@ import numpy as np
 from ddadagrad.errors import InputError
 from ddadagrad.io.meshes import hdf5
 from ddadagrad.io.meshes.contents import Contents, type_with
-from ddadagrad.io.text import decoded
+from ddadagrad.io.text import decoded, note_file
 
 _MOST_EMPTY_READS = 100
 _ALWAYS_TEXT = (".avs", ".dat", ".tec", ".mdpa", ".wkt", ".vol", ".post", ".dato")
@@ -68,6 +68,7 @@ class _Text(_EndGuard, io.TextIOWrapper):
 
 
 def _guarded_open(path: Any, mode: str = "r", **_: Any) -> Any:
+    note_file(Path(path))
     raw = io.FileIO(path)
     return _Binary(raw) if "b" in mode else _Text(io.BufferedReader(raw), "utf-8", "replace")
 

@@ -10,7 +10,7 @@ from ddadagrad.io.meshes import gmsh
 from ddadagrad.io.meshes.contents import Contents
 from ddadagrad.io.text import read_bytes
 from ddadagrad.mesh.cells import KINDS
-from ddadagrad.mesh.prepare import RawMesh
+from ddadagrad.mesh.raw import RawMesh
 
 # Modules here, each with a function `read(content, path)`, and their extensions.
 _READERS = {

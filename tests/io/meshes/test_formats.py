@@ -14,7 +14,8 @@ from scipy.io import netcdf_file
 import ddadagrad
 from ddadagrad import InputError
 from ddadagrad.io.meshes.reader import read_mesh
-from ddadagrad.mesh.prepare import RawMesh, prepared
+from ddadagrad.mesh.prepare import prepared
+from ddadagrad.mesh.raw import RawMesh
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 LOADED = '[energy]\nkind = "poisson"\nload = 1\n[[dirichlet]]\nvalue = 0\n'

@@ -1,0 +1,49 @@
+"""What brings a mesh to the ranks: a file that rank 0 reads, or pieces that each rank reads."""
+
+from typing import NamedTuple, Protocol
+
+from ddadagrad.arrays import Array
+from ddadagrad.mesh.curves import KeyedRows
+from ddadagrad.mesh.distribute import Distribution, MeshLevel
+
+
+class MeshTraits(NamedTuple):
+    """What all ranks know of a mesh before they have any of it."""
+
+    dimension: int
+    # The number of cells of each first-order kind, before any refinement.
+    cell_counts: dict[str, int]
+    # The order that the problem is solved at, and that of the file's cells.
+    order: int
+    file_order: int
+    # Whether quadratic cubes have middle nodes on their edges alone.
+    serendipity: bool
+    # The number of subdomains, if a stored partition fixes it.
+    stored_parts: int | None
+    notices: list[str]
+
+
+class Origin(NamedTuple):
+    """What lets a result keep the node numbers of the mesh file, those of unused nodes too."""
+
+    # On rank 0, the number of the file's nodes; some of those, which include all that no rank
+    # holds; and their coordinates. Other ranks have none.
+    file_nodes: int
+    nodes: Array | slice
+    points: Array
+    # On each rank, the file's numbers of its middle nodes, by their keys.
+    middles: KeyedRows | None
+
+
+class MeshSupply(Protocol):
+    """A source of a partitioned mesh, which can be drawn on once."""
+
+    traits: MeshTraits
+
+    def deliver(
+        self, distribution: Distribution, refinements: int
+    ) -> tuple[list[MeshLevel], Origin]:
+        """Return this rank's levels, from the finest down to the file's mesh. This is collective.
+
+        They may have fewer than the `refinements` that are wanted, and ranks then make the rest.
+        """
