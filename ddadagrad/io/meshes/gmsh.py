@@ -63,7 +63,7 @@ class _File:
         if not 2 <= self.version < 3 and self.version not in (4.0, 4.1):
             raise InputError(f"it has Gmsh's format {self.version}; save it as 4.1 or 2.2")
         self.size = "u4" if header[3] == b"4" and self.version > 4 else "u8"
-        self._order: ByteOrder = ">" if content[header.end() :][:4] == b"\0\0\0\1" else "<"
+        self._order: ByteOrder = ">" if content.startswith(b"\0\0\0\1", header.end()) else "<"
         self.sections: dict[str, memoryview] = {}
         position = header.start()
         while start := _SECTION.search(content, position):

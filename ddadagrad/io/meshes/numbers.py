@@ -7,6 +7,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array, allocate
 from ddadagrad.errors import InputError
+from ddadagrad.io.meshes.decimals import scan_decimals
 from ddadagrad.jit import kernel
 
 ByteOrder = Literal["<", ">"]
@@ -33,9 +34,24 @@ def _whole_numbers(text: Array, out: Array) -> int:
 
 def numbers_in(text: bytes | memoryview) -> Array:
     """Return the numbers between white space: as integers if all are such, which is far quicker."""
-    whole = allocate(len(text) // 2 + 1, np.int64)
-    if (count := _whole_numbers(np.frombuffer(text, np.uint8), whole)) >= 0:
+    letters, whole = np.frombuffer(text, np.uint8), allocate(len(text) // 2 + 1, np.int64)
+    if (count := _whole_numbers(letters, whole)) >= 0:
         return whole[:count]
+    # A file with more words than this that are not plain decimals goes to NumPy as a whole.
+    values, others = whole.view(float), np.empty((len(text) // 400 + 1, 3), np.int64)
+    count, other_count = scan_decimals(letters, values, others)
+    if count < 0:
+        return _by_numpy(text)
+    if other_count:
+        places, starts, ends = others[:other_count].T.tolist()
+        rest = _by_numpy(b" ".join(text[a:b] for a, b in zip(starts, ends, strict=True)))
+        if len(rest) != other_count:  # NumPy splits words such as 1-2
+            return _by_numpy(text)
+        values[places] = rest
+    return values[:count]
+
+
+def _by_numpy(text: bytes | memoryview) -> Array:
     try:
         with warnings.catch_warnings(action="error"):
             return np.fromstring(bytes(text).replace(b"D", b"e").replace(b"d", b"e"), sep=" ")

@@ -70,7 +70,7 @@ def _check_last_cell(mesh: RawMesh) -> None:
 def read_mesh(path: Path, tags: str | None = None) -> RawMesh:
     """Return the cells, and groups by name and by number. `tags` names the array of numbers."""
     content = read_bytes(path, "mesh")
-    if not content.strip():
+    if not content or content.isspace():
         raise InputError(f"the mesh {path} is empty")
     try:
         with np.errstate(all="ignore"):
