@@ -13,10 +13,12 @@ from ddadagrad.fem.loading.history import HistoryStore, LoadHistory
 from ddadagrad.fem.loading.increment import IncrementSolver, TimedProblem
 from ddadagrad.fem.loading.steps import load_steps
 from ddadagrad.fem.problem import Problem
-from ddadagrad.fem.results import slab_of
+from ddadagrad.fem.results import frame_of, frames_of
 from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.io.partition_file import read_partition
 from ddadagrad.io.pieces import Pieces
+from ddadagrad.io.series import SeriesWriter
+from ddadagrad.io.step_archive import StepArchive
 from ddadagrad.mesh.supply import MeshSupply
 from ddadagrad.methods.options import Options
 from ddadagrad.parallel.team import Team
@@ -33,6 +35,9 @@ class MeshSetup:
     # The last run's displacement, and its remarks on the discretisation.
     last: Vector | None = None
     doubts: Sequence[str] = ()
+    # What writes each load step as it ends, and whether the solution must be able to do so again.
+    series: SeriesWriter | None = None
+    keeps_steps = True
 
     def __init__(
         self, problem: Problem, team: Team, partition: FileName | None, options: Options
@@ -86,26 +91,33 @@ class MeshSetup:
         """Take the load steps, from a displacement with ghosts or else from a start of our own."""
         source, history = self.source, LoadHistory(self.problem.steps or 1, start, start)
         layout = source.grids[0].layout
+        archive = StepArchive(layout, self._store.folder if self._store else None)
         solver = IncrementSolver(
             self.timed,
             history,
             callback,
-            self._store and HistoryStore(self._store, history, layout),
+            self._store and HistoryStore(self._store, history, archive),
             self.setup_seconds,
             deadline=time.perf_counter() + source.method.settings.max_time,
             cycles_are_given="max_cycles" in self._options.values,
         )
         for step in load_steps(solver):
+            if not step.is_last and (self._store or self.keeps_steps):
+                archive.append(step.values)
+            if not step.is_last and self.series:
+                times = [record["t"] for record in history.records]
+                self.series.add(times, frame_of(source, step.values))
             self.announce(Step(history.records[-1]))
             self.last = step.displacement
         self.setup_seconds, self.doubts = 0.0, list(history.remarks.values())
         remarks = (*step.result.remarks, *self.doubts)
         return Solution(
-            **vars(replace(step.result, x=history.frames[-1]["solution"], remarks=remarks)),
+            **vars(replace(step.result, x=step.values["solution"], remarks=remarks)),
             **step.summary,
             steps=tuple(map(Step, history.records)),
             points=source.meshes[0].points[: layout.owned_nodes].copy(),
             _name=self.problem.name,
             _team=source.team,
-            _slabs=[partial(slab_of, source, frame) for frame in history.frames],
+            _last=frame_of(source, step.values),
+            _earlier=partial(frames_of, source, archive),
         )

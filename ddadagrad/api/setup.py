@@ -13,10 +13,9 @@ from ddadagrad.api.solution import FileName, Solution
 from ddadagrad.arrays import Vector
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Problem
-from ddadagrad.fem.results import own_values
+from ddadagrad.fem.results import frame_without_mesh, own_values
 from ddadagrad.io.matrix_file import QuadraticProblem
 from ddadagrad.io.problem_file import read_problem
-from ddadagrad.mesh.slabs import Slab
 from ddadagrad.methods.options import Options
 from ddadagrad.methods.settings import checked_number
 from ddadagrad.parallel.team import Team
@@ -61,21 +60,15 @@ class QuadraticSetup:
         result, level = self.solver.solve(start, callback=callback), self.hierarchy.top
         labels = np.repeat(self.hierarchy.source.labels, level.layout.block)
         values = own_values(level, result.x, labels)
-        numbers = np.arange(len(level.x))
-        points = np.column_stack([numbers, np.zeros((len(numbers), 2))])
-        arrays = {"points": points, **values, "cells_vertex": numbers[:, None]}
-        if self.team.rank > 0:  # every rank holds the whole problem, and rank 0 writes it
-            arrays = {name: array[:0] for name, array in arrays.items()}
-        slab = Slab(1, arrays)
-        gradient = np.empty(len(numbers))
+        gradient = np.empty(len(level.x))
         level.model.gradient(level.x, gradient)
         return Solution(
             **vars(result),
             energy=float(level.x @ (gradient + self.solver.offset)) / 2,
-            points=points[:, :1],
+            points=np.arange(len(level.x), dtype=float)[:, None],
             _name=self.name,
             _team=self.team,
-            _slabs=[lambda: slab],
+            _last=frame_without_mesh(values, self.team),
         )
 
 

@@ -1,7 +1,7 @@
 """The result of a problem file or a gallery problem, which can be saved and drawn."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -11,8 +11,8 @@ from ddadagrad.arrays import Array
 from ddadagrad.core.result import Result
 from ddadagrad.io.atomic import check_target
 from ddadagrad.io.plots import PLOT_SUFFIXES, write_plot
-from ddadagrad.io.series import RESULT_SUFFIXES, write_series
-from ddadagrad.mesh.slabs import Slab, SlabReader
+from ddadagrad.io.series import SeriesWriter
+from ddadagrad.mesh.slabs import Frame, SlabReader
 from ddadagrad.parallel.team import Team
 
 FileName = str | os.PathLike[str]
@@ -35,8 +35,9 @@ class Solution(Result):
     points: Array = field(repr=False)
     _name: str = field(repr=False)
     _team: Team = field(repr=False)
-    # One for each load step.
-    _slabs: Sequence[Callable[[], Slab]] = field(repr=False)
+    # The results of the last load step, and a reader of those before it, which are on disk.
+    _last: Frame = field(repr=False)
+    _earlier: Callable[[], Iterable[Frame]] = field(default=tuple, repr=False, kw_only=True)
     max_von_mises: float | None = None
     max_contact_pressure: float | None = None
     max_displacement: float | None = None
@@ -54,18 +55,19 @@ class Solution(Result):
             found["points"] = whole.joined("points")[:, : whole.own.dimension]
             found.update({name: whole.joined(name) for name in whole.results})
 
-        self._slabs[-1]().read_on_root(self._team, read)
+        self._last.slab().read_on_root(self._team, read)
         return found or None
 
     def save(self, path: FileName) -> None:
-        """Write a .vtu, .pvd, .xdmf or .npz file. Load steps make a time series."""
-        self._team.on_root(lambda: check_target(Path(path), RESULT_SUFFIXES))
-        times = [step.t for step in self.steps] or [1.0]
-        write_series(Path(path), dict(zip(times, self._slabs, strict=True)), self._team)
+        """Write a .vtu, .pvtu, .pvd, .xdmf or .npz file. Load steps make a time series."""
+        self._finish(SeriesWriter(Path(path), self._team))
+
+    def _finish(self, series: SeriesWriter) -> None:
+        series.finish([step.t for step in self.steps] or [1.0], self._earlier(), self._last)
 
     def plot(self, path: FileName) -> None:
         """Draw the solution or the stress, the contact, the partition, and convergence."""
         title = f"{self._name}: {self.unknowns:,} unknowns, {self.status}"
         self._team.on_root(lambda: check_target(Path(path), PLOT_SUFFIXES))
         draw = partial(write_plot, self.history, title, Path(path), steps=self.steps)
-        self._slabs[-1]().read_on_root(self._team, draw)
+        self._last.slab().read_on_root(self._team, draw)

@@ -103,7 +103,9 @@ def parser() -> argparse.ArgumentParser:
         group = solve.add_argument_group(title)
         for name, placeholder, text in flags:
             group.add_argument(f"--{name}", metavar=placeholder, help=text)
-    _add_results(solve, "the solution, as .vtu, .pvd, .xdmf or .npz")
+    _add_results(
+        solve, "the solution, as .vtu, .pvtu (a piece from each rank), .pvd, .xdmf or .npz"
+    )
 
     info = commands.add_parser("info", help="show a mesh's cells, extent, bodies and names")
     info.add_argument("mesh", help="a mesh file, or a problem file that names one")

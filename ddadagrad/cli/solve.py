@@ -19,7 +19,7 @@ from ddadagrad.cli.progress import showing
 from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.plots import PLOT_SUFFIXES
 from ddadagrad.io.records import as_json, write_history
-from ddadagrad.io.series import RESULT_SUFFIXES
+from ddadagrad.io.series import RESULT_SUFFIXES, SeriesWriter
 from ddadagrad.methods.options import Options
 from ddadagrad.parallel.memory import peak_memory
 from ddadagrad.parallel.signals import defer_from_now
@@ -46,6 +46,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     flags = {name: getattr(arguments, name) for name in (*_TARGETS, "partition")}
     files = {**problem.files, **{name: Path(v) for name, v in flags.items() if v is not None}}
     team.on_root(lambda: check_targets(files, _TARGETS))
+    series = SeriesWriter(files["output"], team) if "output" in files else None
     setup = set_up(problem, team, files.get("partition"), Options.of(solver_options(arguments)))
     with team.together():
         defer_from_now()
@@ -55,6 +56,8 @@ def run(arguments: Namespace, comm: Any) -> int:
         print(
             *notes, _heading(problem.name, setup.hierarchy), sep="\n", file=sys.stderr, flush=True
         )
+    if isinstance(setup, MeshSetup):
+        setup.series, setup.keeps_steps = series, bool(series and series.needs_steps_again)
     if speaks and isinstance(setup, MeshSetup) and setup.problem.steps:
         setup.announce = lambda step: print(
             f"t = {step.t:.6g}: {step.status} in {step.cycles} cycle(s)", file=sys.stderr
@@ -68,7 +71,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     }
     record |= record_of(solution) | {name: getattr(solution, name) for name in _OF_SOLUTION}
     del setup  # its levels are the bulk of the memory, and writing needs some
-    written = [] if is_paused(solution) else _write(solution, files, team)
+    written = [] if is_paused(solution) else _write(solution, series, files, team)
     memory = peak_memory(team)
     more = {"levels": list(map(asdict, solution.levels)), "peak_memory_bytes": memory}
     if speaks:
@@ -79,9 +82,11 @@ def run(arguments: Namespace, comm: Any) -> int:
     return exit_code(solution)
 
 
-def _write(solution: Solution, files: dict[str, Path], team: Team) -> list[Path]:
-    if "output" in files:
-        solution.save(files["output"])
+def _write(
+    solution: Solution, series: SeriesWriter | None, files: dict[str, Path], team: Team
+) -> list[Path]:
+    if series:
+        solution._finish(series)
     if "history" in files:
         team.on_root(lambda: write_history(files["history"], solution.history))
     if "plot" in files:

@@ -1,5 +1,7 @@
-"""Results at the nodes, in an order that is the same for any number of ranks."""
+"""Results at the nodes: recovered from a solution, and arranged for writing."""
 
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,11 @@ from ddadagrad.fem.forces import forces_of
 from ddadagrad.fem.materials import TOO_STIFF
 from ddadagrad.fem.stress import nodal_stress
 from ddadagrad.mesh.distribute import public_numbers
-from ddadagrad.mesh.slabs import Slab
+from ddadagrad.mesh.parentage import MADE
+from ddadagrad.mesh.slabs import GLOBAL_ID, Frame, Slab
+from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.rendezvous import answered, sent_to
+from ddadagrad.parallel.team import Team
 
 # Averaging that keeps less of the stress than this shows locking.
 _LEAST_SMOOTHNESS = 0.75
@@ -113,3 +118,57 @@ def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
     for kind, cells in mesh.cells.items():
         arrays[f"cells_{kind}"] = numbers[cells[cells[:, 0] < owned]]
     return Slab(mesh.dimension, arrays)
+
+
+def _global_ids(layout: Layout) -> Array:
+    """Number the owned nodes: the file's corners as it does, then the others rank by rank."""
+    keys, team = layout.keys[: layout.owned_nodes], layout.team
+    ids, made = keys.astype(np.int64), keys >= MADE
+    count = np.count_nonzero(made)
+    highest, counts = np.array(team.allgather((int(ids[~made].max(initial=-1)), int(count)))).T
+    ids[made] = highest.max() + 1 + counts[: team.rank].sum() + np.arange(count)
+    return ids
+
+
+def piece_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
+    """Return the cells whose first node this rank owns, with all their nodes, ghosts included.
+
+    Each cell is thus in one rank's piece. Values pass only between neighbouring ranks.
+    """
+    mesh, layout = source.meshes[0], source.grids[0].layout
+    owned, used = layout.owned_nodes, np.zeros(layout.nodes, dtype=bool)
+    cells = {kind: block[block[:, 0] < owned] for kind, block in mesh.cells.items()}
+    for block in cells.values():
+        used[block] = True
+    # Points come from their owners too, so that the pieces meet to the last bit.
+    nodal = {"points": mesh.in_space(mesh.points[:owned]), **values, GLOBAL_ID: _global_ids(layout)}
+    arrays = {}
+    for name, mine in nodal.items():
+        with_ghosts = np.empty((layout.nodes, *mine.shape[1:]), mine.dtype)
+        with_ghosts[:owned] = mine
+        layout.update_ghosts(with_ghosts)
+        arrays[name] = with_ghosts[used]
+    places = np.cumsum(used, dtype=np.int64) - 1
+    arrays |= {f"cells_{kind}": places[block] for kind, block in cells.items()}
+    return Slab(mesh.dimension, arrays)
+
+
+def frame_of(source: MeshDiscretisation, values: dict[str, Array]) -> Frame:
+    """Offer the results at this rank's own nodes in either form."""
+    return Frame(partial(slab_of, source, values), partial(piece_of, source, values))
+
+
+def frames_of(source: MeshDiscretisation, steps: Iterable[dict[str, Array]]) -> Iterator[Frame]:
+    """Do the same for several load steps, each only when it is asked for."""
+    return (frame_of(source, values) for values in steps)
+
+
+def frame_without_mesh(values: dict[str, Array], team: Team) -> Frame:
+    """Make a vertex of each variable, at its number. Every rank holds all the `values`."""
+    count = len(values["solution"])
+    numbers = np.arange(count * team.rank // team.size, count * (team.rank + 1) // team.size)
+    arrays = {"points": np.column_stack([numbers, np.zeros((len(numbers), 2))])}
+    arrays |= {name: array[numbers] for name, array in values.items()}
+    slab = Slab(1, arrays | {"cells_vertex": numbers[:, None]})
+    piece = Slab(1, arrays | {GLOBAL_ID: numbers, "cells_vertex": np.arange(len(numbers))[:, None]})
+    return Frame(lambda: slab, lambda: piece)

@@ -10,13 +10,28 @@ from ddadagrad.errors import InputError, unknown_name
 
 
 @contextmanager
-def _draft_folder(path: Path) -> Iterator[Path]:
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to write into an InputError that names the file."""
     try:
-        with tempfile.TemporaryDirectory(prefix=".ddadagrad-", dir=path.parent) as folder:
-            yield Path(folder)
+        yield
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         raise InputError(f"cannot write {path}: {reason}") from None
+
+
+def sync(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, is on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def _draft_folder(path: Path) -> Iterator[Path]:
+    with writing(path), tempfile.TemporaryDirectory(prefix=".ddadagrad-", dir=path.parent) as name:
+        yield Path(name)
 
 
 def check_target(path: Path, suffixes: Collection[str] | None = None) -> None:
@@ -46,7 +61,6 @@ def replacing(path: Path) -> Iterator[Path]:
         yield draft
         written = sorted(folder.iterdir(), key=draft.__eq__)
         for file in written:
-            with file.open("rb") as handle:
-                os.fsync(handle.fileno())
+            sync(file)
         for file in written:
             file.replace(path.parent / file.name)

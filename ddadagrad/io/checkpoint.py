@@ -19,15 +19,19 @@ import numpy as np
 from ddadagrad.arrays import Array, Keys
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
-from ddadagrad.io.atomic import check_target
+from ddadagrad.io.atomic import check_target, sync
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.rendezvous import looked_up
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
-_VERSION = 1
+_VERSION = 2
 _PREFIX = "checkpoint-"
 # In a rank's file, this begins the names of the arrays that are not stored by node.
 _LOCAL = "local_"
+# The fact that lists the folders, beside the checkpoints, with the results of earlier load steps.
+STEP_SEGMENTS = "step_segments"
+_SEGMENT_PREFIX = "load-steps-"
+_SEGMENT_DIGITS = 16
 
 
 class _DamagedError(InputError):
@@ -43,12 +47,9 @@ def _sealed(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+def new_segment_name() -> str:
+    """Name a folder for one run's load steps. It is removed once no checkpoint refers to it."""
+    return f"{_SEGMENT_PREFIX}{os.urandom(_SEGMENT_DIGITS // 2).hex()}"
 
 
 class Checkpoints:
@@ -104,7 +105,7 @@ class Checkpoints:
             with team.together(), self._writing():
                 for name, arrays in files.items():
                     np.savez(draft / name, allow_pickle=False, **arrays)
-                    _sync(draft / name)
+                    sync(draft / name)
                     digests[name] = _digest(draft / name)
             every = {name: d for part in team.gather(digests) for name, d in part.items()}
             team.on_root(lambda: self._publish(draft, state.facts, every))
@@ -115,18 +116,32 @@ class Checkpoints:
     def _publish(self, draft: Path, facts: dict[str, Any], digests: dict[str, str]) -> None:
         content = {"problem": self.problem, "options": self.options, "files": digests}
         content = json.loads(json.dumps(content | {"facts": facts}))
-        manifest = {"version": _VERSION, "sha256": _sealed(content), "content": content}
+        # Version 2 adds only the segments, so without them older releases can still resume.
+        version = 2 if STEP_SEGMENTS in facts else 1
+        manifest = {"version": version, "sha256": _sealed(content), "content": content}
         with self._writing():
             (draft / "manifest.json").write_text(json.dumps(manifest))
-            _sync(draft / "manifest.json")
-            _sync(draft)
+            sync(draft / "manifest.json")
+            sync(draft)
             older = self._saved()
             number = 1 + int(older[0].name[len(_PREFIX) :]) if older else 1
             draft.rename(self.folder / f"{_PREFIX}{number:06d}")
-            _sync(self.folder)
+            sync(self.folder)
             for path in older[1:]:
                 path.rename(draft)  # so that a half-removed folder never has a checkpoint's name
                 shutil.rmtree(draft)
+        self._remove_unused_segments()
+
+    def _remove_unused_segments(self) -> None:
+        """Remove the load steps of earlier solves, and of runs killed before a checkpoint."""
+        unused = set(self.folder.glob(_SEGMENT_PREFIX + "[0-9a-f]" * _SEGMENT_DIGITS))
+        # If a manifest cannot be read, it is not known what is in use, and so all is kept.
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            for path in self._saved() if unused else ():
+                facts = json.loads((path / "manifest.json").read_bytes())["content"]["facts"]
+                unused -= {self.folder / each["folder"] for each in facts.get(STEP_SEGMENTS, ())}
+            for path in unused:
+                shutil.rmtree(path, ignore_errors=True)
 
     def load(self) -> State | None:
         """Return the newest state that is whole, the first time that this is asked."""

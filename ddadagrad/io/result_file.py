@@ -17,7 +17,7 @@ from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.io.text import read_bytes
 from ddadagrad.mesh.cells import KINDS
-from ddadagrad.mesh.slabs import Slab, SlabReader
+from ddadagrad.mesh.slabs import GLOBAL_ID, Slab, SlabReader
 
 _NPZ_VERSION = 1
 # Each kind's number in VTK, and its number and name in XDMF.
@@ -67,12 +67,25 @@ def write_npz(path: Path, whole: SlabReader) -> None:
                     member.write(piece.tobytes())
 
 
-def _data_array(file: BinaryIO, name: str, column: _Column) -> None:
-    kind = {"f": "Float", "i": "Int", "u": "UInt"}[column.dtype.kind] + str(
-        8 * column.dtype.itemsize
-    )
+def _attributes(name: str, column: _Column) -> str:
+    """Describe an array to VTK, which takes global ids only in its own type for indices."""
+    kind = {"f": "Float", "i": "Int", "u": "UInt"}[column.dtype.kind]
     width = f' NumberOfComponents="{column.shape[1]}"' if len(column.shape) > 1 else ""
-    file.write(f'<DataArray type="{kind}" Name="{name}"{width} format="binary">'.encode())
+    ids = ' IdType="1"' if name == GLOBAL_ID else ""
+    return f'type="{kind}{8 * column.dtype.itemsize}" Name="{name}"{width}{ids}'
+
+
+def _roles(columns: dict[str, _Column]) -> str:
+    return f' GlobalIds="{GLOBAL_ID}"' if GLOBAL_ID in columns else ""
+
+
+def _point_data(whole: SlabReader) -> dict[str, _Column]:
+    """ParaView takes only arrays of three components for vectors."""
+    return {name: _column(whole, name, 3) for name in whole.results}
+
+
+def _data_array(file: BinaryIO, name: str, column: _Column) -> None:
+    file.write(f'<DataArray {_attributes(name, column)} format="binary">'.encode())
     waiting = np.uint64(np.prod(column.shape) * column.dtype.itemsize).tobytes()
     for piece in column.pieces:
         waiting += piece.tobytes()
@@ -111,8 +124,7 @@ def write_vtu(path: Path, whole: SlabReader) -> None:
             "offsets": _Column(whole_numbers, (cells,), _offsets(whole)),
             "types": _Column(np.dtype(np.uint8), (cells,), types),
         },
-        # ParaView takes only arrays of three components for vectors.
-        "PointData": {name: _column(whole, name, 3) for name in whole.results},
+        "PointData": _point_data(whole),
     }
     with path.open("wb") as file:
         file.write(
@@ -121,11 +133,27 @@ def write_vtu(path: Path, whole: SlabReader) -> None:
             f'<Piece NumberOfPoints="{whole.length("points")}" NumberOfCells="{cells}">\n'.encode()
         )
         for section, columns in sections.items():
-            file.write(f"<{section}>\n".encode())
+            file.write(f"<{section}{_roles(columns)}>\n".encode())
             for name, column in columns.items():
                 _data_array(file, name, column)
             file.write(f"</{section}>\n".encode())
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def pvtu_text(piece: SlabReader, sources: Iterable[str]) -> str:
+    """Return a .pvtu that lists some .vtu files, each with the same arrays as `piece`."""
+    lines = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="PUnstructuredGrid" version="1.0" byte_order="LittleEndian" '
+        'header_type="UInt64">',
+        '<PUnstructuredGrid GhostLevel="0">',
+    ]
+    sections = {"PPoints": {"Points": _column(piece, "points")}, "PPointData": _point_data(piece)}
+    for section, columns in sections.items():
+        arrays = [f"<PDataArray {_attributes(name, column)}/>" for name, column in columns.items()]
+        lines += [f"<{section}{_roles(columns)}>", *arrays, f"</{section}>"]
+    lines += [f'<Piece Source="{html.escape(source)}"/>' for source in sources]
+    return "\n".join([*lines, "</PUnstructuredGrid>", "</VTKFile>", ""])
 
 
 def _topology(whole: SlabReader) -> tuple[str, _Column]:

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.parallel.team import Team
+
+# The array that gives the nodes of a piece their numbers in the whole mesh.
+GLOBAL_ID = "global_id"
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,20 @@ class Slab:
         with team.together(), team.serving(self.arrays) as fetch:
             if team.rank == 0:
                 reader(SlabReader(self, lengths, fetch))
+
+    def alone(self) -> "SlabReader":
+        """Read these arrays as if they were the whole. This is not collective."""
+        lengths = {name: len(array) for name, array in self.arrays.items()}
+        return SlabReader(self, [lengths], lambda _, name: self.arrays[name])
+
+
+class Frame(NamedTuple):
+    """The results at one time, in either of two forms. Making one is collective."""
+
+    # This rank's stretch of the whole, in the order that is the same for any number of ranks.
+    slab: Callable[[], Slab]
+    # This rank's cells as a mesh of their own, whose nodes have a `GLOBAL_ID` among their results.
+    piece: Callable[[], Slab]
 
 
 @dataclass(frozen=True)

@@ -126,7 +126,7 @@ def test_results_are_written_from_slabs(comm, shared_path, name):
         "triangle": cells["quad"][::2][:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3),
     }
     result = ddadagrad.solve(written(comm, shared_path, (points, mixed), refine=4))
-    assert len(result._slabs[-1]().arrays["solution"]) < 1.15 * result.unknowns / comm.size
+    assert len(result._last.slab().arrays["solution"]) < 1.15 * result.unknowns / comm.size
     result.save(shared_path / name)
     whole = comm.bcast(result.gather())
     if name == "r.npz":

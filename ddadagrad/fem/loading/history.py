@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector
+from ddadagrad.arrays import Vector
 from ddadagrad.core.result import Result
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.constraints import History
-from ddadagrad.parallel.layout import Layout
 from ddadagrad.solver.monitor import Store
 
 # A load step has this many of the smallest increments, so it can be cut back by half five times.
@@ -40,7 +39,7 @@ class LoadHistory:
     """All that came before the present solve, which ends one `increment` past `reached`.
 
     Displacements have this rank's `layout.size` entries, and are None where none is known yet.
-    Frames have its own nodes. All else is equal on all ranks.
+    All else is equal on all ranks.
     """
 
     # The number of load steps.
@@ -53,9 +52,8 @@ class LoadHistory:
     increment: int = _UNITS_PER_STEP
     # The times that contact was linearised anew within this increment.
     renewals: int = 0
-    # For each load step that is done, its summary and its nodal results.
+    # For each load step that is done, its summary.
     records: list[dict[str, Any]] = field(default_factory=list)
-    frames: list[dict[str, Array]] = field(default_factory=list)
     # The work of all solves, and their histories of convergence, end to end.
     totals: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_TOTAL_OF.values(), 0))
     columns: dict[str, list[float]] = field(default_factory=dict)
@@ -102,24 +100,18 @@ class LoadHistory:
         """Go back to the last solution that was accepted, to try half the increment."""
         self.latest, self.renewals, self.increment = self.begun, 0, self.increment // 2
 
-    def dump(self, state: State, layout: Layout) -> None:
-        """Add to a checkpoint. Nodal results are cut into vectors, which any ranks can read."""
-        first = self.frames[0] if self.frames else {}
+    def dump(self, state: State) -> None:
+        """Add to a checkpoint."""
         state.facts["course"] = {stored: getattr(self, n) for stored, n in _STORED.items()} | {
             "count": self.count,
             "remarks": list(self.remarks.values()),
             "remark_kinds": list(self.remarks),
-            "shapes": {name: (each.dtype.str, each.shape[1:]) for name, each in first.items()},
+            # Older releases look here for the steps within a checkpoint, and it has none.
+            "shapes": {},
         }
         state.vectors |= {n: u for n in ("begun", "latest") if (u := getattr(self, n)) is not None}
-        for number, frame in enumerate(self.frames):
-            columns, block = np.column_stack(list(frame.values())), layout.block
-            padding = (0, layout.nodes - len(columns)), (0, -columns.shape[1] % block)
-            table = np.pad(columns, padding)
-            parts = np.hsplit(table, table.shape[1] // block)
-            state.put_rows(f"frame{number}_", [part.ravel() for part in parts])
 
-    def load(self, state: State, layout: Layout) -> None:
+    def load(self, state: State) -> None:
         """Take back what `dump` added. Release 0.1 had one solve, and stored no history."""
         facts = state.facts.get("course")
         if (facts["count"] if facts else 1) != self.count:
@@ -131,15 +123,6 @@ class LoadHistory:
             setattr(self, name, facts[stored])
         kinds = facts.get("remark_kinds") or map(_kind_by_wording, facts["remarks"])
         self.remarks = dict(zip(kinds, facts["remarks"], strict=True))
-        shapes = facts["shapes"]
-        ends = np.cumsum([math.prod(shape) for _, shape in shapes.values()])
-        for number in range(len(self.records)):
-            parts = state.rows(f"frame{number}_", math.ceil(ends[-1] / layout.block))
-            table = np.hstack([part.reshape(-1, layout.block) for part in parts])
-            named = zip(shapes.items(), np.hsplit(table[: layout.owned_nodes], ends), strict=False)
-            self.frames.append(
-                {n: c.reshape(-1, *shape).astype(kind) for (n, (kind, shape)), c in named}
-            )
 
 
 def _kind_by_wording(remark: str) -> str:
@@ -147,21 +130,33 @@ def _kind_by_wording(remark: str) -> str:
     return "locking" if remark.startswith("Stresses jump") else "slip"
 
 
+class Archive(Protocol):
+    """Where the nodal results of the steps that are done are kept, outside the checkpoints."""
+
+    def dump(self, state: State) -> None:
+        """Tell a checkpoint where they are."""
+
+    def load(self, state: State) -> None:
+        """Take over those of a checkpoint."""
+
+
 class HistoryStore:
     """Checkpoints that hold the load history too. The one to resume from is read at once."""
 
-    def __init__(self, store: Store, history: LoadHistory, layout: Layout) -> None:
-        self._store, self._history, self._layout = store, history, layout
+    def __init__(self, store: Store, history: LoadHistory, archive: Archive) -> None:
+        self._store, self._history, self._archive = store, history, archive
         self.saved_at, self._state = store.saved_at, store.load()
-        try:
-            if self._state:
-                history.load(self._state, layout)
-        except InputError as error:
-            raise store.refusal(str(error)) from None
+        if self._state:
+            try:
+                history.load(self._state)
+            except InputError as error:
+                raise store.refusal(str(error)) from None
+            archive.load(self._state)
 
     def save(self, state: State) -> None:
         """Add one."""
-        self._history.dump(state, self._layout)
+        self._history.dump(state)
+        self._archive.dump(state)
         self._store.save(state)
 
     def load(self) -> State | None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ddadagrad.arrays import Vector
+from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.result import Result
 from ddadagrad.fem.loading.cutback import finish_step
 from ddadagrad.fem.loading.increment import IncrementSolver
@@ -16,6 +16,9 @@ class LoadStep(NamedTuple):
     result: Result
     displacement: Vector
     summary: dict[str, Any]
+    # The results at this rank's own nodes. The history does not keep them.
+    values: dict[str, Array]
+    is_last: bool
 
 
 def load_steps(solver: IncrementSolver) -> Iterator[LoadStep]:
@@ -30,8 +33,8 @@ def load_steps(solver: IncrementSolver) -> Iterator[LoadStep]:
         cycles = result.cycles - sum(record["cycles"] for record in history.records)
         outcome = {"t": history.time, "status": result.status, "cycles": cycles}
         history.records.append(outcome | {"error_estimate": result.error_estimate} | summary)
-        history.frames.append(values)
-        yield LoadStep(result, u, summary)
-        if history.time == 1 or not result.converged:
+        is_last = history.time == 1 or not result.converged
+        yield LoadStep(result, u, summary, values, is_last)
+        if is_last:
             return
         history.advance(u.copy())
