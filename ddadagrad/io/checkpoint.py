@@ -107,17 +107,20 @@ class Checkpoints:
                     np.savez(draft / name, allow_pickle=False, **arrays)
                     sync(draft / name)
                     digests[name] = _digest(draft / name)
-            every = {name: d for part in team.gather(digests) for name, d in part.items()}
-            team.on_root(lambda: self._publish(draft, state.facts, every))
+            reports = team.gather((digests, bool(state.local)))
+            every = {name: digest for part, _ in reports for name, digest in part.items()}
+            # Version 2 adds only these two things, so without them older releases can resume.
+            needs_2 = STEP_SEGMENTS in state.facts or any(has_local for _, has_local in reports)
+            team.on_root(lambda: self._publish(draft, state.facts, every, 2 if needs_2 else 1))
         finally:
             if team.rank == 0:
                 shutil.rmtree(draft, ignore_errors=True)
 
-    def _publish(self, draft: Path, facts: dict[str, Any], digests: dict[str, str]) -> None:
+    def _publish(
+        self, draft: Path, facts: dict[str, Any], digests: dict[str, str], version: int
+    ) -> None:
         content = {"problem": self.problem, "options": self.options, "files": digests}
         content = json.loads(json.dumps(content | {"facts": facts}))
-        # Version 2 adds only the segments, so without them older releases can still resume.
-        version = 2 if STEP_SEGMENTS in facts else 1
         manifest = {"version": version, "sha256": _sealed(content), "content": content}
         with self._writing():
             (draft / "manifest.json").write_text(json.dumps(manifest))

@@ -1,5 +1,7 @@
 """A coarse factor that is kept while the active set moves."""
 
+import json
+
 import numpy as np
 import pytest
 from helpers import CLAMP, STEEL, box_mesh, on_any_ranks, write_problem
@@ -53,3 +55,5 @@ def test_a_resumed_run_rebuilds_it_on_one_rank_alone(block, factors, monkeypatch
     assert solve(block, checkpoint=folder, max_cycles=3).cycles == 3 < whole.cycles
     resumed = solve(block, checkpoint=folder, resume=True)
     np.testing.assert_array_equal(resumed.x, whole.x)
+    # Older releases would take the factor's matrix for a vector, so they must refuse it.
+    assert json.loads((folder / "checkpoint-000001/manifest.json").read_text())["version"] == 2
