@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 from ddadagrad.parallel.launch import limit_threads
@@ -10,6 +11,11 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("petsc") and not find_spec("petsc4py"):
+        pytest.skip("needs PETSc: run ci/petsc")
 
 
 def reference_folder(name):

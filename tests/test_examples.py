@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from helpers import ROOT, assert_hertz, launch, value_at
@@ -82,9 +84,11 @@ def test_the_lug_carries_the_force_that_calculix_finds(tmp_path):
     assert (tmp_path / "lug.png").stat().st_size > 50_000
 
 
+@pytest.mark.petsc
 def test_the_fenicsx_beam_has_the_energy_that_snes_finds():
     pytest.importorskip("dolfinx")
     ours = "-tao_type", "python", "-tao_python_type", "ddadagrad.TaoSolver"
     runs = [launch(ROOT / "drivers/examples/beam_fenicsx.py", *way) for way in (ours, ["-snes"])]
     first, second = (float(run.stdout.split()[-1]) for run in runs)
     assert first == pytest.approx(second, rel=1e-7)
+    assert int(re.search(r"iterations (\d+)", runs[0].stdout)[1]) <= 7

@@ -1,14 +1,13 @@
-"""In processes of their own, since PETSc reads its options when it starts."""
-
-import importlib.util
+"""Programs that give options run in processes of their own, since PETSc reads them at its start."""
 
 import numpy as np
 import pytest
-from helpers import ROOT, launch
+from cutest import stencil
+from helpers import ROOT, launch, on_any_ranks
 
-pytestmark = pytest.mark.skipif(
-    not importlib.util.find_spec("petsc4py"), reason="needs PETSc: run ci/build-petsc"
-)
+import ddadagrad
+
+pytestmark = pytest.mark.petsc
 OURS = "-tao_type", "python", "-tao_python_type", "ddadagrad.TaoSolver"
 
 
@@ -26,12 +25,13 @@ def bearing(folder, *options):
     )
 
 
-@pytest.mark.parametrize("size", [33, 40])  # levels from the DMDA, and from the matrix
-def test_a_tao_program_switches_by_options_alone(tmp_path, size):
+# The first size has levels from the DMDA, and the second from the matrix.
+@pytest.mark.parametrize(("size", "most_cycles"), [(33, 9), (40, 5)])
+def test_a_tao_program_switches_by_options_alone(tmp_path, size, most_cycles):
     theirs = bearing(tmp_path, "-n", size, "-tao_type", "bqnls")
     ours = bearing(tmp_path, "-n", size, *OURS, "-tao_monitor")
     assert ours[0] == theirs[0] == 3
-    assert ours[1] <= 12
+    assert ours[1] <= most_cycles
     assert ours[2] == pytest.approx(theirs[2], abs=1e-10)
     np.testing.assert_allclose(ours[3], theirs[3], atol=2e-5)
 
@@ -43,43 +43,35 @@ def test_tao_limits_and_our_options_are_obeyed(tmp_path):
     )
 
 
-PROGRAM = """
-import sys
-sys.path.insert(0, sys.argv[1])
-import ddadagrad
-from cutest import stencil
-from petsc4py import PETSc
+@on_any_ranks
+def test_distributed_vectors_with_and_without_a_matrix():
+    from petsc4py import PETSc
 
-problem = stencil("COPS", 52)
-rows = PETSc.Vec().createMPI(52**2).getOwnershipRange()
-own = problem.matrix[slice(*rows)]
-parts = own.indptr.astype("i4"), own.indices.astype("i4"), own.data
-matrix = PETSc.Mat().createAIJ(52**2, csr=parts)
-rhs, lower, upper = (
-    PETSc.Vec().createWithArray(v[slice(*rows)].copy())
-    for v in (problem.rhs, problem.lower, problem.upper)
-)
+    problem = stencil("COPS", 52)
+    rows = slice(*PETSc.Vec().createMPI(52**2).getOwnershipRange())
+    own = problem.matrix[rows]
+    parts = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+    matrix = PETSc.Mat().createAIJ(52**2, csr=parts)
+    rhs, lower, upper = (
+        PETSc.Vec().createWithArray(v[rows].copy())
+        for v in (problem.rhs, problem.lower, problem.upper)
+    )
 
-def gradient(x, g):
-    matrix.mult(x, g)
-    g.axpy(-1, rhs)
+    def gradient(x, g):
+        matrix.mult(x, g)
+        g.axpy(-1, rhs)
 
-for hessian in (matrix, None):
-    x, g = matrix.createVecs()
-    result = ddadagrad.solve_petsc(gradient, x, (lower, upper), hessian)
-    assert result.converged and len(result.x) == rows[1] - rows[0]
-    gradient(x, g)
-    PETSc.Sys.Print(result.cycles, (x.dot(g) - x.dot(rhs)) / 2)
-"""
-
-
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_distributed_vectors_with_and_without_a_matrix(ranks):
-    done = launch("-c", PROGRAM, ROOT / "drivers/measure", ranks=ranks)
-    assert done.returncode == 0, done.stderr
-    cycles, objectives = np.loadtxt(done.stdout.splitlines()).T
-    assert cycles[0] <= 12 < cycles[1]
-    np.testing.assert_allclose(objectives, -0.418087, atol=1e-6)
+    cycles = []
+    for hessian in (matrix, None):
+        x, g = matrix.createVecs()
+        result = ddadagrad.solve_petsc(gradient, x, (lower, upper), hessian)
+        assert result.converged
+        assert len(result.x) == rows.stop - rows.start
+        gradient(x, g)
+        assert (x.dot(g) - x.dot(rhs)) / 2 == pytest.approx(-0.418087, abs=1e-6)
+        cycles.append(result.cycles)
+    assert cycles[0] <= 8
+    assert 12 < cycles[1] <= 222
 
 
 HOOKS = """
