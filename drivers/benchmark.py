@@ -16,9 +16,10 @@ from measure.studies import table
 
 import numpy as np
 from mpi4py import MPI
-from peers import levels, solvers
+from peers import solvers
 
 import ddadagrad
+from ddadagrad.scaling.petsc_levels import criticality, discretise
 
 CASES = {
     f"{name} {cells}²": {"problem": name, "cells": cells}
@@ -66,8 +67,8 @@ def timed(name: str, case: dict, limit: float) -> tuple[float, object]:
 
 def compare(case: dict, names: list[str], repeats: int) -> list[str]:
     """Interleave the solvers. One that is cut off, or far behind the best peer, runs once."""
-    source = levels.discretise(case, MPI.COMM_WORLD)
-    check = partial(levels.criticality, source.pose(0), source.grids[0].layout)
+    source = discretise(case, MPI.COMM_WORLD)
+    check = partial(criticality, source.pose(0), source.grids[0].layout)
     small = case | ({"cells": 30} if "cells" in case else {"refine": 1})
     for name in names:
         timed(name, small, 0.5)  # loads the kernels

@@ -8,6 +8,7 @@ from ddadagrad.methods.settings import OPTION_NAMES
 PACKAGE = ROOT / "ddadagrad"
 # Those on one line are peers, and do not import each other.
 LAYERS = """cli
+scaling
 interop
 api
 gallery

@@ -30,7 +30,6 @@ def wait_for(condition):
 def submit(folder, template, *arguments):
     script = ROOT / "drivers/slurm" / f"{template}.sbatch"
     (folder / "log").touch()
-    environment = os.environ | {"DRIVERS": str(ROOT / "drivers")}
     return call(
         "sbatch",
         "--parsable",
@@ -39,7 +38,6 @@ def submit(folder, template, *arguments):
         script,
         *arguments,
         cwd=folder,
-        env=environment,
     )
 
 

@@ -1,6 +1,7 @@
 """The command line's grammar. It imports little, so `--help` works where MPI cannot start."""
 
 import argparse
+from pathlib import Path
 from typing import Any, NoReturn
 
 from ddadagrad import __version__
@@ -82,6 +83,50 @@ def _add_results(command: argparse.ArgumentParser, output: str) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object on stdout")
 
 
+def _add_scaling(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("kind", choices=("strong", "weak", "templates"), help="'templates' writes SLURM's out")
+    add(
+        "--problem",
+        nargs="+",
+        default=["ball"],
+        help="a name (default: ball), a problem file or a .py script; "
+        "for weak, also one file for each number of ranks",
+    )
+    add("--ranks", type=int, nargs="+", metavar="P", help="default: 1, 2, 4, ... up to all cores")
+    add("--method", nargs="+", default=[], metavar="NAME", help="a curve for each")
+    add("--petsc", action="store_true", help="add a curve for SNES vinewtonrsls with multigrid")
+    add("--partition", nargs="+", metavar="PATH", help="one, or one for each number of ranks")
+    add("--arguments", default="", metavar="TEXT", help="a script's, where {size} is its size")
+    add("--repeats", type=int, default=3, metavar="N", help="timed runs of each (default: 3)")
+    add("--folder", type=Path, metavar="DIR", help="default: results/scaling; for templates, .")
+    add("--submit", action="store_true", help="hand the study to sbatch")
+    sizes = command.add_argument_group("sizes", "A curve for each. For weak, they are on one rank.")
+    add = sizes.add_mutually_exclusive_group().add_argument
+    add("--cells", type=int, nargs="+", metavar="N", help="of a named square (default: 960)")
+    add("--refine", type=int, nargs="+", metavar="K", help="of a mesh")
+    add("--size", type=int, nargs="+", metavar="N", help="of a script")
+    sizes.add_argument(
+        "--dimension",
+        type=int,
+        metavar="D",
+        help="for weak: the mesh's (default: 2), or the power of --size that is work (default: 1)",
+    )
+    group = command.add_argument_group("solver options, as for solve")
+    for name, placeholder, text in _study_flags():
+        group.add_argument(f"--{name}", metavar=placeholder, help=text)
+
+
+def _study_flags() -> list[tuple[str, str, str]]:
+    return [flag for flags in _SOLVER_FLAGS.values() for flag in flags if flag[0] != "method"]
+
+
+def study_options(arguments: argparse.Namespace) -> dict[str, str]:
+    """Pick out the solver options that were given for all runs of a scaling study."""
+    names = [name.replace("-", "_") for name, _, _ in _study_flags()]
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
 def parser() -> argparse.ArgumentParser:
     """Build the parser."""
     top = _Parser(
@@ -120,6 +165,13 @@ def parser() -> argparse.ArgumentParser:
     split.add_argument("--overlap", metavar="K", help="the most that runs on the pieces may have")
     split.add_argument("--json", action="store_true", help="print one JSON object on stdout")
     _add_training(commands.add_parser("train", help="train one of the paper's two networks"))
+    scaling = commands.add_parser(
+        "scaling",
+        help="time a problem or a script on several numbers of ranks",
+        epilog="Finished runs are kept, so the same command resumes. "
+        "Exit codes: 0 done, 1 a run failed, 2 bad input.",
+    )
+    _add_scaling(scaling)
     plot = commands.add_parser("plot", help="draw a saved result")
     plot.add_argument("result", help="an .npz from 'solve --output'")
     plot.add_argument("--history", metavar="FILE", help="a file from 'solve --history'")

@@ -38,6 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = f"ddadagrad.cli.{arguments.command}"
         if arguments.command == "doctor":
             return int(importlib.import_module(command).run(arguments))
+        if arguments.command == "scaling":
+            words = list(sys.argv[1:] if argv is None else argv)[1:]
+            return int(importlib.import_module(command).run(arguments, words))
         limit_threads()
         speaks = True  # if MPI cannot start, no process knows that another will say so
         resumable = bool(vars(arguments).get("checkpoint"))

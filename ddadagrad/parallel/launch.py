@@ -99,7 +99,7 @@ def one_thread() -> Iterator[None]:
         yield
 
 
-def _was_launched() -> bool:
+def was_launched() -> bool:
     """Say whether the environment shows a launcher that may have started several ranks."""
     if size := _first_number(_SIZE_VARIABLES):
         return size[1] > 1
@@ -121,7 +121,7 @@ def world() -> Any:
     """
     if is_alone_by_choice():
         return None
-    if not _was_launched() and "mpi4py.MPI" not in sys.modules:
+    if not was_launched() and "mpi4py.MPI" not in sys.modules:
         return None
     try:
         from mpi4py import MPI

@@ -1,26 +1,35 @@
 """Our levels of mesh as PETSc objects, with the ranks' pieces where we put them."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ddadagrad.api.setup import find_problem
+from ddadagrad.api.setup import find_problem, with_mesh
+from ddadagrad.arrays import Array, SciPyMatrix, Vector
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.methods.options import Options
+from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
+from ddadagrad.subspaces.grids import DiscreteProblem
 
 
-def discretise(case: dict, comm: object) -> MeshDiscretisation:
-    """Read, partition and refine as we do, but with no overlap, which PETSc would not use."""
+def discretise(case: dict[str, Any], comm: Any) -> MeshDiscretisation:
+    """Read, partition and refine as we do, but with no overlap, which PETSc would not use.
+
+    `case` holds the keywords of `solve` that name a problem and its size. Collective.
+    """
     team = Team(comm)
     problem = find_problem(case["problem"], case.get("cells"), case.get("refine"), team)
-    return MeshDiscretisation(problem, Options({"method": "adagb2"}), team, None)
+    return MeshDiscretisation(
+        with_mesh(problem, "PETSc"), Options({"method": "adagb2"}), team, None
+    )
 
 
-def criticality(problem: object, layout: object, own: np.ndarray) -> float:
-    """Return ‖d‖₂ at some owned values. Every solver's answer goes through here."""
+def criticality(problem: DiscreteProblem, layout: Layout, own: Vector) -> float:
+    """Return ‖d‖₂ at the values of this rank's own nodes, by our gradient. Collective."""
     x, g = np.resize(own, layout.size), np.empty(layout.size)
     layout.update_ghosts(x)
     problem.model.gradient(x, g)
@@ -28,13 +37,13 @@ def criticality(problem: object, layout: object, own: np.ndarray) -> float:
     return layout.team.sum(d @ d)[0] ** 0.5
 
 
-def _aij(rows: sparse.csr_array, own_columns: int, comm: PETSc.Comm) -> PETSc.Mat:
+def _aij(rows: SciPyMatrix, own_columns: int, comm: PETSc.Comm) -> PETSc.Mat:
     parts = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     sizes = (rows.shape[0], None), (own_columns, rows.shape[1])
     return PETSc.Mat().createAIJ(sizes, csr=parts, comm=comm)
 
 
-def _numbers(layout: object) -> np.ndarray:
+def _numbers(layout: Layout) -> Array:
     """Return PETSc's number of each node that the rank holds."""
     first = sum(layout.team.allgather(layout.owned_nodes)[: layout.team.rank])
     numbers = (first + np.arange(layout.nodes)).astype(np.int32)
@@ -47,6 +56,7 @@ class PetscLevel:
 
     def __init__(self, source: MeshDiscretisation, depth: int) -> None:
         self.source, self.depth, self.problem = source, depth, source.pose(depth)
+        self.is_quadratic = self.problem.model.is_quadratic
         self.layout = layout = source.grids[depth].layout
         self.comm = PETSc.COMM_WORLD if layout.team.size > 1 else PETSc.COMM_SELF
         self._x, self._g = np.empty((2, layout.size))
@@ -55,11 +65,11 @@ class PetscLevel:
             for bound in (self.problem.lower, self.problem.upper)
         )
 
-    def vector(self, values: np.ndarray) -> PETSc.Vec:
+    def vector(self, values: Vector) -> PETSc.Vec:
         """Copy the owned values into a Vec."""
         return PETSc.Vec().createWithArray(values[: self.layout.owned].copy(), comm=self.comm)
 
-    def spread(self, x: PETSc.Vec) -> np.ndarray:
+    def spread(self, x: PETSc.Vec) -> Vector:
         """Return a Vec's values with the ghosts'."""
         if self.layout.team.size == 1:
             return x.array_r.view()
@@ -72,16 +82,8 @@ class PetscLevel:
         self.problem.model.gradient(self.spread(x), self._g)
         g.array[:] = self._g[: self.layout.owned]
 
-    def objective_and_gradient(self, _: object, x: PETSc.Vec, g: PETSc.Vec) -> float:
-        """Return the objective too: by two inner products for a quadratic, else by our kernel."""
-        self.gradient(None, x, g)
-        if not self.problem.curvature.constant:
-            return self.problem.model.energy(self.spread(x))
-        offset = self.problem.model.offset[: self.layout.owned]
-        return (x.dot(g) + self.layout.team.sum(x.array_r @ offset)[0]) / 2
-
     @cached_property
-    def _pattern(self) -> sparse.csr_array:
+    def _pattern(self) -> SciPyMatrix:
         """The owned rows, sorted as PETSc needs, whose values are places in our own values."""
         layout, block = self.layout, self.layout.block
         listing = self.source.grids[self.depth].graph.listing(np.arange(layout.owned_nodes))
@@ -101,18 +103,17 @@ class PetscLevel:
     def matrix(self) -> PETSc.Mat:
         """The Hessian's matrix; a quadratic's is filled once."""
         rows = self._pattern
-        values = self.problem.curvature.matrix.values[rows.data]
+        values = self.problem.matrix.values[rows.data]
         filled = sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
         return _aij(filled, self.layout.owned, self.comm)
 
     def hessian(self, _: object, x: PETSc.Vec, matrix: PETSc.Mat, __: PETSc.Mat) -> None:
         """Assemble with our kernel."""
-        if not self.problem.curvature.constant:
+        if not self.is_quadratic:
+            assert self.problem.curvature is not None
             self.problem.curvature.update(self.spread(x))
             rows = self._pattern
-            matrix.setValuesCSR(
-                rows.indptr, rows.indices, self.problem.curvature.matrix.values[rows.data]
-            )
+            matrix.setValuesCSR(rows.indptr, rows.indices, self.problem.matrix.values[rows.data])
             matrix.assemble()
 
 
@@ -120,7 +121,8 @@ class Shells:
     """DMs that give PETSc's multigrid our transfers, as a DMDA would on a square."""
 
     def __init__(self, source: MeshDiscretisation) -> None:
-        self.source, self._made = source, {}
+        self.source = source
+        self._made: dict[tuple[int, int], tuple[PETSc.Mat, PETSc.Mat]] = {}
 
     def _owned(self, depth: int, comm: PETSc.Comm) -> slice:
         layout = self.source.grids[depth].layout
@@ -133,16 +135,17 @@ class Shells:
         if (depth, comm.size) not in self._made:
             fine, coarse = self.source.grids[depth : depth + 2]
             block, below = coarse.layout.block, self._owned(depth + 1, comm)
+            assert fine.transfer is not None
             rows = fine.transfer.as_sparse(coarse.layout.nodes)[self._owned(depth, comm)]
             parts = rows.data, _numbers(coarse.layout)[rows.indices], rows.indptr
             rows = sparse.csr_array(parts, (rows.shape[0], coarse.layout.total // block))
             rows = sparse.kron(rows, sparse.eye_array(block), "csr") if block > 1 else rows
             rows.sort_indices()
-            twins = rows.copy()
-            twins.data[twins.data < 1] = 0
-            twins.eliminate_zeros()
+            copies = rows.copy()
+            copies.data[copies.data < 1] = 0
+            copies.eliminate_zeros()
             width = block * (below.stop - below.start)
-            injection = PETSc.Mat().createTranspose(_aij(twins, width, comm))
+            injection = PETSc.Mat().createTranspose(_aij(copies, width, comm))
             self._made[depth, comm.size] = _aij(rows, width, comm), injection
         return self._made[depth, comm.size]
 

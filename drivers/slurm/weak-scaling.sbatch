@@ -1,9 +1,0 @@
-#!/bin/bash
-# Weak scaling: one size a rank, on 1, 2, 4, ... of the job's tasks. From the repository's root:
-#   sbatch --ntasks=64 --exclusive drivers/slurm/weak-scaling.sbatch --cells 960
-# From another folder, set DRIVERS to the path of drivers/.
-#SBATCH --job-name=ddadagrad-weak
-#SBATCH --ntasks=2
-#SBATCH --time=01:00:00
-
-exec python "${DRIVERS:-drivers}/scaling.py" weak "$@"
