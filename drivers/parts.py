@@ -3,6 +3,9 @@
 Each solver runs on one thread, from its problem file to a relative error of 1e-6. The matrix peers
 use our reader and assembly. Their warm-up picks their fastest setting for each part, and they are
 stopped at their first iterate that is accurate enough; ddadagrad has its defaults and its own test.
+
+The peers named p-* are for quadratic cells: an active set on CG with p-multigrid, whose first-order
+level is solved by MUMPS, GAMG or hypre. With --large, CalculiX gets a table of its own.
 """
 
 import argparse
@@ -26,19 +29,26 @@ import benchmarks
 import numpy as np
 import reference
 import shapes
-from peers import calculix, interior_point
+from peers import active_sets, calculix, interior_point, pardiso
 from peers.contest import ACCURACY, Answer, Judge, discretised
 
 import ddadagrad
 
 Solver = Callable[[Judge], Answer]
 _PETSC = "needs petsc4py with MUMPS: conda-forge has it"
+_PARDISO = "needs PARDISO: pip install pypardiso (x86 only)"
 PEERS = {
     "mumps": _PETSC,
     "gamg": _PETSC,
-    "interior-point": "needs PARDISO: pip install pypardiso (x86 only)",
+    "p-mumps": _PETSC,
+    "p-gamg": _PETSC,
+    "p-hypre": "needs petsc4py with hypre: conda-forge has it",
+    "pardiso": _PARDISO,
+    "interior-point": _PARDISO,
     "calculix": "needs ccx on the PATH: apt install calculix-ccx",
 }
+_USUAL_PEERS = ["mumps", "gamg", "interior-point", "calculix"]
+_LARGE_PEERS = ["p-mumps", "p-gamg", "p-hypre", "pardiso", "calculix"]
 # CalculiX has a penalty and a test of its own, so it is allowed more, and its error is shown.
 _ALLOWED = {"calculix": 1e-3}
 
@@ -47,13 +57,13 @@ def installed(peer: str) -> bool:
     """Say whether a peer can run here."""
     if peer == "calculix":
         return bool(shutil.which("ccx"))
-    if peer == "interior-point":
+    if peer in ("pardiso", "interior-point"):
         return bool(find_spec("pypardiso"))
     if not find_spec("petsc4py"):
         return False
     from petsc4py import PETSc
 
-    return PETSc.Sys.hasExternalPackage("mumps")
+    return PETSc.Sys.hasExternalPackage("hypre" if peer == "p-hypre" else "mumps")
 
 
 def settings_of(peer: str, path: Path, exact: np.ndarray, scratch: Path) -> dict[str, Solver]:
@@ -62,9 +72,14 @@ def settings_of(peer: str, path: Path, exact: np.ndarray, scratch: Path) -> dict
         return {"": calculix.Deck(path, scratch, exact).solve}
     if peer == "interior-point":
         return {"": partial(interior_point.solve, path)}
-    from peers import active_sets
+    if peer == "pardiso":
+        settings = pardiso.SETTINGS
+    else:
+        from peers import p_multigrid, petsc_linear
 
-    settings = active_sets.WITH_MUMPS if peer == "mumps" else active_sets.WITH_GAMG
+        if peer in p_multigrid.SETTINGS and discretised(path).order != 2:
+            raise NotImplementedError("its cells are of first order")
+        settings = (petsc_linear.SETTINGS | p_multigrid.SETTINGS)[peer]
     return {name: partial(active_sets.solve, path, **given) for name, given in settings.items()}
 
 
@@ -127,6 +142,17 @@ def fastest(trials: list[Runs], add: Callable[[Runs, float], None], limit: float
     return min(trials, key=lambda trial: (not trial.counts, not trial.cut_off, trial.median))
 
 
+def tightly_solved(path: Path) -> reference.Reference:
+    """Return our own solution, far beyond ACCURACY, for a part that `reference` cannot solve.
+
+    The peers check it: each finds its own active set, and counts only if it arrives here too.
+    """
+    result = ddadagrad.solve(path, rtol=1e-11)
+    if not result.error_estimate <= ACCURACY / 100:
+        raise reference.UnverifiedError(f"our error may be {result.error_estimate:.0e}")
+    return reference.Reference(result.points, result.x, result.active)
+
+
 def compare(
     path: Path, peers: list[str], arguments: argparse.Namespace, scratch: Path
 ) -> list[str]:
@@ -137,7 +163,11 @@ def compare(
         result = ddadagrad.solve(path, **options)
         return Answer(result.points, result.x)
 
-    truth = reference.kept(path, arguments.folder, *solve(None))  # which loads the kernels too
+    # Either way, this loads the kernels too.
+    if arguments.large:
+        truth = tightly_solved(path)
+    else:
+        truth = reference.kept(path, arguments.folder, *solve(None))
     exact = truth.at(discretised(path).meshes[0].points).ravel()
 
     def add(runs: Runs, limit: float) -> None:
@@ -180,7 +210,7 @@ LARGE = {
 
 
 def against_calculix(path: Path, setting: str, scratch: Path) -> list[str]:
-    """Return a row for a part that is too large for the matrix peers. CalculiX runs once."""
+    """Return a row for a large part. CalculiX runs once, and is never cut off."""
     seconds = []
     for _ in range(3):
         began = time.perf_counter()
@@ -203,47 +233,18 @@ def against_calculix(path: Path, setting: str, scratch: Path) -> list[str]:
     return [*row, f"{taken:.0f}: **{taken / best:.0f}×**", *(f"{miss:.2%}" for miss in misses)]
 
 
-def main() -> None:
-    """Print a Markdown table of seconds: the median, the range, and the ratio to ours."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("files", nargs="*", type=Path, help="problem files, in place of our parts")
-    parser.add_argument("--parts", nargs="*", choices=shapes.PARTS, default=list(shapes.PARTS))
-    parser.add_argument("--brackets", nargs="+", type=int, default=[], metavar="UNKNOWNS")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--large", nargs="+", choices=LARGE, help="these alone, beside CalculiX")
-    parser.add_argument("--scale", type=float, default=1, help="of their numbers of unknowns")
-    parser.add_argument("--contact", choices=calculix.CONTACT_SETTINGS, default="faces")
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--patience", type=float, default=30, help="cut off at so many times ours")
-    parser.add_argument("--max-time", type=float, help="ddadagrad's seconds; default: no limit")
-    parser.add_argument("--folder", type=Path, default=Path("results/parts"))
-    arguments = parser.parse_args()
-    if arguments.repeats < 1:
-        parser.error("--repeats must be at least 1")
-    if arguments.large:
-        heads = [
-            "part",
-            "unknowns",
-            "cycles",
-            "ddadagrad",
-            "calculix",
-            "u differs",
-            "reaction differs",
-        ]
-        print(table(heads, []), end="", flush=True)
-        for name in arguments.large:
-            with tempfile.TemporaryDirectory() as scratch:
-                row = against_calculix(
-                    LARGE[name](arguments.folder, arguments.scale), arguments.contact, Path(scratch)
-                )
-            print("|", " | ".join(row), "|", flush=True)
-        return
-    peers = [peer for peer in arguments.peers if installed(peer)]
-    for peer in arguments.peers:
-        if peer not in peers:
-            print(f"Left out: {peer} {PEERS[peer]}", file=sys.stderr)
-    paths = arguments.files or [shapes.PARTS[name](arguments.folder) for name in arguments.parts]
-    paths += [shapes.bracket(arguments.folder, unknowns) for unknowns in arguments.brackets]
+def print_against_calculix(paths: list[Path], setting: str) -> None:
+    """Print the large parts' table for CalculiX, each row as soon as it is known."""
+    heads = ["part", "unknowns", "cycles", "ddadagrad", "calculix", "u differs", "reaction differs"]
+    print("\n" + table(heads, []), end="", flush=True)
+    for path in paths:
+        with tempfile.TemporaryDirectory() as scratch:
+            row = against_calculix(path, setting, Path(scratch))
+        print("|", " | ".join(row), "|", flush=True)
+
+
+def print_contest(paths: list[Path], peers: list[str], arguments: argparse.Namespace) -> None:
+    """Print the table of all peers, each row as soon as it is known."""
     print(table(["part", "unknowns", "ddadagrad", *peers, "best peer"], []), end="", flush=True)
     for path in paths:
         try:
@@ -253,6 +254,45 @@ def main() -> None:
             print(f"Left out: {path} has no reference: {reason}", file=sys.stderr)
         else:
             print("|", " | ".join(row), "|", flush=True)
+
+
+def main() -> None:
+    """Print a Markdown table of seconds: the median, the range, and the ratio to ours."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", type=Path, help="problem files, in place of our parts")
+    parser.add_argument("--parts", nargs="*", choices=shapes.PARTS, default=list(shapes.PARTS))
+    parser.add_argument("--brackets", nargs="+", type=int, default=[], metavar="UNKNOWNS")
+    parser.add_argument(
+        "--peers", nargs="*", choices=PEERS, help="default: all that suit the parts"
+    )
+    parser.add_argument("--large", nargs="+", choices=LARGE, help="these alone, of quadratic cells")
+    parser.add_argument("--scale", type=float, default=1, help="of their numbers of unknowns")
+    parser.add_argument("--contact", choices=calculix.CONTACT_SETTINGS, default="faces")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--patience", type=float, default=30, help="cut off at so many times ours")
+    parser.add_argument("--max-time", type=float, help="ddadagrad's seconds; default: no limit")
+    parser.add_argument("--folder", type=Path, default=Path("results/parts"))
+    arguments = parser.parse_args()
+    if arguments.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    wanted = arguments.peers
+    if wanted is None:
+        wanted = _LARGE_PEERS if arguments.large else _USUAL_PEERS
+    peers = [peer for peer in wanted if installed(peer)]
+    for peer in wanted:
+        if peer not in peers:
+            print(f"Left out: {peer} {PEERS[peer]}", file=sys.stderr)
+    if arguments.large:
+        paths = [LARGE[name](arguments.folder, arguments.scale) for name in arguments.large]
+        matrix_peers = [peer for peer in peers if peer != "calculix"]
+        if matrix_peers or not peers:
+            print_contest(paths, matrix_peers, arguments)
+        if "calculix" in peers:
+            print_against_calculix(paths, arguments.contact)
+        return
+    paths = arguments.files or [shapes.PARTS[name](arguments.folder) for name in arguments.parts]
+    paths += [shapes.bracket(arguments.folder, unknowns) for unknowns in arguments.brackets]
+    print_contest(paths, peers, arguments)
 
 
 if __name__ == "__main__":

@@ -1,57 +1,35 @@
-"""A primal-dual active set on PETSc's MUMPS Cholesky, or on its CG with GAMG.
+"""A primal-dual active set, which is a semismooth Newton method, on any linear solver.
 
-SNES vinewtonrsls is slower with either: it takes more rounds, and sets up anew in each.
+SNES vinewtonrsls is slower with each of them: it takes more rounds, and sets up anew in each.
 """
 
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
-from petsc4py import PETSc
 
 from peers.contest import Answer, Assembled, Judge
 
-_MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-_MINIMUM_FILL = {"mat_mumps_icntl_7": 2}
-_GAMG = {
-    "ksp_type": "cg",
-    "ksp_rtol": 1e-2,
-    "ksp_max_it": 200,
-    "pc_type": "gamg",
-    "pc_gamg_reuse_interpolation": True,
-    # A large last level, solved directly, saves most of the iterations on thin parts.
-    "pc_gamg_coarse_eq_limit": 2000,
-    "mg_coarse_pc_type": "cholesky",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
-# No setting is the fastest on all parts, so the benchmark tries each of these on each part.
-WITH_MUMPS = {
-    "share 0.9": {"options": _MUMPS, "share": 0.9},
-    "share 0.99, AMF": {"options": _MUMPS | _MINIMUM_FILL, "share": 0.99},
-    "share 0.99": {"options": _MUMPS, "share": 0.99},
-    "share 0": {"options": _MUMPS, "share": 0.0},
-}
-WITH_GAMG = {
-    "share 0.9": {"options": _GAMG, "share": 0.9},
-    "share 0": {"options": _GAMG, "share": 0.0},
-    "share 0.99": {"options": _GAMG, "share": 0.99},
-    "share 0.99, rtol 1e-4": {"options": _GAMG | {"ksp_rtol": 1e-4}, "share": 0.99},
-}
+# After this many rounds on one active set, only round-off is left.
+_MOST_UNCHANGED = 12
 
 
-def _matrices(problem: Assembled) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """Return the Hessian, and a copy to impose bounds on, with its blocks and rigid-body modes."""
-    rows, block, comm = problem.matrix, problem.points.shape[1], PETSc.COMM_SELF
-    parts = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    whole = PETSc.Mat().createAIJ(rows.shape, block, csr=parts, comm=comm)
-    held = whole.duplicate(copy=True)
-    held.setOption(PETSc.Mat.Option.SPD, True)
-    held.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-    nodes = PETSc.Vec().createWithArray(problem.points.flatten(), bsize=block, comm=comm)
-    held.setNearNullSpace(PETSc.NullSpace().createRigidBody(nodes))
-    return whole, held
+class LinearSolver(Protocol):
+    """Solves with the Hessian's rows and columns of the unknowns that are not held."""
+
+    def hold(self, held: np.ndarray) -> None:
+        """Take a new mask of the unknowns that stay on a bound."""
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """Multiply by the whole Hessian."""
+
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        """Return the step, perhaps roughly, for a residual that is zero at the held unknowns."""
+
+    def close(self) -> None:
+        """Free the memory."""
 
 
 def _first_guess(problem: Assembled) -> np.ndarray:
@@ -66,40 +44,39 @@ def _first_guess(problem: Assembled) -> np.ndarray:
     return side
 
 
-def solve(path: Path, judge: Judge, *, options: dict[str, object], share: float) -> Answer:
-    """Keep the matrix's pattern, so that the symbolic factor or the interpolation is made once.
+def minimised(
+    problem: Assembled, solver: LinearSolver, share: float, stops: Callable[[np.ndarray], bool]
+) -> np.ndarray:
+    """Return the first iterate at which `stops` is true, or else the last.
 
     A violated bound enters if its depth is over `share` of the worst. The textbook's 0 suits bulky
     parts, but pins a beam to the floor, from which it then peels by a node or two a round.
     """
-    problem = Assembled.of(path)
     lower, upper, side = problem.lower, problem.upper, _first_guess(problem)
-    whole, held = _matrices(problem)
-    step, residual = whole.createVecs()
-    solver, database = PETSc.KSP().create(whole.comm), PETSc.Options("peer_")
-    solver.setOptionsPrefix("peer_")
-    for name, value in options.items():
-        database.setValue(name, value)
-    solver.setOperators(held)
-    solver.setFromOptions()
-    x, diagonal, unchanged = np.zeros(len(side)), problem.matrix.diagonal().mean(), 0
-    while unchanged < 12:  # beyond that, only round-off is left
+    x, gradient, unchanged = np.zeros(len(side)), -problem.rhs, 0
+    while unchanged < _MOST_UNCHANGED:
         if not unchanged:
-            whole.copy(held, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            held.zeroRowsColumns(np.flatnonzero(side).astype(PETSc.IntType), diagonal)
-        x = np.select([side < 0, side > 0], [lower, upper], x)
-        residual.array[:] = (problem.rhs - problem.matrix @ x) * (side == 0)
-        solver.solve(residual, step)
-        x += np.where(side == 0, step.array_r, 0)
-        if not np.isfinite(x).all() or judge.stops(x):
+            solver.hold(side != 0)
+        on_bounds = np.select([side < 0, side > 0], [lower, upper], x)
+        if not np.array_equal(on_bounds, x):
+            gradient = solver.multiply(on_bounds) - problem.rhs
+        x = on_bounds + np.where(side == 0, solver.solve(-gradient * (side == 0)), 0)
+        if not np.isfinite(x).all() or stops(x):
             break
-        pulls = (side * (problem.matrix @ x - problem.rhs) > 0) & (lower < upper)
+        gradient = solver.multiply(x) - problem.rhs
+        pulls = (side * gradient > 0) & (lower < upper)
         depth = np.maximum(lower - x, x - upper)
         enters = depth > share * max(depth.max(), 0)
         before, side = side, np.where(enters, np.where(x < lower, -1, 1), side * ~pulls)
         unchanged = unchanged + 1 if np.array_equal(side, before) else 0
-    for name in options:
-        database.delValue(name)
-    for each in solver, held, whole:
-        each.destroy()
-    return Answer(problem.points, x)
+    return x
+
+
+def solve(
+    path: Path, judge: Judge, *, linear: Callable[[Assembled], LinearSolver], share: float
+) -> Answer:
+    """Read, assemble and solve, until the judge is content."""
+    problem = Assembled.of(path)
+    with closing(linear(problem)) as solver:
+        y = minimised(problem, solver, share, lambda y: judge.stops(problem.displacement(y)))
+    return Answer(problem.points, problem.displacement(y))

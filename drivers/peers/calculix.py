@@ -136,7 +136,7 @@ class Deck:
     """A problem file as CalculiX's input. Writing it is not timed."""
 
     def __init__(self, path: Path, folder: Path, exact: np.ndarray, setting: str = "faces") -> None:
-        problem, self._job = Assembled.of(path), folder / "deck"
+        problem, self._job = Assembled.of(path, cartesian=True), folder / "deck"
         source, self._points = discretised(path), problem.points
         mesh = source.meshes[0]
         contact = (

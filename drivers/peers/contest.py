@@ -13,6 +13,8 @@ from ddadagrad.api.setup import find_problem
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.methods.options import Options
 from ddadagrad.parallel.team import Team
+from ddadagrad.sparse.transfer import Transfer
+from ddadagrad.subspaces.basis import ChangeOfBasis, selection
 
 ACCURACY = 1e-6
 
@@ -53,24 +55,48 @@ def discretised(path: Path) -> MeshDiscretisation:
 
 @dataclass(frozen=True)
 class Assembled:
-    """Minimise ½xᵀAx - bᵀx in a box, in which Dirichlet values are equal bounds."""
+    """Minimise ½xᵀAx - bᵀx in a box, in which Dirichlet values are equal bounds.
+
+    With contact pairs, x is in our nodal basis, in which our mortar conditions are bounds.
+    """
 
     points: np.ndarray
     matrix: sparse.csr_array
     rhs: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    basis: ChangeOfBasis | None
+    # From the next grid below, if there is one.
+    transfer: Transfer | None
 
     @classmethod
-    def of(cls, path: Path) -> "Assembled":
-        """Read and assemble with our kernels."""
+    def of(cls, path: Path, *, cartesian: bool = False) -> "Assembled":
+        """Read and assemble with our kernels. `cartesian` leaves out the nodal basis's bounds."""
         source = discretised(path)
-        grid, problem = source.grids[0], source.finest.discrete
-        starts, columns, entries = (part.view(np.int32) for part in grid.graph.listing())
+        problem = source.finest.discrete if cartesian else source.pose(0)
+        graph, grid = problem.matrix.graph, source.grids[0]
+        starts, columns, entries = (part.view(np.int32) for part in graph.listing())
         # Sorting the nodes' pattern is much cheaper than sorting the unknowns'.
         nodal = sparse.csr_array((entries, columns, starts)).sorted_indices()
         blocks = problem.matrix.values[problem.matrix.places(nodal.data)]
         matrix = sparse.bsr_array((blocks, nodal.indices, nodal.indptr)).tocsr()
         gradient = np.empty(grid.layout.size)
         problem.model.gradient(np.zeros_like(gradient), gradient)
-        return cls(source.meshes[0].points, matrix, -gradient, problem.lower, problem.upper)
+        box = problem.lower, problem.upper
+        return cls(source.meshes[0].points, matrix, -gradient, *box, problem.basis, grid.transfer)
+
+    def displacement(self, x: np.ndarray) -> np.ndarray:
+        """Return some unknowns in Cartesian axes."""
+        return self.basis.displacement(x) if self.basis else x
+
+    def first_order(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """Return the interpolation from the corners' Cartesian displacements, and their points."""
+        block = self.points.shape[1]
+        corners, numbers = self.transfer.injection(len(self.points))
+        nodal = self.transfer.as_sparse(len(corners))
+        interpolation = sparse.kron(nodal, sparse.eye_array(block), "csr")
+        interpolation.eliminate_zeros()
+        if self.basis:
+            chosen = selection(self.basis.variables, len(self.rhs))
+            interpolation += chosen.T @ ((self.basis.inverse.tocsr() - chosen) @ interpolation)
+        return interpolation.sorted_indices(), self.points[corners[np.argsort(numbers)]]

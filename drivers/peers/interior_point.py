@@ -24,6 +24,6 @@ def solve(path: Path, judge: Judge) -> Answer:
     with closing(Pardiso(matrix)) as factor, suppress(np.linalg.LinAlgError):
         box = problem.lower[free], problem.upper[free]
         for x[free], _ in islice(iterates(lambda y: matrix @ y - rhs, factor, *box), 100):
-            if judge.stops(x):
+            if judge.stops(problem.displacement(x)):
                 break
-    return Answer(problem.points, x)
+    return Answer(problem.points, problem.displacement(x))
