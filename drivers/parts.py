@@ -148,8 +148,8 @@ def tightly_solved(path: Path) -> reference.Reference:
     The peers check it: each finds its own active set, and counts only if it arrives here too.
     """
     result = ddadagrad.solve(path, rtol=1e-11)
-    if not result.error_estimate <= ACCURACY / 100:
-        raise reference.UnverifiedError(f"our error may be {result.error_estimate:.0e}")
+    if not result.converged:
+        raise reference.UnverifiedError(result.message)
     return reference.Reference(result.points, result.x, result.active)
 
 

@@ -13,7 +13,7 @@ import ddadagrad
 pytestmark = pytest.mark.petsc
 
 
-@pytest.mark.parametrize(("peer", "most_steps"), [("p-mumps", 99), ("p-gamg", 99), ("p-hypre", 99)])
+@pytest.mark.parametrize(("peer", "most_steps"), [("p-mumps", 14), ("p-gamg", 44), ("p-hypre", 19)])
 def test_p_multigrid_finds_our_solution_for_a_contact_pair(monkeypatch, peer, most_steps):
     monkeypatch.syspath_prepend(ROOT / "drivers")
     from peers import active_sets, contest, p_multigrid
@@ -30,5 +30,4 @@ def test_p_multigrid_finds_our_solution_for_a_contact_pair(monkeypatch, peer, mo
 
         y = active_sets.minimised(problem, solver, 0.0, stops)
     assert np.linalg.norm(problem.displacement(y) - exact) <= 1e-6 * np.linalg.norm(exact)
-    print("CYC", steps, sum(steps))
     assert sum(steps) <= most_steps
