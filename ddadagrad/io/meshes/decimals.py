@@ -80,7 +80,8 @@ def scan_decimals(text: Array, out: Array, others: Array) -> tuple[int, int]:
             at += 2 if text[at + 1] in (_PLUS, _MINUS) else 1
             has_digit = has_digit and at < len(text) and _ZERO <= text[at] <= _NINE
             while at < len(text) and _ZERO <= text[at] <= _NINE and written < 1000:
-                written, at = 10 * written + np.int64(text[at]) - _ZERO, at + 1
+                letter = np.int64(text[at])
+                written, at = 10 * written + letter - _ZERO, at + 1
             exponent += direction * written
         ended = at == len(text) or _is_space(text[at])
         plain = ended and has_digit and digits <= _MOST_DIGITS
