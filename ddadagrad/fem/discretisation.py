@@ -16,6 +16,7 @@ from ddadagrad.fem.problem import Problem
 from ddadagrad.fem.rigid_motions import RigidMotions
 from ddadagrad.forms.energy import NodalField
 from ddadagrad.jit import start_numba
+from ddadagrad.mesh.aggregation import Aggregates
 from ddadagrad.mesh.bodies import body_numbers
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.distribute import Distribution, MeshLevel
@@ -96,9 +97,9 @@ class MeshDiscretisation:
         )
         rings = 1 + (settings.overlap if settings.decomposed else 0)
         distribution = Distribution(team, parts, rings, problem.paired_names)
-        levels, self.origin = supply.deliver(distribution, problem.refine)
+        levels, self.origin, aggregates = supply.deliver(distribution, problem.refine)
         self.notices = self._notices(levels[-1])
-        self._build_grids(distribution, distribution.refined(levels, problem.refine))
+        self._build_grids(distribution, distribution.refined(levels, problem.refine), aggregates)
         self._finest: Posed | None = None
 
     def _check_conditions(self) -> None:
@@ -129,14 +130,16 @@ class MeshDiscretisation:
             notices.append(f"the material is nearly incompressible, so {TOO_STIFF}")
         return notices if self.team.rank == 0 else []
 
-    def _build_grids(self, distribution: Distribution, levels: list[MeshLevel]) -> None:
+    def _build_grids(
+        self, distribution: Distribution, levels: list[MeshLevel], aggregates: Aggregates | None
+    ) -> None:
         """Add the levels below the file's mesh, and any second-order one above the finest."""
         base_depth, base = len(levels) - 1, distribution.grid(levels[-1], self.block)
         bodies = body_numbers(base.graph, base.layout)
         self._several_bodies = self.team.sum(bodies.any())[0] > 0
         thin = self._is_thin(base)
         if self.method.settings.multilevel and not thin:
-            levels = distribution.with_coarse_levels(levels)
+            levels = distribution.with_coarse_levels(levels, aggregates)
         if self.order == 2:
             elevated = distribution.order_elevated(levels[0], serendipity=self.traits.serendipity)
             levels, base_depth = [elevated, *levels], base_depth + 1

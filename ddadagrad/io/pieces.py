@@ -3,6 +3,7 @@
 The format is described in docs/clusters.md. Nothing is pickled.
 """
 
+import functools
 import hashlib
 import io
 import json
@@ -28,14 +29,16 @@ from ddadagrad.io.piece_arrays import (
     table_from,
 )
 from ddadagrad.io.text import noting_files, read_bytes
+from ddadagrad.mesh.aggregation import Aggregates, combinations
 from ddadagrad.mesh.curves import KeyedRows
 from ddadagrad.mesh.distribute import Distribution, MeshLevel
 from ddadagrad.mesh.file_supply import FileSupply
 from ddadagrad.mesh.groups import EXTERIOR, REGION
 from ddadagrad.mesh.merge import merged
 from ddadagrad.mesh.mesh import Mesh
-from ddadagrad.mesh.supply import MeshSupply, MeshTraits, Origin
+from ddadagrad.mesh.supply import Delivery, MeshSupply, MeshTraits, Origin
 from ddadagrad.parallel.team import Team, rank_of_subdomain
+from ddadagrad.subspaces.grids import COARSEST_NODES
 
 _VERSION = 1
 _MANIFEST, _COARSE, _UNUSED = "pieces.json", "coarse.npz", "unused.npz"
@@ -79,6 +82,7 @@ class Cutter:
     def _files(self) -> Iterator[tuple[str, dict[str, Array]]]:
         origin, base = self._origin, self.levels[-1]
         pieces = self._distribution.subdomains_shares(self.levels, self._problem.refine)
+        combined = functools.cache(lambda: combinations(self._distribution.point_graph(base)))
         for number, levels in enumerate(pieces):
             assert isinstance(levels[-1].shape, Mesh)
             arrays = table_arrays("middles", origin.middles, levels[-1].shape)
@@ -86,6 +90,11 @@ class Cutter:
             self._cut_levels = max(sum(not level.whole for level in levels), 1)
             for depth, level in enumerate(levels[: self._cut_levels]):
                 arrays |= level_arrays(level, depth)
+            # Aggregation is the dearest step of the set-up, and depends on the subdomains alone.
+            if self._cut_levels == len(levels) and len(base.keys) > COARSEST_NODES:
+                own = slice(None) if base.labels is None else base.labels == number
+                rows = Aggregates(base.keys[own], *(each[own] for each in combined()))
+                arrays |= {f"aggregate_{name}": each for name, each in rows._asdict().items()}
             yield _piece_name(number), arrays
         coarse: dict[str, Array] = {}
         for depth in range(self._cut_levels, len(self.levels)):
@@ -215,21 +224,21 @@ class Pieces(MeshSupply):
         ]
         return [replace(level, shape=mesh) for level, mesh in zip(levels, kept, strict=True)]
 
-    def deliver(
-        self, distribution: Distribution, refinements: int
-    ) -> tuple[list[MeshLevel], Origin]:
+    def deliver(self, distribution: Distribution, refinements: int) -> Delivery:
         """Read this rank's own pieces, and join them. This is collective."""
         team, content, parts = self._team, self._content, distribution.parts
         if parts > 1 and distribution.rings > content["rings"]:
             raise self._stale(f"they were cut for an overlap of at most {content['rings'] - 1}")
         owners = rank_of_subdomain(np.arange(parts), parts, team.size)
-        cut, pieces, middles = content["cut_levels"], [], []
+        cut, pieces, middles, rows = content["cut_levels"], [], [], []
         with team.together():
             for number in np.flatnonzero(owners == team.rank).tolist():
                 arrays = self._arrays(_piece_name(number))
                 pieces.append(self._levels(arrays, range(cut), whole=parts == 1))
                 if table := table_from("middles", arrays):
                     middles.append((table.keys, table.rows))
+                if "aggregate_keys" in arrays:
+                    rows.append([arrays[f"aggregate_{name}"] for name in Aggregates._fields])
             coarse = self._levels(
                 self._arrays(_COARSE), range(cut, len(content["levels"])), whole=True
             )
@@ -239,10 +248,11 @@ class Pieces(MeshSupply):
             if team.rank == 0:
                 unused = self._arrays(_UNUSED)
                 origin = Origin(content["nodes"], unused["nodes"], unused["points"], origin.middles)
+        aggregates = Aggregates(*map(np.concatenate, zip(*rows, strict=True))) if rows else None
         as_cut = (distribution.rings, list(distribution.replicated)) == (
             content["rings"],
             content["paired"],
         )
         if len(pieces) == 1 and (as_cut or parts == 1):
-            return [*pieces[0], *coarse], origin
-        return distribution.own_share([*merged(pieces), *coarse]), origin
+            return Delivery([*pieces[0], *coarse], origin, aggregates)
+        return Delivery(distribution.own_share([*merged(pieces), *coarse]), origin, aggregates)

@@ -7,10 +7,11 @@ Each rank coarsens its own nodes. The result depends on the subdomains, and not 
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Index, Mask, as_index, scramble
+from ddadagrad.arrays import Array, Index, Keys, Mask, as_index, scramble
 from ddadagrad.jit import inlined, kernel
 from ddadagrad.mesh.hull import nearest_in_hull
 from ddadagrad.mesh.point_graph import PointGraph, places_of
@@ -24,6 +25,19 @@ _LIFT = 1e-3
 # its roots a node may lie, in distances to the nearest. Later ones serve if coarsening stalls.
 _STRICTNESS = ((2.0, 0.1), (3.0, 0.3), (math.inf, math.inf))
 _UNDECIDED, _ROOT, _TAKEN = range(3)
+
+
+class Aggregates(NamedTuple):
+    """The rows of `combinations` for some nodes of a file's mesh, with those nodes' keys."""
+
+    keys: Keys
+    parents: Array
+    shares: Array
+
+    def of_nodes(self, keys: Keys) -> tuple[Array, Array]:
+        """Return the rows of some of those nodes."""
+        places = places_of(keys, self.keys)
+        return self.parents[places], self.shares[places]
 
 
 @kernel
@@ -161,8 +175,12 @@ def _independent_set(
     return (states == _ROOT).astype(np.uint8)
 
 
-def _combinations(graph: PointGraph) -> tuple[Array, Array, Array]:
-    """Return the own roots, and each own node's parents by name, with their shares."""
+def combinations(graph: PointGraph) -> tuple[Array, Array]:
+    """Return each own node's parents by name, and their shares. A root is its own only parent.
+
+    Both have shape (owned nodes, dimension + 2). This is collective.
+    """
+    graph = graph.widened()
     layout, labels, numbers = graph.layout, graph.labels, graph.names // graph.parts
     rows, own = (as_index(graph.pattern.indptr), as_index(graph.pattern.indices)), layout.owned
     lengths, shortest, lopsided = _survey(*rows, graph.points)
@@ -186,12 +204,18 @@ def _combinations(graph: PointGraph) -> tuple[Array, Array, Array]:
         parents, shares = _interpolate((*rows, labels), graph.points, order, tolerance, roots)
         if not too_many(roots):
             break
-    return np.flatnonzero(roots[:own]), graph.names[parents[:own]], shares[:own]
+    return graph.names[parents[:own]], shares[:own]
 
 
-def coarsened(fine: PointGraph) -> tuple[Transfer, PointGraph]:
-    """Return the transfer from the nodes that stay, and their graph: whole, if it is small."""
-    roots, own_parents, own_shares = _combinations(fine.widened())
+def coarsened(
+    fine: PointGraph, known: tuple[Array, Array] | None = None
+) -> tuple[Transfer, PointGraph]:
+    """Return the transfer from the nodes that stay, and their graph: whole, if it is small.
+
+    `known` is what `combinations` gives for this graph, if that was stored.
+    """
+    own_parents, own_shares = known or combinations(fine)
+    roots = np.flatnonzero(own_parents[:, 0] == fine.names[: len(own_parents)])
     ghosts = (0, fine.layout.nodes - fine.layout.owned), (0, 0)
     parents, shares = np.pad(own_parents, ghosts), np.pad(own_shares, ghosts)
     fine.layout.update_ghosts(parents.view(float), shares)
@@ -206,10 +230,12 @@ def coarsened(fine: PointGraph) -> tuple[Transfer, PointGraph]:
     return Transfer.of_rows(as_index(starts), as_index(columns), shares[kept]), coarse
 
 
-def coarser_levels(graph: PointGraph, coarsest: int) -> Iterator[tuple[Transfer, PointGraph]]:
+def coarser_levels(
+    graph: PointGraph, coarsest: int, known: tuple[Array, Array] | None = None
+) -> Iterator[tuple[Transfer, PointGraph]]:
     """Coarsen again and again, down to so many nodes, or until the graph no longer shrinks."""
     while (nodes := graph.layout.total) > coarsest:
-        transfer, graph = coarsened(graph)
+        (transfer, graph), known = coarsened(graph, known), None
         if graph.layout.total > 0.9 * nodes:
             return
         yield transfer, graph

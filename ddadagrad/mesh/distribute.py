@@ -8,7 +8,7 @@ import numpy as np
 from ddadagrad.arrays import Array, Index, Keys, Mask, as_index
 from ddadagrad.errors import InputError
 from ddadagrad.jit import kernel
-from ddadagrad.mesh.aggregation import coarser_levels
+from ddadagrad.mesh.aggregation import Aggregates, coarser_levels
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.parentage import Parentage
 from ddadagrad.mesh.point_graph import PointGraph
@@ -240,15 +240,22 @@ class Distribution:
             mine.insert(0, self._kept_of(mine[0], *refined(mine[0].shape)))
         return mine
 
-    def with_coarse_levels(self, levels: list[MeshLevel]) -> list[MeshLevel]:
+    def point_graph(self, base: MeshLevel) -> PointGraph:
+        """Return the file's mesh as aggregation takes it."""
+        assert isinstance(base.shape, Mesh)
+        assert base.numbers is not None
+        names = self.parts * base.numbers + (0 if base.labels is None else base.labels)
+        team, points = Team() if base.whole else self.team, np.ascontiguousarray(base.shape.points)
+        return PointGraph(names, points, base.graph.pattern(), self.parts, team)
+
+    def with_coarse_levels(
+        self, levels: list[MeshLevel], aggregates: Aggregates | None = None
+    ) -> list[MeshLevel]:
         """Add levels below the file's mesh, down to one that every rank can hold and factorise."""
         *levels, last = levels
-        assert isinstance(last.shape, Mesh)
-        assert last.numbers is not None
-        names = self.parts * last.numbers + (0 if last.labels is None else last.labels)
-        team, points = Team() if last.whole else self.team, np.ascontiguousarray(last.shape.points)
-        fine = PointGraph(names, points, last.graph.pattern(), self.parts, team)
-        for transfer, coarse in coarser_levels(fine, COARSEST_NODES):
+        fine = self.point_graph(last)
+        known = aggregates.of_nodes(last.keys[: fine.layout.owned]) if aggregates else None
+        for transfer, coarse in coarser_levels(fine, COARSEST_NODES, known):
             levels.append(replace(last, transfer=transfer))
             graph, whole = Graph.of(coarse.pattern), coarse.team.size == 1
             last = MeshLevel(coarse.layout.keys, graph, None, coarse.labels, whole)

@@ -14,7 +14,7 @@ from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.prepare import curved, prepared, solid_kinds
 from ddadagrad.mesh.raw import RawMesh
 from ddadagrad.mesh.scatter import scattered
-from ddadagrad.mesh.supply import MeshSupply, MeshTraits, Origin
+from ddadagrad.mesh.supply import Delivery, MeshSupply, MeshTraits, Origin
 from ddadagrad.parallel.team import Team
 
 # A mesh whose cells list this many nodes in all takes one rank a few tenths of a second to prepare.
@@ -86,9 +86,7 @@ class FileSupply(MeshSupply):
         large = listed >= _WORTH_SCATTERING and sum(counts.values()) >= CELLS_PER_PART * parts
         return parts > 1 and large and labels_file_nodes
 
-    def deliver(
-        self, distribution: Distribution, refinements: int
-    ) -> tuple[list[MeshLevel], Origin]:
+    def deliver(self, distribution: Distribution, refinements: int) -> Delivery:
         """Return this rank's levels. This is collective."""
         team, parts = self._team, distribution.parts
         origin = Origin(0, slice(0), np.empty((0, 3)), None)
@@ -97,10 +95,10 @@ class FileSupply(MeshSupply):
             level, middles = self._scattered(raw, distribution)
             if raw:
                 origin = Origin(len(raw.points), slice(None), raw.points, None)
-            return [level], origin._replace(middles=middles)
+            return Delivery([level], origin._replace(middles=middles))
         chain, origin = team.on_root(lambda: self.whole(parts, refinements)) or ([], origin)
         levels = distribution.dealt(chain, refinements)
-        return levels, origin._replace(middles=team.broadcast(origin.middles))
+        return Delivery(levels, origin._replace(middles=team.broadcast(origin.middles)))
 
     def _scattered(
         self, raw: RawMesh | None, distribution: Distribution

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from ddadagrad.arrays import Array
+from ddadagrad.mesh.aggregation import Aggregates
 from ddadagrad.mesh.curves import KeyedRows
 from ddadagrad.mesh.distribute import Distribution, MeshLevel
 
@@ -35,15 +36,20 @@ class Origin(NamedTuple):
     middles: KeyedRows | None
 
 
+class Delivery(NamedTuple):
+    """One rank's share of a mesh."""
+
+    # From the finest down to the file's mesh. The rank makes any further refinements itself.
+    levels: list[MeshLevel]
+    origin: Origin
+    # The first coarsening of its own nodes of the file's mesh, if that was done beforehand.
+    aggregates: Aggregates | None = None
+
+
 class MeshSupply(Protocol):
     """A source of a partitioned mesh, which can be drawn on once."""
 
     traits: MeshTraits
 
-    def deliver(
-        self, distribution: Distribution, refinements: int
-    ) -> tuple[list[MeshLevel], Origin]:
-        """Return this rank's levels, from the finest down to the file's mesh. This is collective.
-
-        They may have fewer than the `refinements` that are wanted, and ranks then make the rest.
-        """
+    def deliver(self, distribution: Distribution, refinements: int) -> Delivery:
+        """Return this rank's share, with at most so many refinements. This is collective."""

@@ -36,15 +36,18 @@ def assert_alike(problem, folder, parts, **options):
     result = ddadagrad.solve(problem, partition=folder, **options)
     assert (result.converged, result.subdomains) == (True, parts)
     assert (result.cycles, result.active) == (plain.cycles, plain.active)
+    assert [row.unknowns for row in result.levels] == [row.unknowns for row in plain.levels]
     ours, theirs = everywhere(result), everywhere(plain)
     for name in "points", "subdomain", "solution":
         np.testing.assert_allclose(ours[name], theirs[name], atol=1e-9)
 
 
 @on_any_ranks
-@pytest.mark.parametrize(("parts", "refine"), [(3, 0), (7, 0), (3, 3), (7, 4)])
-def test_pieces_give_the_plain_files_answer(tmp_path, parts, refine):
-    path = triangles(tmp_path, refine=refine)
+@pytest.mark.parametrize(
+    ("parts", "cells", "refine"), [(3, 60, 0), (7, 60, 1), (3, 20, 3), (7, 20, 4)]
+)
+def test_pieces_give_the_plain_files_answer(tmp_path, parts, cells, refine):
+    path = triangles(tmp_path, cells, refine=refine)
     assert_alike(path, cut(path, tmp_path / "cut", parts), parts)
 
 
