@@ -60,7 +60,7 @@ class WorkLog:
         )
 
     def _largest_subdomain(self, team: Team) -> int:
-        return max(team.allgather(max((tally.unknowns for tally in self.subdomains), default=0)))
+        return team.largest(max((tally.unknowns for tally in self.subdomains), default=0))
 
     def costs(self, team: Team, *, last: bool = False) -> tuple[Array, Array]:
         """Return total and parallel cost at each snapshot or the last, in finest-level gradients.

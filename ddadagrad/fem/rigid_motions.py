@@ -82,7 +82,7 @@ class RigidMotions:
         self._bodies = [_Body("the body", None, points, layout)]
         if numbers is not None:
             own = numbers[: layout.owned_nodes]
-            count = max(layout.team.allgather(own.max(initial=0) + 1))
+            count = layout.team.largest(own.max(initial=0) + 1)
             self._bodies = [
                 _Body(f"body {k + 1} of {count}", np.flatnonzero(own == k), points, layout)
                 for k in range(min(count, _MOST_BODIES))

@@ -1,44 +1,32 @@
 """How a vector is distributed over the ranks, and how its ghost values are exchanged."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
 from ddadagrad.arrays import Array, Keys
+from ddadagrad.jit import inlined, kernel
+from ddadagrad.parallel.halo import Halo, Operation
 from ddadagrad.parallel.team import Team
 
 # Vectors, each with the ufunc that combines two copies of one of its entries.
 Combination = Sequence[tuple[Array, np.ufunc]]
-# Masks the low bits of a key, which index a table of one mebibyte. That is small enough to stay in
-# cache, and has far more entries than a rank usually has ghosts.
-_SIEVE_MASK = 2**20 - 1
-
-
-class _Buffers(NamedTuple):
-    """By neighbour: the places of the values in a vector, and a message with a row per vector."""
-
-    places: dict[int, Array]
-    messages: dict[int, Array]
-
-    @classmethod
-    def of(cls, lists: dict[int, Array], dtype: np.dtype, vectors: int, width: int) -> "_Buffers":
-        """Allocate for send lists or receive lists, and vectors with `width` values a node."""
-        places = {
-            rank: (nodes[:, None] * width + np.arange(width)).ravel()
-            for rank, nodes in lists.items()
-        }
-        messages = {rank: np.empty((vectors, len(at)), dtype) for rank, at in places.items()}
-        return cls(places, messages)
+# Fibonacci hashing multiplies a key by this, which is 2⁶⁴ over the golden ratio.
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_EMPTY = -1
 
 
 def places_by_value(values: Array) -> dict[int, Array]:
     """For each integer in a flat array, such as a rank or a label, list its places in order."""
-    if len(values) and values.min() == values.max():
+    if not len(values):
+        return {}
+    if values.min() == values.max():
         return {int(values[0]): np.arange(len(values))}
     order = np.argsort(values, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(values[order])) + 1)
-    return {int(values[places[0]]): places for places in groups if len(places)}
+    ordered = values[order]
+    cuts = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(values)]
+    return {int(ordered[first]): order[first:end] for first, end in pairwise(cuts)}
 
 
 class Layout:
@@ -78,7 +66,7 @@ class Layout:
         self.total = int(self.team.sum(self.owned)[0])
         self.receive_lists: dict[int, Array] = {}
         self.send_lists: dict[int, Array] = {}
-        self._buffers: dict[tuple[np.dtype, int, int], tuple[_Buffers, _Buffers]] = {}
+        self._halos: dict[tuple[np.dtype, int, int, bool], Halo] = {}
         self._interface: tuple[Array, Array, int] | None = None
         if self.team.size > 1:
             self._find_lists()
@@ -104,40 +92,26 @@ class Layout:
         )
         if wanted:
             found = _locate(self.keys[: self.owned_nodes], np.concatenate(list(wanted.values())))
-            ends = np.cumsum([len(keys) for keys in wanted.values()])
-            self.send_lists = dict(zip(wanted, np.split(found, ends[:-1]), strict=True))
+            first = 0
+            for rank, keys in wanted.items():
+                self.send_lists[rank] = found[first : first + len(keys)]
+                first += len(keys)
 
-    def _buffers_for(self, dtype: np.dtype, vectors: int, width: int) -> tuple[_Buffers, _Buffers]:
-        """Return the buffers of the send lists and of the receive lists, which are reused."""
-        key = dtype, vectors, width
-        if key not in self._buffers:
-            self._buffers[key] = (
-                _Buffers.of(self.send_lists, dtype, vectors, width),
-                _Buffers.of(self.receive_lists, dtype, vectors, width),
-            )
-        return self._buffers[key]
-
-    def _scatter(self, combination: Combination, *, to_owners: bool) -> None:
-        """Copy owners' values to their ghosts, or else combine ghosts' values into their owners'.
-
-        One message goes to each neighbour, whatever the number of vectors.
-        """
+    def _scatter(
+        self, vectors: Sequence[Array], operations: Sequence[Operation], *, to_owners: bool
+    ) -> None:
+        """Send owners' values to their ghosts, or else ghosts' values to their owners."""
         if not self.send_lists and not self.receive_lists:
             return
-        first = combination[0][0]
-        owned, ghosts = self._buffers_for(first.dtype, len(combination), first.size // self.nodes)
-        source, target = (ghosts, owned) if to_owners else (owned, ghosts)
-        for rank, places in source.places.items():
-            for k, (vector, _) in enumerate(combination):
-                # No place is out of range, but in its default mode NumPy would buffer the output.
-                vector.take(places, None, source.messages[rank][k], "clip")
-        self.team.swap(source.messages, target.messages)
-        for rank, places in target.places.items():
-            for k, (vector, operation) in enumerate(combination):
-                values = target.messages[rank][k]
-                if to_owners:
-                    values = operation(vector.take(places), values)
-                vector.put(places, values)
+        first, count = vectors[0], len(vectors)
+        key = first.dtype, first.size, count, to_owners
+        if key not in self._halos:
+            lists, width = (self.send_lists, self.receive_lists), first.size // self.nodes
+            sent, received = reversed(lists) if to_owners else lists
+            self._halos[key] = Halo(
+                self.team, sent, received, width=width, vectors=count, dtype=first.dtype
+            )
+        self._halos[key].exchange(vectors, operations)
 
     def update_ghosts(self, *vectors: Array) -> None:
         """Overwrite each ghost with its owner's value.
@@ -145,16 +119,17 @@ class Layout:
         Any number of values a node will do, as in shape (nodes,) or (nodes, k), provided that the
         vectors of one call have the same size and type. That holds for the next three methods too.
         """
-        self._scatter([(vector, np.add) for vector in vectors], to_owners=False)
+        self._scatter(vectors, (None,) * len(vectors), to_owners=False)
 
     def combine(self, combination: Combination) -> None:
         """Reduce each vector over all copies of a node, and give every copy the result."""
-        self._scatter(combination, to_owners=True)
-        self._scatter(combination, to_owners=False)
+        vectors, operations = zip(*combination, strict=True)
+        self._scatter(vectors, operations, to_owners=True)
+        self.update_ghosts(*vectors)
 
     def collect(self, vector: Array) -> None:
         """Add each ghost's value to its owner's, and leave the ghosts as they are."""
-        self._scatter([(vector, np.add)], to_owners=True)
+        self._scatter([vector], [np.add], to_owners=True)
 
     def add_up(self, vector: Array) -> None:
         """Replace each copy of a node by the sum of all its copies."""
@@ -174,7 +149,10 @@ class Layout:
 
     def sent_nodes(self) -> Array:
         """List the owned nodes of which other ranks have ghosts. Not collective."""
-        return np.unique(np.concatenate([np.empty(0, int), *self.send_lists.values()]))
+        sent = np.zeros(self.owned_nodes if self.send_lists else 0, dtype=bool)
+        for nodes in self.send_lists.values():
+            sent[nodes] = True
+        return np.flatnonzero(sent)
 
     def shared_nodes(self) -> Array:
         """List the nodes that other ranks hold too, owned ones before ghosts. Not collective."""
@@ -183,23 +161,47 @@ class Layout:
     def _number_interface(self) -> tuple[Array, Array, int]:
         """Number all ranks' shared nodes; return this rank's, their numbers, and the count."""
         sent = self.sent_nodes()
-        counts = self.team.allgather(len(sent))
         numbers = np.full(self.nodes, -1)
-        numbers[sent] = sum(counts[: self.team.rank]) + np.arange(len(sent))
+        numbers[sent] = self.team.sum_before(len(sent)) + np.arange(len(sent))
         self.update_ghosts(numbers)
         nodes = np.flatnonzero(numbers >= 0)
-        return nodes, numbers[nodes], sum(counts)
+        return nodes, numbers[nodes], int(self.team.sum(len(sent))[0])
+
+
+@inlined
+def _slot_of(key: np.uint64, wanted: Keys, table: Array) -> int:
+    """Probe a hash table of places in `wanted`, until the key or an empty slot turns up."""
+    mask = len(table) - 1
+    slot = np.int64((key * _GOLDEN) >> np.uint64(32)) & mask
+    while table[slot] != _EMPTY and wanted[table[slot]] != key:
+        slot = (slot + 1) & mask
+    return slot  # type: ignore[return-value]
+
+
+@kernel
+def _match(keys: Keys, wanted: Keys, table: Array, found: Array) -> bool:
+    """Write each wanted key's place among the keys, and say whether each has exactly one."""
+    for k in range(len(wanted)):
+        table[_slot_of(wanted[k], wanted, table)], found[k] = k, _EMPTY
+    for place in range(len(keys)):
+        last = table[_slot_of(keys[place], wanted, table)]
+        if last != _EMPTY:
+            if found[last] != _EMPTY:
+                return False
+            found[last] = place
+    # Several neighbours may want the same key, and the table holds only the last of them.
+    for k in range(len(wanted)):
+        found[k] = found[table[_slot_of(wanted[k], wanted, table)]]
+        if found[k] == _EMPTY:
+            return False
+    return True
 
 
 def _locate(keys: Keys, wanted: Keys) -> Array:
-    """Find a few keys among many, sorting only those whose low bits match a wanted key's."""
-    sieve = np.zeros(_SIEVE_MASK + 1, dtype=bool)
-    sieve[wanted.view(np.int64) & _SIEVE_MASK] = True
-    candidates = np.flatnonzero(sieve.take(keys.view(np.int64) & _SIEVE_MASK))
-    candidates = candidates[np.argsort(keys[candidates])]
-    ordered = keys[candidates]
-    first = np.searchsorted(ordered, wanted)
-    if np.any(np.searchsorted(ordered, wanted, side="right") != first + 1):
+    """Find a few keys among many, in one pass over them."""
+    # In a table that is so empty, most of the many keys are dismissed at the first probe.
+    table = np.full(2 ** (8 * len(wanted)).bit_length(), _EMPTY, np.int32)
+    found = np.empty(len(wanted), np.int64)
+    if not _match(keys, wanted, table, found):
         raise RuntimeError("a ghost node does not match exactly one node of its owner")
-    found: Array = candidates[first]
     return found

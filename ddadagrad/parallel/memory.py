@@ -4,10 +4,10 @@ import math
 import os
 import re
 import resource
-import socket
 import sys
-from collections import Counter
 from pathlib import Path
+
+import numpy as np
 
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.team import Team
@@ -72,9 +72,8 @@ def memory_per_rank(team: Team) -> float:
 
     Collective, with the same answer on all ranks.
     """
-    limits = team.allgather((socket.gethostname(), _host_limit(), _process_limit()))
-    ranks_on = Counter(host for host, _, _ in limits)
-    return min(min(of_host / ranks_on[host], of_process) for host, of_host, of_process in limits)
+    own = min(_host_limit() / team.ranks_on_host(), _process_limit())
+    return float(team.reduce(np.array([own]), np.minimum)[0])
 
 
 def require_memory(needed: float, available: float, what: str) -> None:
@@ -94,4 +93,4 @@ def peak_memory(team: Team) -> int:
         # This is only the fallback, since it counts the parent's memory at the time of the fork.
         unit = 1 if sys.platform == "darwin" else 1024
         peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return max(team.allgather(peak))
+    return team.largest(peak)

@@ -1,7 +1,9 @@
 """The ranks that solve one problem, and all communication between them."""
 
+import itertools
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
@@ -13,6 +15,9 @@ from ddadagrad.errors import InputError
 from ddadagrad.parallel.launch import limit_running_threads
 
 T = TypeVar("T")
+# Items and buffers travel with tag 0. Notices that an item is on its way take these two in turn,
+# since a rank may begin the next exchange while another still listens for the last one's.
+_NOTICE_TAGS = (1, 2)
 
 
 @dataclass
@@ -32,7 +37,7 @@ class Team:
 
     Attributes:
         given: the caller's communicator, or None. Messages travel on a duplicate of it.
-        traffic: what this rank has sent in `reduce` and `swap`.
+        traffic: what this rank has sent in reductions and through channels.
         seconds: this rank's time in those two, waiting included.
     """
 
@@ -55,7 +60,7 @@ class Team:
                 np.maximum: MPI.MAX,
                 np.minimum: MPI.MIN,
             }
-            self._comm = _private_copy(comm)
+            self._comm, self._notice_tags = _private_copy(comm)
             # Unlike the plain communicator, this one can send objects of more than 2 GiB.
             self._objects = pkl5.Intracomm(self._comm)
 
@@ -80,17 +85,25 @@ class Team:
         return totals
 
     def swap(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
-        """Send some buffers and fill others, each keyed by the neighbour's rank.
+        """Send some buffers and fill others, once. See `Channel`, which repeats that cheaply."""
+        Channel(self, outgoing, incoming).swap()
 
-        Only those neighbours take part. Each must post a matching buffer of the same size.
-        """
-        began = time.perf_counter()
-        requests = [self._comm.Irecv(buffer, rank) for rank, buffer in incoming.items()]
-        requests += [self._comm.Isend(buffer, rank) for rank, buffer in outgoing.items()]
-        self.traffic.messages += len(outgoing)
-        self.traffic.bytes += sum(buffer.nbytes for buffer in outgoing.values())
-        self._mpi.Request.Waitall(requests)
-        self.seconds["halo"] += time.perf_counter() - began
+    def largest(self, count: int) -> int:
+        """Return the largest of the ranks' whole numbers."""
+        return int(self.reduce(np.array([count], np.int64), np.maximum)[0])
+
+    def sum_before(self, count: int) -> int:
+        """Return the sum of the lower ranks' counts, which is where this rank's numbers begin."""
+        before = np.zeros(1, np.int64)
+        if self.size > 1:
+            self._comm.Exscan(np.array([count], np.int64), before)
+        return int(before[0]) if self.rank else 0
+
+    def ranks_on_host(self) -> int:
+        """Count the ranks that share this one's memory, itself included."""
+        if self.size == 1:
+            return 1
+        return _ranks_on_host(self._comm)
 
     def broadcast(self, item: T) -> T:
         """Return rank 0's item on every rank."""
@@ -112,23 +125,46 @@ class Team:
         """Send item r to rank r, and return the item that each rank sent to this one."""
         return items if self.size == 1 else self._objects.alltoall(items)
 
-    def exchange(self, items: Mapping[int, T]) -> dict[int, T]:
-        """Send items to a few other ranks, and return those sent to this one, by sender.
+    def exchange(
+        self, items: Mapping[int, T], senders: Iterable[int] | None = None
+    ) -> dict[int, T]:
+        """Send items to a few other ranks, and return those sent to this one, by rising sender.
 
-        `items` is keyed by the receiver, which need not know beforehand who will send to it.
+        `items` is keyed by the receiver, which need not know beforehand who will send to it. If all
+        ranks do know their `senders`, then only neighbours wait for each other.
         """
         if self.size == 1:
             return {}
-        # The all-to-all turns flags of whom this rank sends to into flags of who sends to it.
-        flags = np.zeros(self.size, np.uint8)
-        flags[list(items)] = 1
-        self._comm.Alltoall(self._mpi.IN_PLACE, flags)
+        senders = self._senders_of(items) if senders is None else senders
         requests = [self._objects.isend(item, rank) for rank, item in items.items()]
-        senders = np.flatnonzero(flags).tolist()
-        received = {rank: self._objects.recv(source=rank) for rank in senders}
+        received = {rank: self._objects.recv(source=rank, tag=0) for rank in sorted(senders)}
         for request in requests:
             request.wait()
         return received
+
+    def _senders_of(self, receivers: Iterable[int]) -> list[int]:
+        """Find the ranks that name this one as a receiver, by a non-blocking consensus.
+
+        A rank enters a barrier once its own notices have been taken, and listens for others' until
+        all ranks have entered. So its work grows with its neighbours, and not with the team.
+        """
+        comm, mpi, tag = self._comm, self._mpi, next(self._notice_tags)
+        nothing, status = [None, 0, mpi.BYTE], mpi.Status()
+        senders: list[int] = []
+        listening = comm.Irecv(nothing, mpi.ANY_SOURCE, tag)
+
+        def listen_until(request: Any) -> None:
+            nonlocal listening
+            while mpi.Request.Waitany([listening, request], status) == 0:
+                senders.append(status.Get_source())
+                listening = comm.Irecv(nothing, mpi.ANY_SOURCE, tag)
+
+        for notice in [comm.Issend(nothing, rank, tag) for rank in receivers]:
+            listen_until(notice)
+        listen_until(comm.Ibarrier())
+        listening.Cancel()
+        listening.Wait(status)
+        return senders if status.Is_cancelled() else [*senders, status.Get_source()]
 
     def send(self, item: object, rank: int) -> None:
         """Send an item to another rank, which must call `receive`."""
@@ -136,7 +172,7 @@ class Team:
 
     def receive(self, rank: int) -> Any:
         """Wait for the item that another rank passes to `send`."""
-        return self._objects.recv(source=rank)
+        return self._objects.recv(source=rank, tag=0)
 
     def deal(self, whole: T, share_of: Callable[[T, range], T]) -> T:
         """Scatter rank 0's `whole` down a binary tree, and return this rank's share of it.
@@ -189,9 +225,9 @@ class Team:
             yield
         except InputError as error:
             failure = str(error)
-        for message in self.allgather(failure):
-            if message is not None:
-                raise InputError(message)
+        lowest = self.size - self.largest(0 if failure is None else self.size - self.rank)
+        if lowest < self.size:
+            raise InputError(failure if self.size == 1 else self._objects.bcast(failure, lowest))
 
     def on_root(self, task: Callable[[], T]) -> T | None:
         """Run a task on rank 0, and return None elsewhere. All ranks raise its InputError."""
@@ -204,20 +240,65 @@ class Team:
         return cast(T, self.broadcast(self.on_root(task)))
 
 
-# Once created, this holds the key of the MPI attribute that caches a communicator's duplicate.
-_copy_key: list[int] = []
+class Channel:
+    """Persistent requests that send some buffers and fill others, keyed by the neighbour's rank.
 
-
-def _private_copy(comm: Any) -> Any:
-    """Return a duplicate of a communicator, which keeps our messages apart from the caller's.
-
-    MPI allows only so many communicators, so one duplicate is reused, and freed with the original.
+    Each neighbour has a channel with matching buffers, and all swap theirs in the same order.
     """
-    if not _copy_key:
-        _copy_key.append(type(comm).Create_keyval(delete_fn=lambda _, __, copy: copy.Free()))
-    if comm.Get_attr(_copy_key[0]) is None:
-        comm.Set_attr(_copy_key[0], comm.Dup())
-    return comm.Get_attr(_copy_key[0])
+
+    def __init__(self, team: Team, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
+        self.team, self.outgoing, self.incoming = team, outgoing, incoming
+        self._bytes = sum(buffer.nbytes for buffer in outgoing.values())
+        comm, mpi = team._comm, team._mpi
+        self._requests = [comm.Recv_init(buffer, rank, 0) for rank, buffer in incoming.items()]
+        self._requests += [comm.Send_init(buffer, rank, 0) for rank, buffer in outgoing.items()]
+        self._start, self._wait = mpi.Prequest.Startall, mpi.Request.Waitall
+        weakref.finalize(self, _free_requests, mpi, self._requests)
+
+    def swap(self) -> None:
+        """Send the outgoing buffers, and wait until the incoming ones are full."""
+        team, began = self.team, time.perf_counter()
+        self._start(self._requests)
+        self._wait(self._requests)
+        team.traffic.messages += len(self.outgoing)
+        team.traffic.bytes += self._bytes
+        team.seconds["halo"] += time.perf_counter() - began
+
+
+def _free_requests(mpi: Any, requests: list[Any]) -> None:
+    if not mpi.Is_finalized():
+        for request in filter(None, requests):
+            request.Free()
+
+
+# The keys of the MPI attributes in which communicators keep what is worked out once for each.
+_attribute_keys: dict[str, int] = {}
+
+
+def _private_copy(comm: Any) -> tuple[Any, Iterator[int]]:
+    """Return a duplicate of a communicator, and the tags for the notices that travel on it.
+
+    The duplicate keeps our messages apart from the caller's. MPI allows only so many
+    communicators, so it is reused, and freed with the original.
+    """
+    if "copy" not in _attribute_keys:
+        _attribute_keys["copy"] = comm.Create_keyval(delete_fn=lambda _, __, kept: kept[0].Free())
+    if comm.Get_attr(_attribute_keys["copy"]) is None:
+        comm.Set_attr(_attribute_keys["copy"], (comm.Dup(), itertools.cycle(_NOTICE_TAGS)))
+    return cast(tuple[Any, Iterator[int]], comm.Get_attr(_attribute_keys["copy"]))
+
+
+def _ranks_on_host(comm: Any) -> int:
+    """Split the communicator by shared memory, once in its life, and count this rank's part."""
+    from mpi4py import MPI
+
+    if "host" not in _attribute_keys:
+        _attribute_keys["host"] = comm.Create_keyval()
+    if comm.Get_attr(_attribute_keys["host"]) is None:
+        host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        comm.Set_attr(_attribute_keys["host"], host.Get_size())
+        host.Free()
+    return int(comm.Get_attr(_attribute_keys["host"]))
 
 
 def rank_of_subdomain(subdomain: int | Array, subdomains: int, ranks: int) -> Array:

@@ -31,7 +31,7 @@ def whole_graph(graph: Graph, layout: Layout) -> tuple[Index, Index, Keys] | Non
     team, owned = layout.team, layout.owned_nodes
     if team.size == 1:
         return *(graph.compact if layout.block > 1 else graph.listing())[:2], layout.keys
-    numbers = np.arange(layout.nodes, dtype=np.uint32) + sum(team.allgather(owned)[: team.rank])
+    numbers = np.arange(layout.nodes, dtype=np.uint32) + team.sum_before(owned)
     layout.update_ghosts(numbers)
     starts, columns, _ = graph.listing(np.arange(owned))
     if pieces := team.gather((np.diff(starts), numbers[columns], layout.keys[:owned])):
