@@ -99,6 +99,8 @@ class Level:
         self.noise: Callable[[Vector, int], None] | None = None
         # False where every step lowers the model by construction.
         self.needs_guard = True
+        # True where x is a correction, which each call begins anew.
+        self.starts_at_zero = False
         # True where the schedule ends in a direct step on this very level.
         self.factorised = False
         self.unit = 1.0

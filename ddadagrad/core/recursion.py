@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ddadagrad.core.box import slopes
 from ddadagrad.core.guard import guard
 from ddadagrad.core.level import Descent, Iteration, Level
-from ddadagrad.core.weights import weigh
+from ddadagrad.core.weights import Prediction, weigh
 
 
 class Thresholds(NamedTuple):
@@ -42,16 +42,25 @@ def iterate(level: Level, iteration: Iteration) -> None:
 
 def _descend(level: Level, descent: Descent) -> bool:
     """Call each lower level, and add their steps to the iterate. Return False if all were void."""
-    subspace, predicted = descent.subspace, weigh(level)
-    thresholds = Thresholds(
-        least_gain=descent.kappa_1st * predicted.gain / subspace.parts,
-        largest_radius=descent.kappa_2nd * predicted.linear_step,
-    )
+    subspace, team, share = descent.subspace, level.layout.team, weigh(level)
+    # Ranks have different numbers of subdomains, so they cannot wait to sum with a lower level.
+    totals = team.sum(*share) if subspace.parts > 1 else None
     moved = 0
     for lower in subspace.restrict(level):
         began = time.perf_counter()
         lower.tally.calls += 1
-        if _meets(lower, thresholds):
+        if totals is None and lower.layout.team is team:
+            both = team.sum(*share, *weigh(lower))
+            totals, lower_totals = both[:3], both[3:]
+        else:
+            totals = totals or team.sum(*share)
+            lower_totals = lower.layout.team.sum(*weigh(lower))
+        predicted = Prediction.of(totals)
+        thresholds = Thresholds(
+            least_gain=descent.kappa_1st * predicted.gain / subspace.parts,
+            largest_radius=descent.kappa_2nd * predicted.linear_step,
+        )
+        if _meets(lower, Prediction.of(lower_totals), thresholds):
             _run_lower_level(lower, descent.kappa_gs)
             moved += 1
         else:
@@ -60,9 +69,8 @@ def _descend(level: Level, descent: Descent) -> bool:
     return subspace.prolong(level, moved)
 
 
-def _meets(level: Level, thresholds: Thresholds) -> bool:
+def _meets(level: Level, predicted: Prediction, thresholds: Thresholds) -> bool:
     """Take Step 1 on entry: cut the radius to the largest allowed, then test for enough gain."""
-    predicted = weigh(level)
     if not (predicted.gain > 0 and thresholds.largest_radius > 0):
         return False
     excess = max(1.0, predicted.radius / thresholds.largest_radius)

@@ -1,6 +1,7 @@
 """Step 1 of the paper: AdaGrad's weights, and the radius Δ = |d| / w that they set."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ddadagrad.arrays import Vector
@@ -11,6 +12,9 @@ from ddadagrad.jit import kernel
 # be small enough that the gradients, and not this guess, set the radius.
 _FIRST_SHARE = 1e-4
 
+# A prediction's gain and the squares of its two norms, in which ranks' shares add up.
+Squares = tuple[float, float, float]
+
 
 class Prediction(NamedTuple):
     """What an iteration can achieve: |dᵀΔ|, ‖Δ‖ and ‖s^L‖, in scaled variables."""
@@ -18,6 +22,12 @@ class Prediction(NamedTuple):
     gain: float
     radius: float
     linear_step: float
+
+    @classmethod
+    def of(cls, totals: Sequence[float]) -> "Prediction":
+        """Make it from what `weigh` returns, summed over the ranks."""
+        gain, radius, linear_step = totals
+        return cls(gain, math.sqrt(radius), math.sqrt(linear_step))
 
 
 @kernel
@@ -30,7 +40,7 @@ def _weigh(
     weights: Vector,
     rate: float,
     owned: int,
-) -> tuple[float, float, float]:
+) -> Squares:
     gain = radius = linear_step = 0.0
     for i in range(len(x)):
         d = min(max(-scaling[i] * g[i], lower[i] - x[i]), upper[i] - x[i])
@@ -62,9 +72,9 @@ def accumulation_rate(level: Level) -> float:
     return rate
 
 
-def weigh(level: Level) -> Prediction:
-    """Add the iterate's d to the weights, once, and return what the iteration promises."""
-    sums = _weigh(
+def weigh(level: Level) -> Squares:
+    """Add the iterate's d to the weights, once. Return this rank's share of the prediction."""
+    return _weigh(
         level.x,
         level.gradient(),
         level.lower,
@@ -74,5 +84,3 @@ def weigh(level: Level) -> Prediction:
         accumulation_rate(level),
         level.layout.owned,
     )
-    gain, radius, linear_step = level.layout.team.sum(*sums)
-    return Prediction(gain, math.sqrt(radius), math.sqrt(linear_step))

@@ -9,7 +9,7 @@ from ddadagrad.arrays import Array, Index, Keys, Mask, as_index
 from ddadagrad.errors import InputError
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.aggregation import Aggregates, coarser_levels
-from ddadagrad.mesh.mesh import Mesh
+from ddadagrad.mesh.mesh import Mesh, taken
 from ddadagrad.mesh.parentage import Parentage
 from ddadagrad.mesh.point_graph import PointGraph
 from ddadagrad.mesh.refine import order_elevated, refined
@@ -22,7 +22,7 @@ from ddadagrad.sparse.partition import partition
 from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
 
-# Refinement moves a border by half a cell, so parts need some size to stay in balance.
+# Refinement keeps the steps of a border, so parts need some size to be smooth and in balance.
 CELLS_PER_PART = 400
 _FEWEST_CELLS = 2000
 
@@ -38,6 +38,8 @@ class MeshLevel:
     whole: bool = True
     # On the file's mesh: each node's place in the whole of it.
     numbers: Array | None = None
+    # Whether the labels come from a coarser level's, and not from the partition itself.
+    inherited: bool = False
 
     @property
     def graph(self) -> Graph:
@@ -46,12 +48,24 @@ class MeshLevel:
 
 
 @kernel
-def _count_corners(cells: Index, marked: Mask, out: Array) -> None:
+def _mark_inside(cells: Index, marked: Mask, inside: Mask) -> None:
     for cell in range(len(cells)):
         count = 0
         for corner in range(cells.shape[1]):
             count += marked[cells[cell, corner]]
-        out[cell] = count
+        inside[cell] = count == cells.shape[1]
+
+
+@kernel
+def _grow(cells: Index, listed: Array, reached: Mask, touching: Mask, grown: Mask) -> None:
+    """Mark those of the listed cells that touch a reached node, and mark their nodes in `grown`."""
+    for k in range(len(listed)):
+        cell = np.uint64(listed[k])
+        for corner in range(cells.shape[1]):
+            touching[k] |= reached[cells[cell, corner]]
+        if touching[k]:
+            for corner in range(cells.shape[1]):
+                grown[cells[cell, corner]] = True
 
 
 def _cells_near(mesh: Mesh, own: Mask, reached: Mask, rings: int) -> dict[str, Array]:
@@ -59,18 +73,17 @@ def _cells_near(mesh: Mesh, own: Mask, reached: Mask, rings: int) -> dict[str, A
 
     Cells among own nodes come first. No later cut drops their children, so their lanes last.
     """
-    inner, outer = {}, {}
+    inside, outer, touching = {}, {}, {}
     for kind, cells in mesh.cells.items():
-        corners = np.empty(len(cells), np.uint8)
-        _count_corners(cells, own, corners)
-        inside = corners == cells.shape[1]
-        inner[kind], outer[kind] = whole_slices_first(inside), np.flatnonzero(~inside)
-    rest = {kind: mesh.cells[kind].take(outer[kind], axis=0) for kind in outer}
+        inside[kind] = np.empty(len(cells), dtype=bool)
+        _mark_inside(cells, own, inside[kind])
+        outer[kind] = np.flatnonzero(~inside[kind])
+        touching[kind] = np.zeros(len(outer[kind]), dtype=bool)
     for _ in range(rings):
-        touching = {kind: reached[cells].any(axis=1) for kind, cells in rest.items()}
-        for kind, cells in rest.items():
-            reached[cells[touching[kind]]] = True
-    return {kind: np.concatenate([inner[kind], outer[kind][touching[kind]]]) for kind in inner}
+        before = reached.copy()
+        for kind, cells in mesh.cells.items():
+            _grow(cells, outer[kind], before, touching[kind], reached)
+    return {kind: whole_slices_first(inside[kind], outer[kind][touching[kind]]) for kind in inside}
 
 
 def _regrouped(mesh: Mesh, base: Mesh, owners: Array) -> Mesh:
@@ -93,9 +106,15 @@ def _regrouped(mesh: Mesh, base: Mesh, owners: Array) -> Mesh:
 
 
 def _above(level: MeshLevel, mesh: Mesh, parentage: Parentage) -> MeshLevel:
-    """The transfer is left to the caller, who may want only some of its rows."""
-    labels = None if level.labels is None else parentage.labels(level.labels)
-    return MeshLevel(mesh.keys, mesh, None, labels, level.whole)
+    """The transfer is left to the caller, who may want only some of its rows.
+
+    The first refinement gives the midpoint of each cut edge to the lower subdomain. Later ones
+    favour the higher, so the border closes in on that midpoint and neither subdomain gains.
+    """
+    if level.labels is None:
+        return MeshLevel(mesh.keys, mesh, whole=level.whole)
+    labels = parentage.labels(level.labels, highest=level.inherited)
+    return MeshLevel(mesh.keys, mesh, None, labels, level.whole, inherited=True)
 
 
 def labelled_levels(
@@ -157,19 +176,27 @@ class Distribution:
     # Groups that every rank keeps whole, since any part of them may come to touch any other.
     replicated: tuple[str, ...] = ()
 
+    @property
+    def _ranks(self) -> int:
+        return self.team.size
+
     def _owners(self, labels: Array | None) -> Array:
         assert labels is not None
-        ranks: Array = rank_of_subdomain(np.arange(self.parts), self.parts, self.team.size)
-        return ranks.astype(np.int32).take(labels)
+        return rank_of_subdomain(labels, self.parts, self._ranks)
+
+    def _are_of(self, labels: Array, ranks: range) -> Mask:
+        """Mark the labels of some ranks' subdomains, which are consecutive."""
+        first, end = (-(-rank * self.parts // self._ranks) for rank in (ranks.start, ranks.stop))
+        return (first <= labels) & (labels < end)
 
     def _piece(
         self, level: MeshLevel, ranks: range, needed: Array | None = None
     ) -> tuple[MeshLevel, Array]:
         """Cut out some ranks' own nodes, and ghosts that include the needed; say which they are."""
-        mesh, owners = level.shape, self._owners(level.labels)
+        mesh = level.shape
         assert isinstance(mesh, Mesh)
         assert level.labels is not None
-        own = (ranks.start <= owners) & (owners < ranks.stop)
+        own = self._are_of(level.labels, ranks)
         reached = own.copy()
         if needed is not None:
             reached[needed] = True
@@ -177,11 +204,12 @@ class Distribution:
             for members in mesh.groups[name].values():
                 reached[members] = True
         kept = _cells_near(mesh, own, reached, self.rings if needed is None else 1)
-        nodes = np.concatenate([whole_slices_first(own), np.flatnonzero(reached & ~own)])
+        nodes = whole_slices_first(own, np.flatnonzero(reached & ~own))
         piece = mesh.on_nodes(nodes, kept)
         transfer = level.transfer and Transfer.of_rows(*level.transfer.plain_rows(nodes))
         numbers = None if level.numbers is None else level.numbers[nodes]
-        return MeshLevel(piece.keys, piece, transfer, level.labels[nodes], False, numbers), nodes
+        labels = taken(level.labels, nodes)
+        return MeshLevel(piece.keys, piece, transfer, labels, False, numbers, level.inherited), nodes
 
     def _share_of(self, chain: list[MeshLevel], ranks: range) -> list[MeshLevel]:
         pieces = [self._piece(chain[0], ranks)[0]]
@@ -275,7 +303,11 @@ class Distribution:
         """Connect a level with the other ranks' pieces of it. This is collective."""
         if level.whole:
             return Layout(level.keys, block)
-        return Layout(level.keys, block, self.team, self._owners(level.labels))
+        assert level.labels is not None
+        rank, owners = self.team.rank, np.empty(len(level.keys), np.int32)
+        owned = np.count_nonzero(self._are_of(level.labels, range(rank, rank + 1)))
+        owners[:owned], owners[owned:] = rank, self._owners(level.labels[owned:])
+        return Layout(level.keys, block, self.team, owners)
 
     def grid(self, level: MeshLevel, block: int) -> Grid:
         """Return a level as the solver takes it. This is collective."""
@@ -285,6 +317,6 @@ class Distribution:
 class _RankForEach(Distribution):
     """The distribution in which each subdomain has a rank of its own."""
 
-    def _owners(self, labels: Array | None) -> Array:
-        assert labels is not None
-        return labels
+    @property
+    def _ranks(self) -> int:
+        return self.parts

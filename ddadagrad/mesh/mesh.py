@@ -14,7 +14,7 @@ from ddadagrad.mesh.curves import KeyedRows
 from ddadagrad.simd.bundles import bundled, slice_count
 from ddadagrad.simd.connect import connected
 from ddadagrad.simd.lanes import LANES
-from ddadagrad.sparse.graph import Graph, renumbering
+from ddadagrad.sparse.graph import Graph
 
 # Connectivity, by the name of the kind of cell.
 Cells = dict[str, Index]
@@ -33,10 +33,30 @@ class Topology(NamedTuple):
 
 
 @kernel
-def _renumber(cells: Index, chosen: Array, place: Array, out: Index) -> None:
+def _renumber(cells: Index, chosen: Index, place: Array, out: Index) -> None:
     for k in range(len(chosen)):
         for corner in range(cells.shape[1]):
-            out[k, corner] = place[cells[np.uint64(chosen[k]), corner]]
+            out[k, corner] = place[cells[chosen[k], corner]]
+
+
+@kernel
+def _take(values: Array, places: Index, out: Array) -> None:
+    for k in range(len(places)):
+        out[k] = values[places[k]]
+
+
+@kernel
+def _number(places: Index, out: Array) -> None:
+    out[:] = -1
+    for k in range(len(places)):
+        out[places[k]] = k
+
+
+def taken(values: Array, places: Index) -> Array:
+    """Return `values[places]`, for which NumPy would first widen and check the indices."""
+    out = allocate(len(places), values.dtype)
+    _take(values, places, out)
+    return out
 
 
 @dataclass(frozen=True)
@@ -99,7 +119,8 @@ class Mesh:
 
     def on_nodes(self, nodes: Array, cells: dict[str, Array]) -> "Mesh":
         """Keep some nodes and some cells among them, both given by their numbers, in that order."""
-        place = renumbering(nodes, len(self.points))
+        nodes, place = as_index(nodes), allocate(len(self.points), np.int32)
+        _number(nodes, place)
         groups = {
             name: {kind: cells_among(members, place)[0] for kind, members in group.items()}
             for name, group in self.groups.items()
@@ -109,10 +130,11 @@ class Mesh:
             kept[kind] = allocate(len(cells[kind]) * block.shape[1], np.uint32).reshape(
                 -1, block.shape[1]
             )
-            _renumber(block, cells[kind], place, kept[kind])
+            _renumber(block, as_index(cells[kind]), place, kept[kind])
         axes = allocate(self.dimension * len(nodes)).reshape(self.dimension, -1)
-        points = self.axes.take(nodes, 1, axes, "clip").T
-        return replace(self, points=points, keys=self.keys[nodes], cells=kept, groups=groups)
+        for given, axis in zip(self.axes, axes, strict=True):
+            _take(given, nodes, axis)
+        return replace(self, points=axes.T, keys=taken(self.keys, nodes), cells=kept, groups=groups)
 
     def renumbered(self, nodes: Array) -> "Mesh":
         """Keep all cells, and the nodes that they use in the given order."""

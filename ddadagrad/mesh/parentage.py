@@ -33,12 +33,13 @@ def _inherit(
 
 
 @kernel
-def _lowest(parents: Index, counts: Array, labels: Array, out: Array) -> None:
+def _extreme(parents: Index, counts: Array, labels: Array, highest: bool, out: Array) -> None:
     for node in range(len(counts)):
-        lowest = labels[parents[node, 0]]
+        low = high = labels[parents[node, 0]]
         for k in range(1, counts[node]):
-            lowest = min(lowest, labels[parents[node, k]])
-        out[node] = lowest
+            label = labels[parents[node, k]]
+            low, high = min(low, label), max(high, label)
+        out[node] = high if highest else low
 
 
 @kernel
@@ -77,10 +78,10 @@ class Parentage(NamedTuple):
         _inherit(*self, keys, scramble(keys), axes, out)
         return out
 
-    def labels(self, labels: Array) -> Array:
-        """Give each node the lowest of its parents' labels."""
+    def labels(self, labels: Array, *, highest: bool = False) -> Array:
+        """Give each node the lowest of its parents' labels, or else the highest."""
         out = allocate(len(self.counts), np.int32)
-        _lowest(*self, labels, out)
+        _extreme(*self, labels, highest, out)
         return out
 
     def transfer(self, nodes: Array | None = None) -> Transfer:

@@ -6,6 +6,8 @@ Refinement numbers cells and nodes so that most bundles are consecutive, and ker
 whole vectors. Any other order is as correct, only slower.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ddadagrad.arrays import Array, Index, Mask, allocate
@@ -67,10 +69,32 @@ def bundled(table: Index) -> Index:
     return packed(heads, spelled[: _bundle_columns(table.ravel(), table.shape[1], heads, spelled)])
 
 
-def whole_slices_first(chosen: Mask) -> Array:
-    """List the chosen places, so that slices of which all are chosen remain slices."""
-    whole = np.zeros(len(chosen), dtype=bool)
-    end = len(chosen) // LANES * LANES
-    full = chosen[:end].view(np.uint64) == np.ones(LANES, dtype=bool).view(np.uint64)
-    whole[:end] = np.repeat(full, LANES)
-    return np.concatenate([np.flatnonzero(whole), np.flatnonzero(chosen & ~whole)])
+@kernel
+def _list_by_slices(chosen: Mask, out: Index) -> int:
+    count, slices = 0, len(chosen) // LANES
+    whole = np.zeros(slices + 1, np.bool_)
+    for s in range(slices):
+        members = 0
+        for lane in range(LANES):
+            members += chosen[np.uint64(s * LANES + lane)]
+        if members == LANES:
+            for lane in range(LANES):
+                out[np.uint64(count + lane)] = s * LANES + lane
+            whole[s], count = True, count + LANES
+    for s in range(slices + 1):
+        if not whole[s]:
+            for place in range(s * LANES, min(s * LANES + LANES, len(chosen))):
+                if chosen[place]:
+                    out[count], count = place, count + 1
+    return count
+
+
+def whole_slices_first(chosen: Mask, then: Array | Sequence[int] = ()) -> Index:
+    """List the chosen places, so that slices of which all are chosen remain slices.
+
+    The places in `then`, none of which is chosen, follow them.
+    """
+    out = allocate(len(chosen), np.uint32)
+    count = _list_by_slices(chosen, out)
+    out[count : count + len(then)] = then
+    return out[: count + len(then)]

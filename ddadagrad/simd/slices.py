@@ -77,7 +77,8 @@ def _list(starts: Index, bundles: Index, rows: Index, out: tuple[Index, Index, I
 
 def listed(starts: Index, bundles: Index, rows: Array) -> CompressedRows:
     """List some rows, none of them twice."""
-    room = LANES * int(starts[-1])
+    widest = int((starts[1:] - starts[:-1]).max(initial=0))
+    room = min(LANES * int(starts[-1]), widest * len(rows) + LANES)
     out = np.zeros(len(rows) + 1, np.uint32), allocate(room, np.uint32), allocate(room, np.uint32)
     _list(starts, bundles, as_index(rows), out)
     return CompressedRows(out[0], out[1][: out[0][-1]], out[2][: out[0][-1]])

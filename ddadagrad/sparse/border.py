@@ -2,40 +2,109 @@
 
 import numpy as np
 
-from ddadagrad.arrays import Array, scramble
-from ddadagrad.parallel.layout import Layout
+from ddadagrad.arrays import Array, Index, Keys, Mask, Vector, as_index
+from ddadagrad.jit import kernel
+from ddadagrad.parallel.halo import Halo
+from ddadagrad.simd.access import member
+from ddadagrad.simd.lanes import LANES
 from ddadagrad.sparse.matrix import BlockMatrix
 
 
-class BorderRows:
-    """Keeps this rank's share of those rows apart, so that it need not be worked out again."""
+@kernel
+def _find_entries(
+    starts: Index, columns: Index, keys: Keys, rows: Array, wanted: Keys, out: Index
+) -> bool:
+    """Find in each row the entry whose column has the wanted key. Say whether all were there."""
+    for k in range(len(rows)):
+        s, lane = rows[k] // LANES, rows[k] % LANES
+        for bundle in range(starts[s], starts[s + 1]):
+            if keys[member(columns, bundle, lane)] == wanted[k]:
+                out[k] = bundle * LANES + lane
+                break
+        else:
+            return False
+    return True
 
-    def __init__(self, matrix: BlockMatrix) -> None:
-        layout, self._values = matrix.layout, matrix.values
-        self.nodes = layout.shared_nodes()
-        listing = matrix.graph.listing(self.nodes)
-        self._places = matrix.places(listing.entries)
-        self._rows = rows = self.nodes[listing.rows()]
-        keys = scramble(layout.keys[rows]) + layout.keys[listing.columns]
-        owners = np.full(len(rows), layout.team.rank)
-        ghost = rows >= layout.owned_nodes
-        owners[ghost] = layout.ghost_owners[rows[ghost] - layout.owned_nodes]
-        self._entry_layout = Layout(keys, layout.block**2, layout.team, owners)
-        self._share = self._sums = self._values[self._places]
+
+@kernel
+def _save(values: Vector, slots: Index, kept: Array) -> None:
+    area = kept.shape[1]
+    for k in range(len(slots)):
+        for part in range(area):
+            kept[k, part] = values[np.uint64(slots[k] * area + part)]
+
+
+@kernel
+def _restore(values: Vector, slots: Index, kept: Array) -> None:
+    area = kept.shape[1]
+    for k in range(len(slots)):
+        for part in range(area):
+            values[np.uint64(slots[k] * area + part)] = kept[k, part]
+
+
+@kernel
+def _compare(values: Vector, slots: Index, kept: Array, rows: Index, changed: Mask) -> None:
+    """Mark exactly those of the rows that differ from the kept blocks, and keep the new ones."""
+    area = kept.shape[1]
+    for row in rows:
+        changed[row] = False
+    for k in range(len(slots)):
+        for part in range(area):
+            value = values[np.uint64(slots[k] * area + part)]
+            changed[rows[k]] |= value != kept[k, part]
+            kept[k, part] = value
+
+
+class BorderRows:
+    """Sums the ranks' shares of a matrix in the owners' rows.
+
+    This rank's share of those rows is kept apart, so that it need not be worked out again.
+
+    Attributes:
+        nodes: the rows that this rank sends, and those to which other ranks add.
+    """
+
+    def __init__(self, matrix: BlockMatrix, contributing: Mask) -> None:
+        """Match entries with the neighbours', who all call this.
+
+        `contributing` has an entry for each node, and marks the rows to which this rank ever adds.
+        """
+        layout, graph, self._values = matrix.layout, matrix.graph, matrix.values
+        told, sent, border = {}, {}, np.zeros(layout.nodes, dtype=bool)
+        for rank, ghosts in layout.receive_lists.items():
+            places = np.flatnonzero(contributing[ghosts])
+            listing = graph.listing(ghosts[places])
+            # An entry is named by its row's place in the neighbours' common list, and by a key.
+            told[rank] = places[listing.rows()], layout.keys[listing.columns]
+            border[ghosts[places]] = True
+            if len(places):
+                sent[rank] = matrix.slots(listing.entries)
+        received = {}
+        for rank, (places, keys) in layout.team.exchange(told, layout.send_lists).items():
+            rows, entries = layout.send_lists[rank][places], np.empty(len(keys), np.uint32)
+            if not _find_entries(graph.starts, graph.columns, layout.keys, rows, keys, entries):
+                raise RuntimeError("a ghost's row has an entry that its owner's row lacks")
+            border[rows] = True
+            if len(rows):
+                received[rank] = matrix.slots(entries)
+        self._halo = Halo(layout.team, sent, received, width=matrix.area)
+        self.nodes = np.flatnonzero(border)
+        listing = graph.listing(self.nodes)
+        self._slots = matrix.slots(listing.entries)
+        self._rows = as_index(self.nodes[listing.rows()])
+        self._share = np.empty((len(self._slots), matrix.area))
+        _save(self._values, self._slots, self._share)
+        self._sums = self._share.copy()
 
     def separate(self) -> None:
         """Leave only this rank's share in the matrix."""
-        self._values[self._places] = self._share
+        _restore(self._values, self._slots, self._share)
 
     def join(self) -> None:
-        """Add all ranks' shares to the owners' rows."""
-        self._share = self._values[self._places]
-        sums = self._share.copy()
-        self._entry_layout.collect(sums)
-        self._values[self._places] = sums
+        """Add all ranks' shares to the owners' rows. Neighbours call this together."""
+        _save(self._values, self._slots, self._share)
+        self._halo.exchange([self._values], [np.add])
 
-    def changed(self) -> Array:
-        """List the nodes whose rows differ from those at the last call, some more than once."""
-        before, self._sums = self._sums, self._values[self._places]
-        nodes: Array = self._rows[(before != self._sums).any(axis=(1, 2))]
-        return nodes
+    def mark_changed(self, changed: Mask) -> None:
+        """Write whether each row among `nodes` differs from that at the last call."""
+        _compare(self._values, self._slots, self._sums, self._rows, changed)

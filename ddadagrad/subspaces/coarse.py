@@ -67,6 +67,7 @@ class GalerkinLevel(CoarseLevel):
         self.model = Quadratic(self.product.matrix, allocate(link.coarse.size))
         super().__init__(link, self.model, tally, method)
         self.level.curvature, self.level.needs_guard = self.model, False
+        self.level.starts_at_zero = True
         self._matrix_changed = True
         # The fine variables that the last projection has freed or truncated.
         self._switched = np.zeros(

@@ -61,18 +61,24 @@ class GalerkinProduct:
         self._untruncated = untruncated.values if untruncated else None
         values = copied(untruncated.values) if untruncated else None
         self.matrix = BlockMatrix(graph, layout, values)
-        # Where every rank holds the coarse level whole, its contribution is kept apart from the
-        # sum, so that the rows that do not change can be summed again.
-        self._contribution = (
-            BlockMatrix(graph, layout) if link.coarse_is_replicated else self.matrix
-        )
         rows = LANES * slice_count(layout.nodes)
+        self._contribution = self.matrix
+        if link.coarse_is_replicated:
+            # This rank's contribution is kept apart from the sum, so that the rows that do not
+            # change can be summed again. The sum ends with a count for each row, of the ranks on
+            # which it is stale, so that one allreduce serves both.
+            self._contribution, count = BlockMatrix(graph, layout), len(self.matrix.values)
+            self._sums = allocate(count + rows, zeroed=True)
+            self.matrix.values = self._sums[:count]
         self._stamps = self.matrix.stamps = np.zeros(rows, dtype=np.int32)
         self._slots = allocate(layout.nodes * LANES, np.uint32, zeroed=True)
         self.rows_multiplied = 0
         self._source: BlockMatrix | None = None
         self._source_version = 0
-        self._border = BorderRows(self.matrix)
+        self._workspace: Partial | None = None
+        self._border: BorderRows | None = None
+        if layout.team.size > 1:
+            self._border = BorderRows(self.matrix, link.reached_nodes())
 
     def renew(self, source: BlockMatrix, switched: Mask) -> bool:
         """Update the product, and say whether it may have changed on any rank. Collective.
@@ -80,31 +86,37 @@ class GalerkinProduct:
         `source` is this rank's part of B. `switched` marks the fine nodes at which `link.free` has
         changed since the last call. It covers this rank's ghosts too, padded to whole slices.
         """
-        link, matrix = self.link, self.matrix
+        link, matrix, border = self.link, self.matrix, self._border
+        # All ranks know when B has changed. It then nearly always changes the product, so they
+        # spend a reduction on the question only if it has not.
         is_new = source is not self._source
+        known_stale = is_new or (link.fine.team.size > 1 and source.version != self._source_version)
         stale = self._stale_rows(source, switched)
+        if is_new and source.area == 1:
+            self._workspace = _workspace(link, source)
         self._source, self._source_version = source, source.version
-        if not is_new:
-            (ranks_with_stale_rows,) = link.fine.team.sum(stale.any())
-            if not ranks_with_stale_rows:
-                return False
-        self._border.separate()
+        if not known_stale and not link.fine.team.sum(stale.any())[0]:
+            return False
+        if border:
+            border.separate()
         link.mark_other_rows(stale)
         self._multiply(source, stale)
         link.add_other_rows(source, self._contribution)
         if link.coarse_is_replicated:
-            matrix.values[:] = self._contribution.values
-            link.fine.team.reduce(matrix.values)
-            stale = link.fine.team.reduce(stale.astype(float)) > 0
-        self._border.join()
+            matrix.values[:], self._sums[len(matrix.values) :] = self._contribution.values, stale
+            stale = link.fine.team.reduce(self._sums)[len(matrix.values) :] > 0
+        if border:
+            border.join()
         if self._untruncated is not None:
             # A resumed run must repeat bit for bit, so a row must not depend on whether it was ever
             # multiplied. Values that differ from the untruncated ones by round-off are set to them.
-            stale[self._border.nodes] = True
+            if border:
+                stale[border.nodes] = True
             matrix.snap(self._all_rows() if link.coarse_is_replicated else stale, self._untruncated)
-        # Other ranks add to the shared rows, so only their values can tell if they have changed.
-        stale[self._border.nodes] = False
-        stale[self._border.changed()] = True
+        if border:
+            # Other ranks add to these rows, so only their values can tell if they have changed.
+            border.mark_changed(stale)
+            stale[link.coarse.owned_nodes :] = False
         matrix.version += 1
         self._stamps[stale] = matrix.version
         return True
@@ -115,9 +127,9 @@ class GalerkinProduct:
         self.rows_multiplied += int(np.count_nonzero(stale))
         if source.area == 1:
             factors = source.slices, link.transfer.rows, link.plain
-            workspace = _workspace(link, source)
+            assert self._workspace is not None
             multiply_rows(
-                stale, link.children.rows, factors, product.slices, self._slots, workspace
+                stale, link.children.rows, factors, product.slices, self._slots, self._workspace
             )
         else:
             children, parents = link.plain_rows
@@ -140,7 +152,8 @@ class GalerkinProduct:
             # The untruncated product still serves in rows that never changed. In shared rows it
             # holds the sum over the ranks, so this rank's contribution must be computed.
             stale, since = self._stamps > 0, 0
-            stale[self._border.nodes] = True
+            if self._border:
+                stale[self._border.nodes] = True
         else:
             stale, since = np.zeros(len(self._stamps), dtype=bool), self._source_version
         changed = np.zeros_like(switched) if source.stamps is None else source.stamps > since

@@ -101,7 +101,9 @@ class LevelTransfer:
         # The bounds need P's row sums only if some exceed one by more than round-off.
         row_sums = transfer.apply(ones[: coarse.nodes], 1)
         self._row_sums = row_sums if row_sums.max(initial=0) > 1 + 1e-14 else None
-        column_sums = self.summed(ones[: fine.size])
+        column_sums = self.children.apply(ones[: fine.size], fine.block)
+        self._has_children = column_sums[:: fine.block] > 0
+        self._add_up(column_sums)
         if restriction == "scaled":
             column_sums[:] = coarse.team.reduce(np.array([column_sums.max(initial=0)]), np.maximum)
         self._scale = 1 / np.where(column_sums > 0, column_sums, np.inf)
@@ -111,6 +113,12 @@ class LevelTransfer:
     def plain_rows(self) -> tuple[Rows, Rows]:
         """Pᵀ and P in compressed sparse rows, which products with block matrices need."""
         return self.children.all_rows(), self.transfer.all_rows()
+
+    def reached_nodes(self) -> Mask:
+        """Mark the coarse nodes to whose Galerkin rows this rank may add, whatever is truncated."""
+        reached = self._has_children.copy()
+        self.mark_other_rows(reached)
+        return reached
 
     def update_truncation(self) -> None:
         """Bring `plain` up to date with `free`. Here they are the same array."""
@@ -134,10 +142,13 @@ class LevelTransfer:
         (coarse.size,), with ghosts up to date.
         """
         total = self.children.apply(vector, self.fine.block)
-        if self.coarse_is_replicated:
-            self.fine.team.reduce(total)
-        self.coarse.add_up(total)
+        self._add_up(total)
         return total
+
+    def _add_up(self, coarse: Vector) -> None:
+        if self.coarse_is_replicated:
+            self.fine.team.reduce(coarse)
+        self.coarse.add_up(coarse)
 
     def averaged(self, vector: Vector) -> Vector:
         """Return R·vector. Collective, with shapes as in `summed`."""
@@ -177,4 +188,5 @@ class LevelTransfer:
         self._prolong_other_rows(step, fine_step)
         take_step(parent, fine_step)
         # Ghosts have moved as their owners have, except for round-off, which must not build up.
-        self.fine.update_ghosts(parent.x)
+        if not parent.starts_at_zero:
+            self.fine.update_ghosts(parent.x)
