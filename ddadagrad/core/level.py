@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ddadagrad.arrays import Array, Vector, allocate, vectors
 from ddadagrad.core.model import Curvature, Model
@@ -80,6 +80,16 @@ class Iteration:
     descent: Descent | None = None
 
 
+class Overlap(NamedTuple):
+    """A level's model as a rank evaluates it alone, and the rings of ghosts around its own nodes.
+
+    That model's gradient is right at each node whose neighbours are all held and up to date.
+    """
+
+    model: Model
+    rings: int
+
+
 class Level:
     """The state of the recursion on one level.
 
@@ -95,6 +105,7 @@ class Level:
         self.layout, self.model, self.tally, self.scaled = layout, model, tally, scaled
         self.schedule: Sequence[Iteration] = ()
         self.curvature: Curvature | None = None
+        self.overlap: Overlap | None = None
         # Adds simulated noise to a gradient, given the number of that evaluation.
         self.noise: Callable[[Vector, int], None] | None = None
         # False where every step lowers the model by construction.
@@ -135,16 +146,16 @@ class Level:
             kept.append(allocate(self.layout.size, kind, zeroed=True))
         return kept[:count]
 
-    def evaluate(self, x: Array, out: Array) -> None:
-        """Call the model, and count the call."""
+    def evaluate(self, x: Array, out: Array, model: Model | None = None) -> None:
+        """Call the level's model, or one that stands in for it, and count the call."""
         self.tally.evaluations += 1
-        self.model.gradient(x, out)
+        (model or self.model).gradient(x, out)
 
-    def gradient(self) -> Vector:
+    def gradient(self, model: Model | None = None) -> Vector:
         """Return g at the iterate, evaluating it only if the iterate has moved."""
         if not self.evaluated:
             self.g = _writable(self.g, self.marked_g, self._gs)
-            self.evaluate(self.x, self.g)
+            self.evaluate(self.x, self.g, model)
             if self.noise:
                 self.noise(self.g, self.tally.evaluations)
             self.evaluated = True

@@ -15,6 +15,11 @@ def body_numbers(graph: Graph, layout: Layout) -> Array:
         np.minimum.at(lowest, roots, before)
         lowest = lowest[roots]
         layout.combine([(lowest, np.minimum)])
-        if not layout.team.sum(np.any(lowest != before))[0]:
+        own = slice(layout.owned_nodes)
+        firsts = np.count_nonzero(lowest[own] == layout.keys[own])
+        changed, bodies = layout.team.sum(np.any(lowest != before), firsts)
+        if bodies == 1:
+            return np.zeros(layout.nodes, int)
+        if not changed:
             known = np.unique(np.concatenate(layout.team.allgather(np.unique(lowest))))
             return np.searchsorted(known, lowest)

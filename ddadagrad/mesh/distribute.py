@@ -23,7 +23,9 @@ from ddadagrad.sparse.transfer import Transfer
 from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
 
 # Refinement keeps the steps of a border, so parts need some size to be smooth and in balance.
+# Either so many cells are enough, or so many nodes, by dimension: about 7², and 5³.
 CELLS_PER_PART = 400
+_NODES_PER_PART = {2: 50, 3: 125}
 _FEWEST_CELLS = 2000
 
 
@@ -117,6 +119,18 @@ def _above(level: MeshLevel, mesh: Mesh, parentage: Parentage) -> MeshLevel:
     return MeshLevel(mesh.keys, mesh, None, labels, level.whole, inherited=True)
 
 
+def _cells_at_nodes(mesh: Mesh) -> Array:
+    """Count the cells around each node, in proportion to which refinement gives it new nodes."""
+    corners = np.concatenate([cells.ravel() for cells in mesh.cells.values()])
+    return np.bincount(corners, minlength=len(mesh.keys))
+
+
+def _is_shared(level: MeshLevel) -> bool:
+    """Say whether every rank holds a coarse level. A planar one has half the entries a node."""
+    planar = isinstance(level.shape, Mesh) and level.shape.dimension == 2
+    return level.whole and len(level.keys) <= SHARED_NODES * (2 if planar else 1)
+
+
 def labelled_levels(
     base: Mesh, refinements: int, parts: int, stored: Array | None, file_nodes: int
 ) -> list[MeshLevel]:
@@ -130,8 +144,9 @@ def labelled_levels(
         if stored is not None:
             enough = counts[-1] >= len(stored)
         else:
-            enough = mesh.cell_count >= max(_FEWEST_CELLS, CELLS_PER_PART * parts)
-            enough &= len(mesh.keys) > COARSEST_NODES
+            enough = mesh.cell_count >= CELLS_PER_PART * parts
+            enough |= len(mesh.keys) >= _NODES_PER_PART[mesh.dimension] * parts
+            enough &= mesh.cell_count >= _FEWEST_CELLS and len(mesh.keys) > COARSEST_NODES
         if enough:
             break
         mesh, parentage = refined(mesh)
@@ -145,7 +160,8 @@ def labelled_levels(
             )
         labels = stored[public_numbers(mesh.keys, file_nodes)].astype(np.int32)
     elif parts > 1:
-        labels = partition(chain[0].graph.pattern(), parts, symmetric=True)
+        sizes = _cells_at_nodes(mesh) if len(chain) <= refinements else None
+        labels = partition(chain[0].graph.pattern(), parts, symmetric=True, sizes=sizes)
     else:
         return chain
     labelled = [replace(chain[0], labels=labels)]
@@ -209,12 +225,14 @@ class Distribution:
         transfer = level.transfer and Transfer.of_rows(*level.transfer.plain_rows(nodes))
         numbers = None if level.numbers is None else level.numbers[nodes]
         labels = taken(level.labels, nodes)
-        return MeshLevel(piece.keys, piece, transfer, labels, False, numbers, level.inherited), nodes
+        return MeshLevel(
+            piece.keys, piece, transfer, labels, False, numbers, level.inherited
+        ), nodes
 
     def _share_of(self, chain: list[MeshLevel], ranks: range) -> list[MeshLevel]:
         pieces = [self._piece(chain[0], ranks)[0]]
         for level in chain[1:]:
-            if level.whole and len(level.keys) <= SHARED_NODES:
+            if _is_shared(level):
                 break
             transfer = pieces[-1].transfer
             assert transfer
@@ -238,10 +256,18 @@ class Distribution:
         return [replace(chain[0], shape=shape), *chain[1:]]
 
     def dealt(self, chain: list[MeshLevel], refinements: int) -> list[MeshLevel]:
-        """Return this rank's share of rank 0's whole levels. This is collective."""
+        """Return this rank's share of rank 0's whole levels. This is collective.
+
+        If they are all small, and finer ones will follow, the share is the whole of them.
+        """
         if self.team.size == 1:
             return chain
-        return self.team.deal(self._lined_up(chain, refinements), self._share_of)
+
+        def share_of(levels: list[MeshLevel], ranks: range) -> list[MeshLevel]:
+            stays_whole = len(levels) <= refinements and _is_shared(levels[0])
+            return levels if stays_whole else self._share_of(levels, ranks)
+
+        return self.team.deal(self._lined_up(chain, refinements), share_of)
 
     def subdomains_shares(
         self, chain: list[MeshLevel], refinements: int
@@ -296,7 +322,9 @@ class Distribution:
 
     def _kept_of(self, level: MeshLevel, mesh: Mesh, parentage: Parentage) -> MeshLevel:
         finer, rank = _above(level, mesh, parentage), self.team.rank
-        piece, nodes = (finer, None) if finer.whole else self._piece(finer, range(rank, rank + 1))
+        if finer.whole and self.team.size == 1:
+            return replace(finer, transfer=parentage.transfer())
+        piece, nodes = self._piece(finer, range(rank, rank + 1))
         return replace(piece, transfer=parentage.transfer(nodes))
 
     def layout(self, level: MeshLevel, block: int) -> Layout:
@@ -311,7 +339,8 @@ class Distribution:
 
     def grid(self, level: MeshLevel, block: int) -> Grid:
         """Return a level as the solver takes it. This is collective."""
-        return Grid(self.layout(level, block), level.graph, level.transfer)
+        rings = self.rings if level.inherited else 1
+        return Grid(self.layout(level, block), level.graph, level.transfer, rings=rings)
 
 
 class _RankForEach(Distribution):

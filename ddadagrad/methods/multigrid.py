@@ -16,6 +16,7 @@ from ddadagrad.methods.settings import Settings
 from ddadagrad.methods.stopping import CriticalityTest, ErrorTest, StoppingTest
 from ddadagrad.steps.chebyshev import chebyshev_steps
 from ddadagrad.steps.cycle import CycleStep, LinearisedRecursion, Recursion
+from ddadagrad.steps.overlapped import overlapped
 from ddadagrad.steps.round_off import RoundOffSmoother
 
 
@@ -58,7 +59,7 @@ class Multigrid(Method):
 
     def middle_schedule(self, level: Level, coarse: Subspace) -> list[Iteration]:
         """Coarse levels are cheap, so they take their own, larger number of steps."""
-        return self.v_cycle(level, self.settings.coarse_steps, coarse)
+        return overlapped(level, self.v_cycle(level, self.settings.coarse_steps, coarse))
 
     def hybrid(self, coarse: list[Iteration], local: list[Iteration]) -> list[Iteration]:
         """The subdomains are the smoother of a V-cycle, so they run before and after."""

@@ -64,7 +64,7 @@ def _split_time(hierarchy: Hierarchy, total: float, waits: dict[str, float]) -> 
     small = (
         tally.seconds
         for tally, depth in zip(hierarchy.work.levels[1:], hierarchy.depths[1:], strict=False)
-        if grids[depth].layout.team.size == 1 and grids[depth].layout.nodes <= SHARED_NODES
+        if grids[depth].layout.team.size == 1 and grids[depth].layout.nodes <= 2 * SHARED_NODES
     )
     parts = {name: team.seconds[name] - before for name, before in waits.items()}
     parts["coarse_solve"] = next(small, 0.0)

@@ -20,6 +20,9 @@ from ddadagrad.subspaces.models import Quadratic
 # A rough solve cuts the criticality by this factor, in at most so many cycles. More would be lost
 # in the error of interpolating to the next grid.
 _REDUCTION, _CYCLES = 0.03, 12
+# A scalar problem needs less on the grids below the first coarse one, whose cycles mend the rest.
+# One cycle a grid then mostly does. That matters on many ranks, since it visits all smaller levels.
+_DEEP_REDUCTION = 0.1
 # The first grid starts far from its solution, and its cycles cost next to nothing.
 _CLOSE_REDUCTION, _CLOSE_CYCLES = 1e-4, 60
 # A Galerkin projection is too stiff where the body bends, so its solution is not worth many cycles.
@@ -45,6 +48,8 @@ def solve_roughly(
     smallest = hierarchy.work.levels[len(hierarchy.below)].unknowns
     if closely or x is None or level.layout.total <= 4 * smallest:
         reduction, cycles = _CLOSE_REDUCTION, _CLOSE_CYCLES
+    elif index > 1 and level.layout.block == 1:
+        reduction, cycles = _DEEP_REDUCTION, _CYCLES
     else:
         reduction, cycles = _REDUCTION, _CYCLES
     if hierarchy.depths[index] >= hierarchy.source.posed_grids:

@@ -1,4 +1,4 @@
-"""The rows of a matrix to which several ranks add."""
+"""The rows of a matrix that several ranks hold, or add to."""
 
 import numpy as np
 
@@ -55,6 +55,40 @@ def _compare(values: Vector, slots: Index, kept: Array, rows: Index, changed: Ma
             kept[k, part] = value
 
 
+def _match_entries(
+    matrix: BlockMatrix, chosen: Mask
+) -> tuple[dict[int, Array], dict[int, Array], Array]:
+    """Pair the entries of the chosen ghosts' rows with their owners'. Neighbours all call this.
+
+    Return, by neighbour, the numbers of the blocks in this rank's ghost rows, and of those in its
+    own rows. Last come all of those rows.
+    """
+    layout, graph = matrix.layout, matrix.graph
+    told, in_ghosts, in_owners, matched = {}, {}, {}, np.zeros(layout.nodes, dtype=bool)
+    for rank, ghosts in layout.receive_lists.items():
+        places = np.flatnonzero(chosen[ghosts])
+        listing = graph.listing(ghosts[places])
+        # An entry is named by its row's place in the neighbours' common list, and its column's key.
+        told[rank] = places[listing.rows()], layout.keys[listing.columns]
+        matched[ghosts[places]] = True
+        if len(places):
+            in_ghosts[rank] = matrix.slots(listing.entries)
+    for rank, (places, keys) in layout.team.exchange(told, layout.send_lists).items():
+        rows, entries = layout.send_lists[rank][places], np.empty(len(keys), np.uint32)
+        if not _find_entries(graph.starts, graph.columns, layout.keys, rows, keys, entries):
+            raise RuntimeError("a ghost's row has an entry that its owner's row lacks")
+        matched[rows] = True
+        if len(rows):
+            in_owners[rank] = matrix.slots(entries)
+    return in_ghosts, in_owners, np.flatnonzero(matched)
+
+
+def ghost_rows(matrix: BlockMatrix) -> Halo:
+    """Return the exchange of a matrix's values that gives each ghost its owner's row."""
+    in_ghosts, in_owners, _ = _match_entries(matrix, np.ones(matrix.layout.nodes, dtype=bool))
+    return Halo(matrix.layout.team, in_owners, in_ghosts, width=matrix.area)
+
+
 class BorderRows:
     """Sums the ranks' shares of a matrix in the owners' rows.
 
@@ -69,26 +103,9 @@ class BorderRows:
 
         `contributing` has an entry for each node, and marks the rows to which this rank ever adds.
         """
-        layout, graph, self._values = matrix.layout, matrix.graph, matrix.values
-        told, sent, border = {}, {}, np.zeros(layout.nodes, dtype=bool)
-        for rank, ghosts in layout.receive_lists.items():
-            places = np.flatnonzero(contributing[ghosts])
-            listing = graph.listing(ghosts[places])
-            # An entry is named by its row's place in the neighbours' common list, and by a key.
-            told[rank] = places[listing.rows()], layout.keys[listing.columns]
-            border[ghosts[places]] = True
-            if len(places):
-                sent[rank] = matrix.slots(listing.entries)
-        received = {}
-        for rank, (places, keys) in layout.team.exchange(told, layout.send_lists).items():
-            rows, entries = layout.send_lists[rank][places], np.empty(len(keys), np.uint32)
-            if not _find_entries(graph.starts, graph.columns, layout.keys, rows, keys, entries):
-                raise RuntimeError("a ghost's row has an entry that its owner's row lacks")
-            border[rows] = True
-            if len(rows):
-                received[rank] = matrix.slots(entries)
-        self._halo = Halo(layout.team, sent, received, width=matrix.area)
-        self.nodes = np.flatnonzero(border)
+        graph, self._values = matrix.graph, matrix.values
+        in_ghosts, in_owners, self.nodes = _match_entries(matrix, contributing)
+        self._halo = Halo(matrix.layout.team, in_ghosts, in_owners, width=matrix.area)
         listing = graph.listing(self.nodes)
         self._slots = matrix.slots(listing.entries)
         self._rows = as_index(self.nodes[listing.rows()])

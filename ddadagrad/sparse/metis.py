@@ -28,10 +28,10 @@ def _adjacency(edges: SciPyMatrix) -> Any:
     return _pymetis().CSRAdjacency(edges.indptr.astype(np.int64), edges.indices.astype(np.int64))
 
 
-def parts_of(edges: SciPyMatrix, parts: int, *, bisect: bool) -> Array:
+def parts_of(edges: SciPyMatrix, parts: int, *, bisect: bool, sizes: Array | None = None) -> Array:
     """Label the nodes of a symmetric graph without loops."""
-    labels = _pymetis().part_graph(parts, adjacency=_adjacency(edges), recursive=bisect)[1]
-    return np.array(labels, np.int32)
+    found = _pymetis().part_graph(parts, _adjacency(edges), vweights=sizes, recursive=bisect)
+    return np.array(found[1], np.int32)
 
 
 def weighted_parts_of(edges: SciPyMatrix, sizes: Array, parts: int) -> Array:

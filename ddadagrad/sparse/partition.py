@@ -7,8 +7,13 @@ from ddadagrad.arrays import Array, SciPyMatrix
 from ddadagrad.sparse.metis import parts_of, weighted_parts_of
 
 
-def partition(pattern: SciPyMatrix, parts: int, *, symmetric: bool = False) -> Array:
-    """Label each row of a SciPy matrix. A part is empty only if there are too few rows."""
+def partition(
+    pattern: SciPyMatrix, parts: int, *, symmetric: bool = False, sizes: Array | None = None
+) -> Array:
+    """Label each row of a SciPy matrix. A part is empty only if there are too few rows.
+
+    The parts have about equal numbers of rows, or else equal sums of the rows' whole `sizes`.
+    """
     nodes = pattern.shape[0]
     if parts == 1 or nodes <= parts:
         return (np.arange(nodes) * parts // max(nodes, 1)).astype(np.int32)
@@ -21,7 +26,7 @@ def partition(pattern: SciPyMatrix, parts: int, *, symmetric: bool = False) -> A
     edges.eliminate_zeros()
     # The k-way method leaves parts empty when they are small; bisection seldom does.
     bisect = parts <= 8 or nodes < 30 * parts
-    return _fill_empty_parts(parts_of(edges, parts, bisect=bisect), parts)
+    return _fill_empty_parts(parts_of(edges, parts, bisect=bisect, sizes=sizes), parts)
 
 
 def weighted_partition(edges: SciPyMatrix, sizes: Array, parts: int) -> Array:

@@ -6,15 +6,18 @@ from functools import reduce
 import numpy as np
 
 from ddadagrad.arrays import Box, Mask, Vector, allocate
-from ddadagrad.core.level import Level
+from ddadagrad.core.level import Level, Overlap
 from ddadagrad.core.model import Model
 from ddadagrad.core.work import WorkCount
 from ddadagrad.jit import kernel
 from ddadagrad.methods.method import Method
+from ddadagrad.parallel.layout import Layout
 from ddadagrad.simd.bundles import slice_count
 from ddadagrad.simd.lanes import LANES
+from ddadagrad.sparse.border import ghost_rows
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
+from ddadagrad.steps.overlapped import is_overlapped
 from ddadagrad.subspaces.galerkin import GalerkinProduct
 from ddadagrad.subspaces.grids import DiscreteProblem
 from ddadagrad.subspaces.level_transfer import LevelTransfer
@@ -52,7 +55,8 @@ class CoarseLevel:
 class GalerkinLevel(CoarseLevel):
     """A coarse level whose model is the parent's quadratic model, on the range of P.
 
-    `untruncated` is PᵀBP with all variables free, if that is known without a product.
+    `untruncated` is PᵀBP with all variables free, if that is known without a product. `rings` is
+    that of the level's grid.
     """
 
     def __init__(
@@ -62,6 +66,7 @@ class GalerkinLevel(CoarseLevel):
         tally: WorkCount,
         method: Method,
         untruncated: BlockMatrix | None = None,
+        rings: int = 1,
     ) -> None:
         self.product = GalerkinProduct(link, graph, untruncated)
         self.model = Quadratic(self.product.matrix, allocate(link.coarse.size))
@@ -69,6 +74,11 @@ class GalerkinLevel(CoarseLevel):
         self.level.curvature, self.level.needs_guard = self.model, False
         self.level.starts_at_zero = True
         self._matrix_changed = True
+        # Products with blocks cost so much more than an exchange that repeating them would not pay.
+        if rings > 1 and link.coarse.team.size > 1 and link.coarse.block == 1:
+            self._alone = self.model.part(None, Layout(link.coarse.keys))
+            self._ghost_rows = ghost_rows(self.product.matrix)
+            self.level.overlap = Overlap(self._alone, rings)
         # The fine variables that the last projection has freed or truncated.
         self._switched = np.zeros(
             slice_count(link.fine.nodes) * LANES * link.fine.block, dtype=bool
@@ -93,7 +103,10 @@ class GalerkinLevel(CoarseLevel):
         self.link.restrict(parent, level)
         level.x.fill(0.0)
         self.model.offset[:] = level.g
-        if self._matrix_changed and level.scaled:
+        if self._matrix_changed and level.overlap and is_overlapped(level.schedule):
+            self._ghost_rows.exchange([self.product.matrix.values], [None])
+            self._alone.write_scaling(level.scaling, *level.scratch(1))
+        elif self._matrix_changed and level.scaled:
             level.renew_curvature()
         if self._matrix_changed and method.linearises_cycles:
             # Smoothing only chooses a direction, so single precision does, at half the traffic.

@@ -19,7 +19,8 @@ from ddadagrad.subspaces.basis import ChangeOfBasis
 
 # The most nodes that the coarsest grid may have. Its factor costs next to nothing.
 COARSEST_NODES = 600
-# A level this small is cheaper to hold on every rank than to exchange halos on.
+# A level this small is cheaper to hold on every rank than to exchange halos on. So is a planar mesh
+# of twice as many nodes.
 SHARED_NODES = 3000
 
 
@@ -37,6 +38,8 @@ class Grid:
     interpolate: Callable[[Vector], Vector] | None = None
     # Set where coarser grids were left out, since this one's factor costs less.
     thin: bool = False
+    # Every rank holds at least so many rings of ghosts, with all edges of those inside the last.
+    rings: int = 1
 
 
 @dataclass(frozen=True)

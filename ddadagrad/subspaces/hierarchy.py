@@ -216,7 +216,8 @@ class Hierarchy:
         if not self._rediscretise:
             known = self.problem.nests and depth < self.source.posed_grids
             untruncated = self.problem_for(index).matrix if known else None
-            return GalerkinLevel(link, grids[-1].graph, tally, self.method, untruncated)
+            grid = grids[-1]
+            return GalerkinLevel(link, grid.graph, tally, self.method, untruncated, grid.rings)
         coarse = RediscretisedLevel(link, self.source.pose(depth), tally, self.method)
         self._add_noise(coarse.level, 2 * index)
         return coarse
