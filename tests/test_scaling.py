@@ -17,13 +17,15 @@ def test_a_replay_waits_for_the_slower_rank_and_for_messages():
     assert replayed([first, second], network, 1024) == pytest.approx(1 + 2.25 + 4 + 12.5 + 2)
 
 
-def test_the_model_lets_rank_zeros_own_work_grow_with_the_ranks():
-    def run(ranks):
-        first = [Event(0.01 * ranks, "send", {}), Event(3, "work", {})]
-        return {"unknowns": 100 * ranks, "traces": [first] + [[]] * (ranks - 1)}
+def test_the_model_takes_its_slope_from_small_runs_and_its_level_from_a_full_one():
+    def run(ranks, share, seconds):
+        first = [Event(0.01 * ranks, "send", {}), Event(seconds, "work", {})]
+        return {"unknowns": share * ranks, "traces": [first] + [[]] * (ranks - 1)}
 
-    model = extrapolated([run(1), run(4), run(16)], Network(0, 1), 1024)
-    assert model == pytest.approx((10.24, 3))
+    small = [run(1, 100, 1), run(4, 100, 2), run(16, 100, 3)]
+    full = [run(1, 400, 4), run(8, 400, 6)]
+    assert extrapolated(small, small, Network(0, 1), 1024) == pytest.approx(3 + 0.5 * 6)
+    assert extrapolated(small, full, Network(0, 1), 1024) == pytest.approx(6 + 0.5 * 7)
 
 
 @pytest.mark.parametrize(("ranks", "rounds"), [(2, 1), (5, 3), (1024, 10)])

@@ -12,7 +12,12 @@ from ddadagrad.parallel.team import Channel, Team
 # How a value that arrives meets the one in its place. None overwrites it.
 Operation = np.ufunc | None
 _COPY, _ADD, _MAXIMUM, _MINIMUM = range(4)
-_CODES = {None: _COPY, np.add: _ADD, np.maximum: _MAXIMUM, np.minimum: _MINIMUM}
+_CODES: dict[Operation, int] = {
+    None: _COPY,
+    np.add: _ADD,
+    np.maximum: _MAXIMUM,
+    np.minimum: _MINIMUM,
+}
 
 
 @kernel

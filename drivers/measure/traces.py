@@ -22,7 +22,9 @@ from functools import wraps
 from pathlib import Path
 from typing import Any, NamedTuple
 
-COLLECTIVES = ("reduce", "broadcast", "gather", "allgather", "alltoall", "exchange")
+# Of the collectives, these pass one item along a tree, and these pass all ranks' items through one.
+_TREES, _GATHERS = ("reduce", "broadcast", "sum_before"), ("scatter", "gather", "allgather")
+COLLECTIVES = (*_TREES, *_GATHERS, "alltoall", "exchange")
 # What rank 0 does alone by design.
 SERIAL = ("reading", "METIS")
 
@@ -48,17 +50,25 @@ class Recorder:
     def __init__(self) -> None:
         from ddadagrad.io import problem_file
         from ddadagrad.mesh import distribute
-        from ddadagrad.parallel.team import Team
+        from ddadagrad.parallel.team import Channel, Team
+
+        def swapped(channel: Channel) -> tuple:
+            sent = {rank: buffer.nbytes for rank, buffer in channel.outgoing.items()}
+            return "swap", sent, tuple(channel.incoming)
+
+        def exchanged(_: Team, items: dict, senders: Any = None) -> tuple:
+            if senders is None:
+                return "exchange", {-1: _bytes_of(items)}
+            return "swap", {rank: _bytes_of(item) for rank, item in items.items()}, tuple(senders)
 
         self.restart()
-        self._wrap(Team, "reduce", lambda values, *_: ({-1: values.nbytes}, ()))
-        for name in COLLECTIVES[1:]:
-            self._wrap(Team, name, lambda item: ({-1: _bytes_of(item)}, ()))
-        self._wrap(
-            Team, "swap", lambda out, into: ({r: a.nbytes for r, a in out.items()}, tuple(into))
-        )
-        self._wrap(Team, "send", lambda item, rank: ({rank: _bytes_of(item)}, ()))
-        self._wrap(Team, "receive", lambda rank: ({}, (rank,)))
+        self._wrap(Team, "reduce", lambda _, values, *__: ("reduce", {-1: values.nbytes}))
+        for name in COLLECTIVES[1:-1]:
+            self._wrap(Team, name, lambda _, item, name=name: (name, {-1: _bytes_of(item)}))
+        self._wrap(Team, "exchange", exchanged)
+        self._wrap(Channel, "swap", swapped)
+        self._wrap(Team, "send", lambda _, item, rank: ("send", {rank: _bytes_of(item)}))
+        self._wrap(Team, "receive", lambda _, rank: ("receive", {}, (rank,)))
         problem_file.read_mesh = self._named("reading", problem_file.read_mesh)
         distribute.partition = self._named("METIS", distribute.partition)
 
@@ -82,18 +92,20 @@ class Recorder:
 
         return named
 
-    def _wrap(self, owner: type, kind: str, describe: Callable) -> None:
-        call = getattr(owner, kind)
+    def _wrap(self, owner: type, name: str, describe: Callable) -> None:
+        """Record a method of a team or a channel. `describe` gives the rest of its `Event`."""
+        call = getattr(owner, name)
 
-        def recorded(team: Any, *arguments: Any) -> Any:
-            if team.size == 1:
-                return call(team, *arguments)
-            self.events.append(Event(time.thread_time() - self._since, kind, *describe(*arguments)))
-            outcome = call(team, *arguments)
+        def recorded(caller: Any, *arguments: Any) -> Any:
+            if getattr(caller, "team", caller).size == 1:
+                return call(caller, *arguments)
+            seconds = time.thread_time() - self._since
+            self.events.append(Event(seconds, *describe(caller, *arguments)))
+            outcome = call(caller, *arguments)
             self._since = time.thread_time()
             return outcome
 
-        setattr(owner, kind, recorded)
+        setattr(owner, name, recorded)
 
 
 @dataclass(frozen=True)
@@ -110,9 +122,9 @@ class Network:
     def collective(self, kind: str, sizes: list[int], ranks: int) -> float:
         """Trees take log₂(ranks) rounds. What is gathered all passes through one rank."""
         rounds = math.ceil(math.log2(ranks))
-        if kind in ("reduce", "broadcast"):
+        if kind in _TREES:
             return rounds * self.seconds(max(sizes))
-        volume = max(sizes) if kind in COLLECTIVES[-2:] else sum(sizes) * ranks / len(sizes)
+        volume = sum(sizes) * ranks / len(sizes) if kind in _GATHERS else max(sizes)
         return 2 * rounds * self.latency + volume / self.bandwidth  # sizes go first
 
 
@@ -158,16 +170,18 @@ def by_kind(trace: list[Event]) -> Counter:
 
 
 def recorded(problem: str, ranks: int, repeats: int = 1, **options: Any) -> dict[str, Any]:
-    """Run a solve after one that loads the kernels. More ranks than cores need Open MPI."""
+    """Run a solve after one that loads the kernels.
+
+    With the option `alone`, each rank solves the problem by itself. More ranks than cores need Open
+    MPI, which lets a waiting rank give up its core: Debian's, or the one that MPIEXEC names.
+    """
     launcher, environment = ["mpiexec"], os.environ | {"OMP_NUM_THREADS": "1"}
-    if ranks > (os.cpu_count() or 1) and shutil.which("mpiexec.openmpi"):
-        # It lets a waiting rank give up its core.
-        launcher = [
-            "mpiexec.openmpi",
-            "--oversubscribe",
-            *["--allow-run-as-root"] * (not os.getuid()),
-        ]
-        environment["MPI4PY_LIBMPI"] = "libmpi.so.40"
+    open_mpi = os.environ.get("MPIEXEC") or shutil.which("mpiexec.openmpi")
+    if ranks > (os.cpu_count() or 1) and open_mpi:
+        launcher = [open_mpi, "--oversubscribe", "--bind-to", "none", "--allow-run-as-root"]
+        environment |= {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_btl": "^tcp"}
+        if "MPIEXEC" not in os.environ:
+            environment["MPI4PY_LIBMPI"] = "libmpi.so.40"
     with tempfile.NamedTemporaryFile() as file:
         command = [__file__, problem, json.dumps(options), str(repeats), file.name]
         subprocess.run(
@@ -186,14 +200,14 @@ def _network(comm: Any) -> tuple[float, float]:
     """Time our own halo exchange between two ranks."""
     import numpy as np
 
-    from ddadagrad.parallel.team import Team
+    from ddadagrad.parallel.team import Channel, Team
 
     team, times = Team(comm), []
     for size, tries in (1, 1000), (2**17, 50):
         outgoing, incoming = ({1 - team.rank: np.zeros(size)} for _ in range(2))
-        began = time.perf_counter()
+        channel, began = Channel(team, outgoing, incoming), time.perf_counter()
         for _ in range(tries):
-            team.swap(outgoing, incoming)
+            channel.swap()
         times.append((time.perf_counter() - began) / tries)
     return times[0], 2**20 / times[1]
 
@@ -209,7 +223,9 @@ def _record(problem: str, options: dict, repeats: int, target: Path) -> None:
 
     comm, walls, runs = MPI.COMM_WORLD, [], []
     network = _network(comm) if comm.size == 2 else None
-    spread = Distribution.spread
+    refined = Distribution.refined
+    if options.pop("alone", False):
+        options["comm"] = MPI.COMM_SELF
 
     def forget_peak() -> None:
         gc.collect()
@@ -230,9 +246,9 @@ def _record(problem: str, options: dict, repeats: int, target: Path) -> None:
     walls = [timed() for _ in range(repeats * (comm.size <= (os.cpu_count() or 1)))]
     forget_peak()
     idle = _resident("VmRSS")
-    Distribution.spread = lambda *given: (spread(*given), forget_peak())[0]
+    Distribution.refined = lambda *given: (forget_peak(), refined(*given))[1]
     solve()
-    memory, Distribution.spread = comm.gather(_resident("VmHWM") - idle), spread
+    memory, Distribution.refined = comm.gather(_resident("VmHWM") - idle), refined
     recorder = Recorder()
     for _ in range(repeats):
         comm.Barrier()

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import OBSTACLE, unit_mesh, write_problem
+from helpers import OBSTACLE, setup_of, unit_mesh, write_problem
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -82,3 +82,8 @@ SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.0]])
 def test_bad_meshes_are_refused(tmp_path, points, cells, words):
     with pytest.raises(InputError, match=words):
         solved(tmp_path, (points, cells))
+
+
+def test_refinement_keeps_subdomains_in_balance():
+    sizes = np.bincount(setup_of("ball", 480, subdomains=64).source.labels)
+    assert sizes.max() < 1.06 * sizes.mean()

@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 import ddadagrad
 from ddadagrad import InputError
+from ddadagrad.steps.overlapped import is_overlapped
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -92,10 +93,33 @@ def test_messages_a_cycle_are_few_and_allreduce_replaces_some(comm):
         return {name: two[name] - one[name] for name in one}
 
     near, everywhere = per_cycle("neighbor"), per_cycle("allreduce")
-    assert near["reductions"] <= 20
-    assert near["messages"] <= 32 * (comm.size - 1)
+    assert near["reductions"] <= 14
+    assert near["messages"] <= 9 * (comm.size - 1)
     assert everywhere["reductions"] == near["reductions"] + 2
     assert everywhere["messages"] < near["messages"]
+
+
+def test_a_further_level_adds_one_reduction_and_six_exchanges_to_a_cycle(comm):
+    def per_cycle(cells):
+        one, two = (ddadagrad.solve("ball", cells=cells, max_cycles=k).traffic for k in (1, 2))
+        return {name: two[name] - one[name] for name in one}
+
+    fewer, more = per_cycle(120), per_cycle(240)
+    assert more["reductions"] <= fewer["reductions"] + 1
+    assert more["messages"] <= fewer["messages"] + 6 * (comm.size - 1)
+
+
+def test_a_whole_solve_sends_little(comm):
+    traffic = ddadagrad.solve("ball", cells=480).traffic
+    assert traffic["reductions"] <= 125
+    assert traffic["messages"] <= 125 * (comm.size - 1)
+
+
+@pytest.mark.parametrize("options", [{}, {"overlap": 1, "coarse_steps": 5}], ids=str)
+def test_overlapped_smoothing_changes_nothing_but_round_off(comm, options):
+    hierarchy = setup_of("ball", 240, comm=comm, **options).hierarchy
+    assert is_overlapped(hierarchy.below[0].level.schedule)
+    assert_same_as_alone(comm, "ball", cells=240, **options)
 
 
 @pytest.mark.parametrize("method", ["ml-dd", "dd", "adagb2"])
@@ -177,9 +201,9 @@ def test_the_same_ranks_resume_bit_for_bit(shared_path, name):
 
 
 def test_levels_below_the_partitioned_one_are_shared_only_when_small(comm):
-    grids = setup_of("ball", 240, comm=comm, subdomains=90).source.grids
-    assert [grid.layout.team.size > 1 for grid in grids] == [True, True, True, False, False]
-    assert_same_as_alone(comm, "minsurf", cells=240, subdomains=90)
+    grids = setup_of("ball", 240, comm=comm, subdomains=300).source.grids
+    assert [grid.layout.team.size > 1 for grid in grids] == [True, True, False, False, False]
+    assert_same_as_alone(comm, "minsurf", cells=240, subdomains=300)
 
 
 @pytest.mark.parametrize("name", ["short-beam", "rod", "sphere"])
