@@ -27,6 +27,8 @@ from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
 CELLS_PER_PART = 400
 _NODES_PER_PART = {2: 50, 3: 125}
 _FEWEST_CELLS = 2000
+# A piece that has more than this share of a mesh may keep all of that mesh's memory.
+_MOSTLY = 0.8
 
 
 @dataclass(frozen=True)
@@ -206,9 +208,12 @@ class Distribution:
         return (first <= labels) & (labels < end)
 
     def _piece(
-        self, level: MeshLevel, ranks: range, needed: Array | None = None
+        self, level: MeshLevel, ranks: range, needed: Array | None = None, *, spoil: bool = False
     ) -> tuple[MeshLevel, Array]:
-        """Cut out some ranks' own nodes, and ghosts that include the needed; say which they are."""
+        """Cut out some ranks' own nodes, and ghosts that include the needed; say which they are.
+
+        With `spoil`, the level is of no further use, and lends its memory if most of it is kept.
+        """
         mesh = level.shape
         assert isinstance(mesh, Mesh)
         assert level.labels is not None
@@ -221,10 +226,11 @@ class Distribution:
                 reached[members] = True
         kept = _cells_near(mesh, own, reached, self.rings if needed is None else 1)
         nodes = whole_slices_first(own, np.flatnonzero(reached & ~own))
-        piece = mesh.on_nodes(nodes, kept)
+        in_place = spoil and len(nodes) > _MOSTLY * len(mesh.keys)
+        piece = mesh.on_nodes(nodes, kept, in_place=in_place)
         transfer = level.transfer and Transfer.of_rows(*level.transfer.plain_rows(nodes))
         numbers = None if level.numbers is None else level.numbers[nodes]
-        labels = taken(level.labels, nodes)
+        labels = taken(level.labels, nodes, in_place=in_place)
         return MeshLevel(
             piece.keys, piece, transfer, labels, False, numbers, level.inherited
         ), nodes
@@ -324,7 +330,7 @@ class Distribution:
         finer, rank = _above(level, mesh, parentage), self.team.rank
         if finer.whole and self.team.size == 1:
             return replace(finer, transfer=parentage.transfer())
-        piece, nodes = self._piece(finer, range(rank, rank + 1))
+        piece, nodes = self._piece(finer, range(rank, rank + 1), spoil=True)
         return replace(piece, transfer=parentage.transfer(nodes))
 
     def layout(self, level: MeshLevel, block: int) -> Layout:

@@ -1,8 +1,9 @@
 """A mesh, or one rank's piece of it, and the graph of its nodes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Topology(NamedTuple):
 
 
 @kernel
-def _renumber(cells: Index, chosen: Index, place: Array, out: Index) -> None:
+def _renumber(cells: Index, place: Array, chosen: Index, out: Index) -> None:
     for k in range(len(chosen)):
         for corner in range(cells.shape[1]):
             out[k, corner] = place[cells[chosen[k], corner]]
@@ -46,16 +47,36 @@ def _take(values: Array, places: Index, out: Array) -> None:
 
 
 @kernel
+def _count_rising(places: Index) -> int:
+    for k in range(1, len(places)):
+        if places[k] <= places[k - 1]:
+            return k
+    return len(places)
+
+
+@kernel
 def _number(places: Index, out: Array) -> None:
     out[:] = -1
     for k in range(len(places)):
         out[places[k]] = k
 
 
-def taken(values: Array, places: Index) -> Array:
+def _write_chosen(write: Callable[[Index, Array], None], chosen: Index, out: Array) -> None:
+    """Have `write(some, rows)` fill `out`, which may lie over the array that it reads from.
+
+    Rising places are read before they are overwritten. The rest, which are few, are read first.
+    """
+    rising = _count_rising(chosen)
+    rest = np.empty_like(out[rising:])
+    write(chosen[rising:], rest)
+    write(chosen[:rising], out[:rising])
+    out[rising:] = rest
+
+
+def taken(values: Array, places: Index, *, in_place: bool = False) -> Array:
     """Return `values[places]`, for which NumPy would first widen and check the indices."""
-    out = allocate(len(places), values.dtype)
-    _take(values, places, out)
+    out = values[: len(places)] if in_place else allocate(len(places), values.dtype)
+    _write_chosen(partial(_take, values), places, out)
     return out
 
 
@@ -117,8 +138,11 @@ class Mesh:
         firsts = {kind: sum(groups[:k]) * width**2 for k, kind in enumerate(self.cells)}
         return Topology(Graph(starts, columns, nodes), entries, width, firsts)
 
-    def on_nodes(self, nodes: Array, cells: dict[str, Array]) -> "Mesh":
-        """Keep some nodes and some cells among them, both given by their numbers, in that order."""
+    def on_nodes(self, nodes: Array, cells: dict[str, Array], *, in_place: bool = False) -> "Mesh":
+        """Keep some nodes and some cells among them, both given by their numbers, in that order.
+
+        `in_place` reuses this mesh's memory, which spoils it, and spares the faults of new pages.
+        """
         nodes, place = as_index(nodes), allocate(len(self.points), np.int32)
         _number(nodes, place)
         groups = {
@@ -127,14 +151,16 @@ class Mesh:
         }
         kept = {}
         for kind, block in self.cells.items():
-            kept[kind] = allocate(len(cells[kind]) * block.shape[1], np.uint32).reshape(
-                -1, block.shape[1]
-            )
-            _renumber(block, as_index(cells[kind]), place, kept[kind])
-        axes = allocate(self.dimension * len(nodes)).reshape(self.dimension, -1)
+            count, width = len(cells[kind]), block.shape[1]
+            room = block if in_place else allocate(count * width, np.uint32).reshape(-1, width)
+            kept[kind] = room[:count]
+            _write_chosen(partial(_renumber, block, place), as_index(cells[kind]), kept[kind])
+        room = self.axes.reshape(-1) if in_place else allocate(self.dimension * len(nodes))
+        axes = room[: self.dimension * len(nodes)].reshape(self.dimension, -1)
         for given, axis in zip(self.axes, axes, strict=True):
-            _take(given, nodes, axis)
-        return replace(self, points=axes.T, keys=taken(self.keys, nodes), cells=kept, groups=groups)
+            _write_chosen(partial(_take, given), nodes, axis)
+        keys = taken(self.keys, nodes, in_place=in_place)
+        return replace(self, points=axes.T, keys=keys, cells=kept, groups=groups)
 
     def renumbered(self, nodes: Array) -> "Mesh":
         """Keep all cells, and the nodes that they use in the given order."""

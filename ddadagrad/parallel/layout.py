@@ -87,7 +87,7 @@ class Layout:
             rank: self.owned_nodes + ghosts
             for rank, ghosts in places_by_value(self.ghost_owners).items()
         }
-        wanted = self.team.exchange(
+        wanted = self.team.exchange_keys(
             {rank: self.keys[ghosts] for rank, ghosts in self.receive_lists.items()}
         )
         if wanted:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ddadagrad.arrays import Array
+from ddadagrad.arrays import Array, Keys
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.launch import limit_running_threads
 
@@ -125,21 +125,38 @@ class Team:
         """Send item r to rank r, and return the item that each rank sent to this one."""
         return items if self.size == 1 else self._objects.alltoall(items)
 
-    def exchange(
-        self, items: Mapping[int, T], senders: Iterable[int] | None = None
-    ) -> dict[int, T]:
+    def exchange(self, items: Mapping[int, T]) -> dict[int, T]:
         """Send items to a few other ranks, and return those sent to this one, by rising sender.
 
-        `items` is keyed by the receiver, which need not know beforehand who will send to it. If all
-        ranks do know their `senders`, then only neighbours wait for each other.
+        `items` is keyed by the receiver, which need not know beforehand who will send to it.
         """
         if self.size == 1:
             return {}
-        senders = self._senders_of(items) if senders is None else senders
+        senders = self._senders_of(items)
         requests = [self._objects.isend(item, rank) for rank, item in items.items()]
         received = {rank: self._objects.recv(source=rank, tag=0) for rank in sorted(senders)}
         for request in requests:
             request.wait()
+        return received
+
+    def exchange_keys(
+        self, keys: Mapping[int, Keys], senders: Iterable[int] | None = None
+    ) -> dict[int, Keys]:
+        """Do as `exchange` does for contiguous arrays of keys, which are sent without pickling.
+
+        If all ranks know their `senders`, then only neighbours wait for each other.
+        """
+        if self.size == 1:
+            return {}
+        senders = self._senders_of(keys) if senders is None else senders
+        comm, kind, status = self._comm, self._mpi.UINT64_T, self._mpi.Status()
+        requests = [comm.Isend([sent, kind], rank) for rank, sent in keys.items()]
+        received = {}
+        for rank in sorted(senders):
+            message = comm.Mprobe(rank, 0, status)
+            received[rank] = np.empty(status.Get_count(kind), np.uint64)
+            requests.append(message.Irecv([received[rank], kind]))
+        self._mpi.Request.Waitall(requests)
         return received
 
     def _senders_of(self, receivers: Iterable[int]) -> list[int]:

@@ -54,11 +54,23 @@ def _nested_from_zero(hierarchy: Hierarchy) -> Vector | None:
             x = rough.solve_roughly(hierarchy, last_posed, linear, x)
             x = _without_overshoot(hierarchy.level_for(last_posed, base), x)
     for index in range(last_posed, 0, -1):
-        problem = base if index == last_posed else hierarchy.problem_for(index)
-        x = rough.solve_roughly(hierarchy, index, problem, x)
-        del problem  # the next one is larger, and needs the memory
+        if x is None or not _may_pass_over(hierarchy, index):
+            problem = base if index == last_posed else hierarchy.problem_for(index)
+            x = rough.solve_roughly(hierarchy, index, problem, x)
+            del problem  # the next one is larger, and needs the memory
         x = rough.interpolate(hierarchy, index, x)
     return x
+
+
+def _may_pass_over(hierarchy: Hierarchy, index: int) -> bool:
+    """Say whether a grid needs no solve of its own, since the one above will make up for it.
+
+    That holds for every other deep grid of a scalar quadratic. Such a solve takes little
+    arithmetic, but as many messages as a large one.
+    """
+    easy = hierarchy.top.layout.block == 1 and hierarchy.problem.model.is_quadratic
+    halved = hierarchy.depths[index] == index
+    return easy and halved and 2 < index < len(hierarchy.below) and index % 2 == 1
 
 
 def _without_overshoot(level: Level, x: Vector | None) -> Vector | None:

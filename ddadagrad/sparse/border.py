@@ -11,14 +11,35 @@ from ddadagrad.sparse.matrix import BlockMatrix
 
 
 @kernel
+def _name_entries(
+    starts: Index, columns: Index, keys: Keys, rows: Array, chosen: Mask, names: Keys, out: Index
+) -> int:
+    """List the entries of those rows that are chosen, and count them.
+
+    Each is named by its row's place in `rows` and by its column's key, which follow one another.
+    """
+    count = 0
+    for place in range(len(rows)):
+        s, lane = rows[place] // LANES, rows[place] % LANES
+        for bundle in range(starts[s], starts[s + 1] if chosen[rows[place]] else starts[s]):
+            column = member(columns, bundle, lane)
+            if bundle == starts[s] or column != rows[place]:  # padding repeats the diagonal
+                names[2 * count], names[2 * count + 1] = place, keys[column]
+                out[count] = bundle * LANES + lane
+                count += 1
+    return count
+
+
+@kernel
 def _find_entries(
-    starts: Index, columns: Index, keys: Keys, rows: Array, wanted: Keys, out: Index
+    starts: Index, columns: Index, keys: Keys, rows: Array, found: Mask, names: Keys, out: Index
 ) -> bool:
-    """Find in each row the entry whose column has the wanted key. Say whether all were there."""
-    for k in range(len(rows)):
-        s, lane = rows[k] // LANES, rows[k] % LANES
+    """Find the entries that `_name_entries` named, and mark their rows. Say if all were there."""
+    for k in range(len(out)):
+        row = rows[names[2 * k]]
+        found[row], s, lane = True, row // LANES, row % LANES
         for bundle in range(starts[s], starts[s + 1]):
-            if keys[member(columns, bundle, lane)] == wanted[k]:
+            if keys[member(columns, bundle, lane)] == names[2 * k + 1]:
                 out[k] = bundle * LANES + lane
                 break
         else:
@@ -64,21 +85,24 @@ def _match_entries(
     own rows. Last come all of those rows.
     """
     layout, graph = matrix.layout, matrix.graph
-    told, in_ghosts, in_owners, matched = {}, {}, {}, np.zeros(layout.nodes, dtype=bool)
-    for rank, ghosts in layout.receive_lists.items():
-        places = np.flatnonzero(chosen[ghosts])
-        listing = graph.listing(ghosts[places])
-        # An entry is named by its row's place in the neighbours' common list, and its column's key.
-        told[rank] = places[listing.rows()], layout.keys[listing.columns]
-        matched[ghosts[places]] = True
-        if len(places):
-            in_ghosts[rank] = matrix.slots(listing.entries)
-    for rank, (places, keys) in layout.team.exchange(told, layout.send_lists).items():
-        rows, entries = layout.send_lists[rank][places], np.empty(len(keys), np.uint32)
-        if not _find_entries(graph.starts, graph.columns, layout.keys, rows, keys, entries):
+    pattern, widest = (
+        (graph.starts, graph.columns, layout.keys),
+        int(np.diff(graph.starts).max(initial=0)),
+    )
+    told, in_ghosts, in_owners, matched = {}, {}, {}, chosen.copy()
+    matched[: layout.owned_nodes] = False
+    for rank, rows in layout.receive_lists.items():
+        room = widest * len(rows)
+        names, entries = np.empty(2 * room, np.uint64), np.empty(room, np.uint32)
+        count = _name_entries(*pattern, rows, chosen, names, entries)
+        told[rank] = names[: 2 * count]
+        if count:
+            in_ghosts[rank] = matrix.slots(entries[:count])
+    for rank, names in layout.team.exchange_keys(told, layout.send_lists).items():
+        entries = np.empty(len(names) // 2, np.uint32)
+        if not _find_entries(*pattern, layout.send_lists[rank], matched, names, entries):
             raise RuntimeError("a ghost's row has an entry that its owner's row lacks")
-        matched[rows] = True
-        if len(rows):
+        if len(entries):
             in_owners[rank] = matrix.slots(entries)
     return in_ghosts, in_owners, np.flatnonzero(matched)
 

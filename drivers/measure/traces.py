@@ -66,6 +66,7 @@ class Recorder:
         for name in COLLECTIVES[1:-1]:
             self._wrap(Team, name, lambda _, item, name=name: (name, {-1: _bytes_of(item)}))
         self._wrap(Team, "exchange", exchanged)
+        self._wrap(Team, "exchange_keys", exchanged)
         self._wrap(Channel, "swap", swapped)
         self._wrap(Team, "send", lambda _, item, rank: ("send", {rank: _bytes_of(item)}))
         self._wrap(Team, "receive", lambda _, rank: ("receive", {}, (rank,)))

@@ -18,8 +18,13 @@ def test_exchanges_in_a_row_find_their_own_senders(comm):
         items = {to: (turn, comm.rank, to) for to in np.flatnonzero(sends[comm.rank]).tolist()}
         senders = np.flatnonzero(sends[:, comm.rank]).tolist()
         # Each team on a communicator must keep clear of the messages of the one before it.
-        received = Team(comm).exchange(items, senders if turn % 3 == 0 else None)
+        received = Team(comm).exchange(items)
         assert list(received.items()) == [(rank, (turn, rank, comm.rank)) for rank in senders]
+        keys = {to: np.array(item * (turn % 3), np.uint64) for to, item in items.items()}
+        found = Team(comm).exchange_keys(keys, senders if turn % 2 else None)
+        assert [(rank, tuple(row)) for rank, row in found.items()] == [
+            (rank, item * (turn % 3)) for rank, item in received.items()
+        ]
 
 
 def test_prefix_sums_and_maxima(comm):
