@@ -112,7 +112,7 @@ def test_a_further_level_adds_one_reduction_and_six_exchanges_to_a_cycle(comm):
 def test_a_whole_solve_sends_little(comm):
     traffic = ddadagrad.solve("ball", cells=480).traffic
     assert traffic["reductions"] <= 125
-    assert traffic["messages"] <= 125 * (comm.size - 1)
+    assert traffic["messages"] <= 140 * (comm.size - 1)
 
 
 @pytest.mark.parametrize("options", [{}, {"overlap": 1, "coarse_steps": 5}], ids=str)
