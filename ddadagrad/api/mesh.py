@@ -152,6 +152,7 @@ def solve(
         if start is not None and isinstance(setup, MeshSetup):
             start = _nodal(setup, start, "start")
         solution = setup.run(start, callback)
+        setup.hierarchy.release()
     _announce(setup.doubts if isinstance(setup, MeshSetup) else ())
     return solution
 

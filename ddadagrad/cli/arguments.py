@@ -15,6 +15,7 @@ _SOLVER_FLAGS = {
         ("subdomains", "M", "at least one a rank (default: one a rank)"),
         ("overlap", "K", "rings of nodes around each subdomain (default: 2)"),
         ("schwarz", "NAME", "as, ras, wras (default), ash, rash or wash"),
+        ("direct-solver", "NAME", "auto (default), builtin or mumps"),
         ("sync", "HOW", "sum the subdomains' steps by neighbor messages (default) or allreduce"),
     ),
     "stopping": (

@@ -1,6 +1,7 @@
 """`ddadagrad doctor`: what is installed and launched, what is wrong, and how to mend it."""
 
 import importlib.metadata
+import importlib.util
 import json
 import os
 import re
@@ -21,6 +22,11 @@ _PROBE = (
     "from mpi4py import MPI; "
     "print(MPI.COMM_WORLD.size, ' '.join(MPI.Get_library_version().splitlines()[0].split()))"
 )
+_MUMPS_PROBE = (
+    "from mpi4py import MPI; "
+    "from ddadagrad.direct.petsc import Team, obstacle_to_mumps; "
+    "print(obstacle_to_mumps(Team()) or '')"
+)
 _NO_MPI = "load your site's MPI module, or on a laptop install the 'mpich' extra"
 
 
@@ -31,13 +37,13 @@ def _version(distribution: str) -> str | None:
         return None
 
 
-def _probe(*launcher: str) -> tuple[list[str], str]:
+def _probe(*launcher: str, script: str = _PROBE) -> tuple[list[str], str]:
     """Start MPI in other processes, since a failed start can end the one that tries.
 
     Return what they print, and what they or the launcher complain of.
     """
     try:
-        command = [*launcher, sys.executable, "-c", _PROBE]
+        command = [*launcher, sys.executable, "-c", script]
         done = subprocess.run(command, capture_output=True, text=True, timeout=30, input="")
     except (OSError, subprocess.TimeoutExpired) as error:
         return [], str(error)
@@ -85,6 +91,20 @@ def _together(comm: Any, report: dict[str, Any], problems: list[str]) -> None:
         problems.append("the hosts have different releases of ddadagrad: install one on all")
 
 
+def _mumps(comm: Any) -> str:
+    """Say whether MUMPS can run. Its lack is no problem, since the built-in solver stands in."""
+    from ddadagrad.direct.petsc import INSTALL_MUMPS, NOT_INSTALLED, obstacle_to_mumps
+    from ddadagrad.parallel.team import Team
+
+    obstacle: str | None = NOT_INSTALLED
+    if comm is not None:
+        obstacle = obstacle_to_mumps(Team(comm))
+    elif importlib.util.find_spec("petsc4py"):
+        answers, complaint = _probe(script=_MUMPS_PROBE)
+        obstacle = answers[-1] if answers else f"PETSc cannot start ({complaint})"
+    return f"no: {obstacle}. This installs it: {INSTALL_MUMPS}" if obstacle else "available"
+
+
 def run(arguments: Namespace) -> int:
     """Print the report; return 1 if something is wrong."""
     from ddadagrad.jit import cache_folder
@@ -99,6 +119,7 @@ def run(arguments: Namespace) -> int:
         "ranks_by_host": {socket.gethostname(): 1},
         "threads": threads or "1 a rank",
         "extras": {extra: _version(name) for extra, name in _EXTRAS.items()},
+        "mumps": None,
         "kernel_cache": str(cache_folder()),
     }
     problems: list[str] = []
@@ -108,6 +129,7 @@ def run(arguments: Namespace) -> int:
             _alone(report, problems)
         else:
             _together(comm, report, problems)
+        report["mumps"] = _mumps(comm)
     except InputError as error:
         problems.append(str(error))
     if sum(report["ranks_by_host"].values()) > 1 and set(threads.values()) - {"1"}:
@@ -128,7 +150,8 @@ def _text(report: dict[str, Any], problems: list[str]) -> str:
     for name, value in report.items():
         if isinstance(value, dict):
             value = ", ".join(f"{key}: {each or 'not installed'}" for key, each in value.items())
-        lines.append(f"{name.replace('_', ' ').replace('mpi', 'MPI'):<14} {value or 'none'}")
+        label = name.replace("_", " ").replace("mpi", "MPI").replace("mumps", "MUMPS")
+        lines.append(f"{label:<14} {value or 'none'}")
     return "\n".join(
         [*lines, *(f"PROBLEM: {each}" for each in problems or ())]
         + ["No problem found."] * (not problems)

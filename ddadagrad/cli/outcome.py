@@ -6,7 +6,7 @@ from ddadagrad.core.result import Result
 
 _REPORTED = (
     "converged status message criticality relative_criticality error_estimate factorised_level "
-    "unknowns active checkpointed cycles cost "
+    "direct_solver unknowns active checkpointed cycles cost "
     "parallel_cost void_calls ranks subdomains setup_seconds solve_seconds seconds traffic"
 )
 RESUME_HINT = "A checkpoint is written: run the same command with --resume to go on."

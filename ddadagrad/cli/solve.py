@@ -70,6 +70,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         "preset": settings.preset,
     }
     record |= record_of(solution) | {name: getattr(solution, name) for name in _OF_SOLUTION}
+    setup.hierarchy.release()
     del setup  # its levels are the bulk of the memory, and writing needs some
     written = [] if is_paused(solution) else _write(solution, series, files, team)
     memory = peak_memory(team)
@@ -104,7 +105,8 @@ def _heading(name: str, hierarchy: Hierarchy) -> str:
 
 def _factorised(solution: Solution) -> str:
     rows = [row for row in solution.levels if row.name == f"level {solution.factorised_level}"]
-    return "".join(f"{row.name}, of {row.unknowns:,} unknowns" for row in rows)
+    solver = "MUMPS" if solution.direct_solver == "mumps" else "the built-in solver"
+    return "".join(f"{row.name}, of {row.unknowns:,} unknowns, by {solver}" for row in rows)
 
 
 def _peak(value: float | None) -> str:

@@ -58,6 +58,8 @@ class Result:
     error_estimate: float = field(default=math.inf, kw_only=True)
     # The level that was solved directly in the end; 0 is the finest.
     factorised_level: int | None = field(default=None, kw_only=True)
+    # What factorised it: "builtin" or "mumps".
+    direct_solver: str | None = field(default=None, kw_only=True)
     # What the status alone does not say.
     remarks: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 

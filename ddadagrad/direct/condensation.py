@@ -80,10 +80,11 @@ class Condensation:
         for first in range(0, len(missing), _COLUMNS_AT_ONCE):
             batch = missing[first : first + _COLUMNS_AT_ONCE]
             mine, places = self._locate(batch)
-            loads = np.zeros((self.system.size, len(batch)))
-            loads[self._candidates[places], np.flatnonzero(mine)] = 1.0
+            variables = np.full(len(batch), -1)
+            variables[mine] = self._candidates[places]
+            solved = self.system.inverse_columns(self.movable, self._springs, variables)
             slots = range(stored + first, stored + first + len(batch))
-            self._columns[slots.start : slots.stop] = self._solve(loads)[self._candidates].T
+            self._columns[slots.start : slots.stop] = solved[self._candidates].T
             self._slots.update(zip(batch.tolist(), slots, strict=True))
         return self._columns[[self._slots[number] for number in chosen.tolist()]]
 

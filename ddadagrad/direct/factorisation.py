@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Protocol
 
+import numpy as np
+
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.cholesky import CostEstimate
@@ -20,7 +22,7 @@ class Factor(Protocol):
     def solve(self, right: Array) -> Array:
         """Solve for a vector of shape (n,), or for columns of shape (n, k).
 
-        No column's result may depend on the other columns.
+        No column's result may depend on the other columns, beyond round-off.
         """
 
 
@@ -33,7 +35,7 @@ class Factorisation(Protocol):
     All ranks of the layout call the first three methods together, and those of `team` the others.
     """
 
-    # The work and the memory of the busiest rank. It is equal on all ranks of the layout.
+    # The busiest rank's work, and the mean memory in `team`. It is equal on all the layout's ranks.
     cost: CostEstimate
     # The ranks that hold the factor, or None on a rank that holds none of it.
     team: Team | None
@@ -55,3 +57,17 @@ class Factorisation(Protocol):
 
     def factor(self, scaling: Vector, added: Vector, shift: float) -> Factor:
         """Factorise SBS + diag(added) + shift·I. Earlier factors need not stay valid."""
+
+    def inverse_columns(self, factor: Factor, size: int, variables: Array) -> Array:
+        """Return k columns of the last factor's inverse, with shape (n, k), where n is `size`.
+
+        `variables` has shape (k,). It gives each column's place among this rank's variables, and
+        −1 if it is another rank's. This default ignores that the right-hand sides are sparse.
+        """
+        loads, own = np.zeros((size, len(variables))), np.flatnonzero(variables >= 0)
+        loads[variables[own], own] = 1.0
+        return factor.solve(loads)
+
+    def release(self) -> None:
+        """Free what the ranks must free together. All of the layout's call this, as the last."""
+        return

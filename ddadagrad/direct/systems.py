@@ -123,6 +123,10 @@ class SparseSystem:
         self.factor(free, extra)
         return lambda right: self.factor(free, extra).solve(right * free)
 
+    def inverse_columns(self, free: Mask, extra: Vector, variables: Array) -> Array:
+        """Return some columns of the inverse of `factor`. See `Factorisation.inverse_columns`."""
+        return self._factorisation.inverse_columns(self.factor(free, extra), self.size, variables)
+
     def soft_modes(self, free: Mask) -> Array:
         """Return orthonormal columns that cost next to no energy, by inverse iteration."""
         factor, count, across = self.factor(free), _PROBES, self.across

@@ -45,6 +45,7 @@ def solve_petsc(
         store = checkpoints_for(hierarchy, "PETSc problem")
         start = Start(source.start, reference=source.start)
         result = drive(hierarchy, start, callback, time.perf_counter() - began, store)
+        hierarchy.release()
     x.array[:] = result.x
     return result
 

@@ -345,8 +345,9 @@ class Distribution:
 
     def grid(self, level: MeshLevel, block: int) -> Grid:
         """Return a level as the solver takes it. This is collective."""
-        rings = self.rings if level.inherited else 1
-        return Grid(self.layout(level, block), level.graph, level.transfer, rings=rings)
+        layout, rings = self.layout(level, block), self.rings if level.inherited else 1
+        grid = Grid(layout, level.graph, level.transfer, rings=rings)
+        return replace(grid, labels=level.labels, subdomains=self.parts)
 
 
 class _RankForEach(Distribution):

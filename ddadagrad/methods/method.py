@@ -9,6 +9,7 @@ from ddadagrad.core.box import Criticality, measure
 from ddadagrad.core.level import Descent, Iteration, Level, Subspace, TaylorStep
 from ddadagrad.direct.builtin import GatheredCholesky
 from ddadagrad.direct.factorisation import Factorisation
+from ddadagrad.direct.mumps import Mumps
 from ddadagrad.methods.settings import Settings
 from ddadagrad.methods.stopping import CriticalityTest, StoppingTest
 from ddadagrad.parallel.layout import Layout
@@ -141,7 +142,12 @@ class Method(ABC):
         return coarse + local
 
     def factorisation(self, graph: Graph, layout: Layout) -> Factorisation:
-        """Return the factorisation for a level or a subdomain. This is collective."""
+        """Return the factorisation for a level or a subdomain. This is collective.
+
+        Where `auto` calls for MUMPS, subspaces/direct_level.py has put that name in its place.
+        """
+        if self.settings.direct_solver == "mumps":
+            return Mumps(graph, layout)
         return GatheredCholesky(graph, layout)
 
     def direct_step(self, graph: Graph, layout: Layout, *, projected: bool = False) -> DirectStep:

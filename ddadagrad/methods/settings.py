@@ -71,6 +71,7 @@ class Settings:
     truncation: bool = _switch(True)
     restriction: str = _choice("average", "scaled")
     factorise: str = _choice("auto", "coarsest", "subdomains")
+    direct_solver: str = _choice("auto", "builtin", "mumps")
     levels: int | None = _count(None, 2)
     coarsening: int = _count(2, 2)
 

@@ -150,5 +150,6 @@ def drive(
         checkpointed=checkpointed,
         error_estimate=error,
         factorised_level=len(hierarchy.below) if hierarchy.factorised else None,
-        remarks=_remarks(run, status, error),
+        direct_solver=hierarchy.direct_solver,
+        remarks=(*_remarks(run, status, error), *hierarchy.remarks),
     )

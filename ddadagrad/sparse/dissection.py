@@ -38,11 +38,21 @@ def _count_beside(starts: Index, columns: Index, nodes: Index, depths: Array, de
     return count
 
 
-def estimated_factor(starts: Index, columns: Index, keys: Keys) -> tuple[float, float]:
-    """Return the flops and the fill for plain compressed rows, with one unknown a node."""
-    depths, queue = np.full(len(keys), _UNSEEN, np.int32), np.empty(len(keys), np.uint32)
-    nodes, left, flops, fill = np.arange(len(keys), dtype=np.uint32), float(len(keys)), 0.0, 0.0
-    far, rim, dropped = nodes, 0, 0
+def estimated_factor(
+    starts: Index, columns: Index, keys: Keys, nodes: Index | None = None
+) -> tuple[float, float]:
+    """Return the flops and the fill for plain compressed rows, with one unknown a node.
+
+    If `nodes` are given, they are eliminated before all others. Only their columns of the factor
+    count then, and only their rows are read.
+    """
+    depths, queue = np.full(len(keys), _OUTSIDE, np.int32), np.empty(len(keys), np.uint32)
+    if nodes is None:
+        nodes, rim = np.arange(len(keys), dtype=np.uint32), 0
+    else:
+        depths[nodes] = _UNSEEN
+        rim = _count_beside(starts, columns, nodes, depths, _OUTSIDE)
+    far, left, flops, fill, dropped = nodes, float(len(nodes)), 0.0, 0.0, 0
     while True:
         for _ in range(2 if far is nodes else 1):
             depths[nodes] = _UNSEEN

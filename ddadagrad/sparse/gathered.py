@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import Array, Index, Keys, Vector, as_index
+from ddadagrad.arrays import Array, Index, Vector, as_index
 from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.graph import Graph
@@ -24,20 +24,6 @@ def _expand(
                     places[filled] = (blocks[k] * size + b) * size + a
                     filled += 1
             new_starts[node * size + a + 1] = filled
-
-
-def whole_graph(graph: Graph, layout: Layout) -> tuple[Index, Index, Keys] | None:
-    """Return the plain rows and keys of all nodes on the first rank, and None on others."""
-    team, owned = layout.team, layout.owned_nodes
-    if team.size == 1:
-        return *(graph.compact if layout.block > 1 else graph.listing())[:2], layout.keys
-    numbers = np.arange(layout.nodes, dtype=np.uint32) + team.sum_before(owned)
-    layout.update_ghosts(numbers)
-    starts, columns, _ = graph.listing(np.arange(owned))
-    if pieces := team.gather((np.diff(starts), numbers[columns], layout.keys[:owned])):
-        lengths, columns, keys = map(np.concatenate, zip(*pieces, strict=True))
-        return as_index(np.concatenate([[0], np.cumsum(lengths)])), columns, keys
-    return None
 
 
 class Gathering:

@@ -40,6 +40,10 @@ class Grid:
     thin: bool = False
     # Every rank holds at least so many rings of ghosts, with all edges of those inside the last.
     rings: int = 1
+    # Each node's subdomain, ghosts included, and their number. With these, the estimate of a
+    # factor's cost is the same on any ranks. Without them, each rank stands for a subdomain.
+    labels: Array | None = None
+    subdomains: int = 1
 
 
 @dataclass(frozen=True)

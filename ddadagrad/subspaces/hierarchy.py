@@ -9,6 +9,7 @@ from ddadagrad.core.level import Iteration, Level, TaylorStep
 from ddadagrad.core.model import DivisibleModel, Model
 from ddadagrad.core.noise import NoiseSource
 from ddadagrad.core.work import WorkCount, WorkLog
+from ddadagrad.direct.petsc import require_mumps
 from ddadagrad.methods.direct import Direct
 from ddadagrad.subspaces.coarse import GalerkinLevel, RediscretisedLevel
 from ddadagrad.subspaces.direct_level import (
@@ -47,6 +48,8 @@ class Hierarchy:
         """Build the levels. An `earlier` problem of a sequence hands on its factors."""
         self.source, self.method, self.settings = source, source.method, source.method.settings
         settings = self.settings
+        if settings.direct_solver == "mumps" and not earlier:
+            require_mumps(source.team)
         self.problem = source.pose(0)
         self.noise = NoiseSource(settings.noise, settings.noise_decay, settings.seed)
         # A mesh that was not refined has no coarser mesh to rediscretise on.
@@ -103,8 +106,12 @@ class Hierarchy:
         del self.depths[index + 1 :]
 
     def factorise(self, choice: Choice) -> None:
-        """Solve a level directly, and perhaps the subdomains, if the method has direct steps."""
-        if self._direct_levels:
+        """Solve a level directly, and perhaps the subdomains, if the method has direct steps.
+
+        A checkpoint's level is passed over if its factor does not fit on the present ranks.
+        """
+        levels = self._direct_levels
+        if levels and (choice.level == len(self.below) or levels.fits(choice.level)):
             self._end_at(choice.level)
             self._apply(choice)
 
@@ -119,6 +126,23 @@ class Hierarchy:
             return False
         self.factorise(best)
         return True
+
+    @property
+    def direct_solver(self) -> str | None:
+        """What factorises the last level, if anything does: "builtin" or "mumps"."""
+        if not (self._direct_levels and self.factorised):
+            return None
+        return self._direct_levels.solvers.get(len(self.below), "builtin")
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The advice to install MUMPS, if it would have helped much."""
+        return self._direct_levels.remarks if self._direct_levels else ()
+
+    def release(self) -> None:
+        """Free a distributed factor, once no more solves will follow."""
+        if self._direct_levels:
+            self._direct_levels.release()
 
     # The schedules.
 

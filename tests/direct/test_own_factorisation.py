@@ -12,13 +12,14 @@ from scipy import linalg, sparse
 
 import ddadagrad
 from ddadagrad.direct import solver
+from ddadagrad.direct.factorisation import Factorisation
 from ddadagrad.methods.method import Method
 from ddadagrad.parallel.launch import world
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.cholesky import CostEstimate
 
 
-class DenseOnAllRanks:
+class DenseOnAllRanks(Factorisation):
     cost = CostEstimate(1.0, 1.0, 1e6)
 
     def __init__(self, graph, layout):

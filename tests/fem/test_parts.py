@@ -94,7 +94,7 @@ def test_subdomains_are_factorised_where_the_whole_does_not_fit(plate, monkeypat
     assert (asked.converged, asked.factorised_level) == (True, 1)
     assert asked.cycles <= 54
     assert asked.energy == pytest.approx(exact.energy, rel=1e-8)
-    room = direct_level.MemoryBudget(finest=3e6, coarse=1e9, subdomains=6)
+    room = direct_level.MemoryBudget(finest=3e6, coarse=1e9, distributed=0, subdomains=6)
     monkeypatch.setattr(direct_level.MemoryBudget, "of", lambda *_: room)
     solver = ddadagrad.MeshSolver(plate, subdomains=6)
     assert solver.solve().energy == pytest.approx(exact.energy, rel=1e-8)
