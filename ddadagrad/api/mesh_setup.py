@@ -19,8 +19,10 @@ from ddadagrad.io.partition_file import read_partition
 from ddadagrad.io.pieces import Pieces
 from ddadagrad.io.series import SeriesWriter
 from ddadagrad.io.step_archive import StepArchive
+from ddadagrad.mesh.partners import PartnersMissingError
 from ddadagrad.mesh.supply import MeshSupply
 from ddadagrad.methods.options import Options
+from ddadagrad.methods.settings import Settings
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.monitor import Callback
 from ddadagrad.subspaces.hierarchy import Hierarchy
@@ -59,6 +61,28 @@ class MeshSetup:
         return file_supply(problem, stored, team)
 
     def _build(self, problem: Problem, team: Team) -> None:
+        """Ranks hold little of the surfaces in contact. Where that will not do, start again."""
+        try:
+            self._build_as_given(problem, team)
+        except PartnersMissingError:
+            problem = replace(problem, displaced_pairing=True)
+            self._build_as_given(problem, team)
+        if self.hierarchy.exact_subdomains and self.source.method.smooths_whole_level:
+            self._options = Options.of({"overlap": Settings.overlap}).over(self._options)
+            self._build_as_given(problem, team)
+        elif self._resumes_displaced_pairing():
+            self._build_as_given(replace(problem, displaced_pairing=True), team)
+
+    def _resumes_displaced_pairing(self) -> bool:
+        """Say whether ranks that hold parts of surfaces resume a run that was given a start."""
+        if not (self._store and self.problem.contacts) or self.source.whole_pairs:
+            return False
+        # A store gives its state out once, so this look takes one of its own.
+        store = checkpoints_for(self.hierarchy, self.problem.name)
+        state = store.load() if store and not store.is_of_another_size() else None
+        return state is not None and "begun" in state.vectors
+
+    def _build_as_given(self, problem: Problem, team: Team) -> None:
         first, supply = problem.at(problem.first_time), self._supply(problem, team)
         self.source = MeshDiscretisation(first, self._options, team, supply)
         self.timed = TimedProblem(problem, self.source)

@@ -9,6 +9,7 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.constraints import History
+from ddadagrad.fem.contact.in_basis import in_contact_basis, require_partners
 from ddadagrad.fem.contact.loose import driven_motion
 from ddadagrad.fem.materials import TOO_STIFF, is_nearly_incompressible
 from ddadagrad.fem.posing import Posed, posed
@@ -31,7 +32,6 @@ from ddadagrad.parallel.memory import memory_per_rank, require_memory
 from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.direct_level import MemoryBudget, needs_no_coarse_levels
 from ddadagrad.subspaces.grids import DiscreteProblem, Grid, count_subdomains
-from ddadagrad.subspaces.nodal_basis import in_nodal_basis
 
 # For a fine mesh of each kind: nodes a cell, neighbours a node, and bytes a node for the mesh.
 _DENSITIES = {
@@ -96,7 +96,8 @@ class MeshDiscretisation:
             traits.cell_counts, problem.refine, self.block, parts, team.size, memory, self.order
         )
         rings = 1 + (settings.overlap if settings.decomposed else 0)
-        distribution = Distribution(team, parts, rings, problem.paired_names)
+        self.whole_pairs = problem.may_slide or rings > 1 or team.size == 1
+        distribution = Distribution(team, parts, rings, problem.paired, self.whole_pairs)
         levels, self.origin, aggregates = supply.deliver(distribution, problem.refine)
         self.notices = self._notices(levels[-1])
         self._build_grids(distribution, distribution.refined(levels, problem.refine), aggregates)
@@ -112,7 +113,8 @@ class MeshDiscretisation:
             )
 
     def _resolved(self, options: Options, *, planar: bool) -> Method:
-        method = resolve(options, block=self.block, planar=planar)
+        coupled = bool(self.problem.contacts)
+        method = resolve(options, block=self.block, planar=planar, coupled=coupled)
         real_only = self.order == 2 or self.problem.changes_basis
         if real_only and method.settings.curvature == "complex-step":
             return method.with_options(curvature="product")  # the same numbers, in real arithmetic
@@ -187,16 +189,10 @@ class MeshDiscretisation:
         self.posed_grids = (
             1 if any(isinstance(p, NodalField) for p in parameters) else len(self.meshes)
         )
-        if constraints := finest.constraints:
-            if problem.contacts:
-                transfers = [grid.transfer for grid in grids if grid.transfer]
-                graphs = constraints.basis.graphs([grid.graph for grid in grids], transfers)
-                self.grids = [
-                    replace(g, graph=graph) for g, graph in zip(grids, graphs, strict=True)
-                ]
-            self._discrete = in_nodal_basis(
-                finest.discrete, constraints.basis, self.grids[0].graph, constraints.box
-            )
+        if problem.contacts and not self.whole_pairs:
+            require_partners(finest)
+        if finest.constraints:
+            self.grids, self._discrete = in_contact_basis(finest, grids, self.method.settings)
 
     def rigid_motions(self) -> RigidMotions | None:
         """Return the rigid motions of the finest problem, if they are free and bounds can tell."""

@@ -110,7 +110,7 @@ def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forc
     for number, mortar in enumerate(constraints.mortars):
         own, nodal = at[sources == constraints.first_pair + number], np.zeros(layout.nodes)
         nodal[own // block], rigid[own] = contact[own], 0.0
-        pressure = np.maximum(pressure, mortar.pressures @ (nodal[mortar.nodes] / mortar.areas))
+        pressure = np.maximum(pressure, mortar.pressures(nodal, layout))
     pressure = np.maximum(pressure, _pressure(posed, basis.force(rigid), u))
     active = touching.copy()
     active[basis.variables] = False

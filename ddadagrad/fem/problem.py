@@ -11,6 +11,7 @@ from ddadagrad.errors import InputError
 from ddadagrad.forms.energy import Energy
 from ddadagrad.mesh.fields import Field, Formula
 from ddadagrad.mesh.groups import EXTERIOR, REGION
+from ddadagrad.mesh.partners import PairedNames
 from ddadagrad.mesh.raw import RawMesh
 from ddadagrad.methods.options import Options
 
@@ -104,6 +105,8 @@ class Problem:
     tags: str | None = None
     plane: str = "strain"
     steps: int | None = None
+    # Whether contact may be paired at a displacement other than zero, even in a single load step.
+    displaced_pairing: bool = False
     # At a rank's nodes on the finest level, in place of `lower` and `upper`.
     nodal_bounds: tuple[Vector | None, Vector | None] = (None, None)
     # Solver options, which the caller's override.
@@ -129,6 +132,16 @@ class Problem:
     def changes_basis(self) -> bool:
         """Whether some conditions are bounds only after a change of variables."""
         return bool(self.rollers or self.obstacles or self.contacts)
+
+    @property
+    def may_slide(self) -> bool:
+        """Whether it is unknown beforehand which parts of paired surfaces will face each other."""
+        return self.displaced_pairing or (self.steps or 1) > 1
+
+    @property
+    def paired(self) -> tuple[PairedNames, ...]:
+        """The slave and the master groups of each pair of surfaces."""
+        return tuple((pair.boundary, pair.against) for pair in self.contacts)
 
     @property
     def paired_names(self) -> tuple[str, ...]:

@@ -71,7 +71,7 @@ class Cutter:
             supply = FileSupply(problem.mesh, problem.group_names(), problem.order, None, Team())
         self._identity = mesh_identity.identity(problem, files)
         self._supply, self._problem, self.traits = supply, problem, supply.traits
-        self._distribution = Distribution(Team(), parts, rings, problem.paired_names)
+        self._distribution = Distribution(Team(), parts, rings, problem.paired)
 
     def cut(self) -> None:
         """Check, order and partition the mesh."""
@@ -119,7 +119,7 @@ class Cutter:
             "mesh": self._identity,
             "nodes": self._origin.file_nodes,
             "rings": distribution.rings,
-            "paired": distribution.replicated,
+            "paired": distribution.paired_names,
             "levels": [level_facts(level) for level in self.levels],
             "cut_levels": self._cut_levels,
             "files": digests,
@@ -249,7 +249,7 @@ class Pieces(MeshSupply):
                 unused = self._arrays(_UNUSED)
                 origin = Origin(content["nodes"], unused["nodes"], unused["points"], origin.middles)
         aggregates = Aggregates(*map(np.concatenate, zip(*rows, strict=True))) if rows else None
-        as_cut = (distribution.rings, list(distribution.replicated)) == (
+        as_cut = (distribution.rings, list(distribution.paired_names)) == (
             content["rings"],
             content["paired"],
         )

@@ -11,6 +11,7 @@ from ddadagrad.jit import kernel
 from ddadagrad.mesh.aggregation import Aggregates, coarser_levels
 from ddadagrad.mesh.mesh import Mesh, taken
 from ddadagrad.mesh.parentage import Parentage
+from ddadagrad.mesh.partners import Pair, PairedNames, partner_nodes
 from ddadagrad.mesh.point_graph import PointGraph
 from ddadagrad.mesh.refine import order_elevated, refined
 from ddadagrad.parallel.layout import Layout
@@ -191,8 +192,14 @@ class Distribution:
     team: Team
     parts: int
     rings: int
-    # Groups that every rank keeps whole, since any part of them may come to touch any other.
-    replicated: tuple[str, ...] = ()
+    # The surfaces in contact. A rank keeps them whole, or else what its own nodes can touch.
+    paired: tuple[PairedNames, ...] = ()
+    whole_pairs: bool = True
+
+    @property
+    def paired_names(self) -> tuple[str, ...]:
+        """The groups that may touch each other."""
+        return tuple(name for pair in self.paired for side in pair for name in side)
 
     @property
     def _ranks(self) -> int:
@@ -221,9 +228,10 @@ class Distribution:
         reached = own.copy()
         if needed is not None:
             reached[needed] = True
-        for name in self.replicated:
-            for members in mesh.groups[name].values():
-                reached[members] = True
+        elif self.paired:
+            near, pairs = own.copy(), [Pair.of(mesh, names) for names in self.paired]
+            _cells_near(mesh, own, near, 1)
+            reached |= partner_nodes(pairs, mesh.points, near, whole=self.whole_pairs)
         kept = _cells_near(mesh, own, reached, self.rings if needed is None else 1)
         nodes = whole_slices_first(own, np.flatnonzero(reached & ~own))
         in_place = spoil and len(nodes) > _MOSTLY * len(mesh.keys)
@@ -279,7 +287,7 @@ class Distribution:
         self, chain: list[MeshLevel], refinements: int
     ) -> Iterator[list[MeshLevel]]:
         """On one rank, yield the share that each subdomain would get on a rank of its own."""
-        each = _RankForEach(self.team, self.parts, self.rings, self.replicated)
+        each = _RankForEach(self.team, self.parts, self.rings, self.paired, self.whole_pairs)
 
         def halved(levels: list[MeshLevel], parts: range) -> Iterator[list[MeshLevel]]:
             if len(parts) == 1:

@@ -77,7 +77,7 @@ def _nodes_of(facets: Sequence[Array], count: int) -> Mask:
     return marked
 
 
-def partner_nodes(pairs: Sequence[Pair], points: Array, near: Mask, *, may_slide: bool) -> Mask:
+def partner_nodes(pairs: Sequence[Pair], points: Array, near: Mask, *, whole: bool) -> Mask:
     """Mark the nodes of paired surfaces that a rank must hold, each with the cells around it.
 
     Nodes may have any numbering that covers the pairs' facets, so the surfaces alone will do. The
@@ -86,10 +86,9 @@ def partner_nodes(pairs: Sequence[Pair], points: Array, near: Mask, *, may_slide
     Args:
         pairs: the surfaces, whole or as a piece for more ranks holds them.
         points: (nodes, dimension) the undeformed coordinates.
-        near: (nodes,) the rank's own nodes and those of the rings of cells that it keeps around
-            them. It forms the matrix's rows at all of these but the outermost ring's.
-        may_slide: whether the surfaces may be paired at a displacement other than zero. Any part
-            of them may then come to touch any other.
+        near: (nodes,) the rank's own nodes, and those that share a cell with one of them.
+        whole: whether any part of the surfaces may be needed. That is so if they may be paired at
+            a displacement other than zero, or if subdomains overlap through the couplings.
     """
     count = len(points)
     is_chain = any(
@@ -97,13 +96,13 @@ def partner_nodes(pairs: Sequence[Pair], points: Array, near: Mask, *, may_slide
         for upper, lower in permutations(pairs, 2)
     )
     # In a chain, a master node is a slave too, and hands its couplings on.
-    if may_slide or is_chain:
+    if whole or is_chain:
         return _nodes_of([side for pair in pairs for side in (pair.slave, pair.master)], count)
 
     slaves = [_discs(points[pair.slave[:, : pair.corners]]) for pair in pairs]
     masters = [_discs(points[pair.master[:, : pair.corners]]) for pair in pairs]
     overlaps = list(map(_may_overlap, slaves, masters))
-    # The slave facets across from the master nodes whose rows are formed.
+    # The slave facets across from the own master nodes.
     across = [
         np.unique(of_slave[near[pair.master].all(axis=1)[of_master]])
         for pair, (of_slave, of_master) in zip(pairs, overlaps, strict=True)

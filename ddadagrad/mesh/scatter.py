@@ -127,8 +127,10 @@ class _Scattering:
             middles = cells[:, self._corners[key] :]
             tables[key] = np.hstack([numbers, names[self._cells[key]], middles])
         rings = Rings(tables, self._corners, parts, self._team)
-        if distribution.replicated:
-            paired = [share.boundaries[name]["vertex"].ravel() for name in distribution.replicated]
+        if distribution.paired:
+            paired = [
+                share.boundaries[name]["vertex"].ravel() for name in distribution.paired_names
+            ]
             nodes = np.unique(np.concatenate(paired)).astype(np.int64)
             rings.grow(nodes * parts + self._asking_for(nodes).fetch(of_block))
         for _ in range(distribution.rings - 1):

@@ -35,6 +35,8 @@ class Method(ABC):
     scales_variables: ClassVar[bool] = False
     # Whether the steps need B's entries.
     needs_matrix: ClassVar[bool] = False
+    # Whether subdomains that are not factorised leave the smoothing to the whole level.
+    smooths_whole_level: ClassVar[bool] = False
     # The options that give a checkpoint its meaning. Any other may change when a run resumes.
     defining_options: tuple[str, ...] = (
         *("method", "preset", "step", "memory"),

@@ -78,3 +78,13 @@ class Multigrid(Method):
         if stopping.judges_error:
             return cycle
         return RoundOffSmoother(level, self.settings.kappa_s, otherwise=cycle)
+
+
+class CoupledMultigrid(Multigrid):
+    """Multigrid for bodies in contact, whose ranks exchange ghosts at every smoothing step.
+
+    Subdomains smooth well only if they overlap through the couplings of contact too. Those span
+    several facets each, so a rank would repeat the work on most of the contact surface.
+    """
+
+    smooths_whole_level = True

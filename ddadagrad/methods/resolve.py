@@ -1,11 +1,12 @@
 """The one place that says which algorithm runs: options resolve into a method."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ddadagrad.errors import InputError
 from ddadagrad.methods.method import Method
-from ddadagrad.methods.multigrid import Multigrid
+from ddadagrad.methods.multigrid import CoupledMultigrid, Multigrid
 from ddadagrad.methods.options import Options
 from ddadagrad.methods.paper import Paper
 from ddadagrad.methods.quasi_newton import QuasiNewton
@@ -47,6 +48,7 @@ def resolve(
     *,
     block: int = 1,
     planar: bool = False,
+    coupled: bool = False,
     noise: float = 0.0,
     defaults: Mapping[str, Any] | None = None,
 ) -> Method:
@@ -54,7 +56,8 @@ def resolve(
 
     An option that is not given comes from the problem's `defaults`, or else from the method's, or
     else from the preset. `block` counts the unknowns of a node, `planar` is for a mesh in two
-    dimensions, and `noise` is the size of any error that the gradient has by itself.
+    dimensions, `coupled` is for bodies in contact, and `noise` is the size of any error that the
+    gradient has by itself.
     """
     given = {**(defaults or {}), **options.values}
     chosen = Settings(**given)
@@ -67,7 +70,13 @@ def resolve(
         filled["max_cycles"] = _CYCLES_IN_NOISE
     settings = Settings(**(filled | given))
     _check_together(settings)
-    return kind(settings, noise)
+    method = kind(settings, noise)
+    asks_for_subdomains = (
+        given.keys() & {"overlap", "schwarz"} or settings.factorise == "subdomains"
+    )
+    if coupled and kind is Multigrid and method.linearises_cycles and not asks_for_subdomains:
+        return CoupledMultigrid(replace(settings, overlap=0), noise)
+    return method
 
 
 def _preset(chosen: Settings, block: int, planar: bool) -> dict[str, Any]:

@@ -81,14 +81,6 @@ class BlockMatrix:
         parts = np.ascontiguousarray(blocks), columns.astype(np.int32), starts.astype(np.int32)
         return sparse.bsr_array(parts, (len(nodes) * size, self.layout.size))
 
-    def add_with_transpose(self, other: SciPyMatrix) -> None:
-        """Add a SciPy matrix of such blocks, and its transpose."""
-        for each in other, other.T:
-            values = each.data.transpose(0, 2, 1).ravel()
-            block_kernels.add_blocks(
-                (as_index(each.indptr), as_index(each.indices), values), self.area, self.rows
-            )
-
     def freeze(self, slack: float = 0.0) -> None:
         """Promise that the values are final, so that slices alike within `slack` can share them."""
         if self.area == 1:

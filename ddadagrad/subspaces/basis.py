@@ -1,18 +1,17 @@
 """A change of variables u = Ty, where T differs from the identity in the rows of a few nodes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import Array, SciPyMatrix, Vector
+from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.block_kernels import add_blocks
+from ddadagrad.sparse.block_products import add_product, as_blocks, pattern_of, rows_kept
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
-from ddadagrad.sparse.transfer import Transfer
 
 
 def selection(rows: Array, size: int) -> SciPyMatrix:
@@ -20,26 +19,36 @@ def selection(rows: Array, size: int) -> SciPyMatrix:
     return sparse.csr_array((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (len(rows), size))
 
 
-def pattern_of(blocks: SciPyMatrix) -> SciPyMatrix:
-    """Return the pattern of a block matrix, as a matrix with a one for each stored block."""
-    shape = tuple(
-        length // size for length, size in zip(blocks.shape, blocks.blocksize, strict=True)
-    )
-    return sparse.csr_array((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr), shape)
+def diagonal_of(marked: Mask) -> SciPyMatrix:
+    """Return the square matrix that is true on its diagonal at the marked places."""
+    starts = np.zeros(len(marked) + 1, np.int32)
+    np.cumsum(marked, out=starts[1:])
+    columns = np.flatnonzero(marked).astype(np.int32)
+    return sparse.csr_array((np.ones(len(columns), bool), columns, starts), (len(marked),) * 2)
+
+
+def rows_of(graph: Graph, marked: Mask) -> SciPyMatrix:
+    """Return a graph's pattern as a square matrix, in which only the marked rows have entries."""
+    listing, starts = graph.listing(np.flatnonzero(marked)), np.zeros(graph.nodes + 1, np.int32)
+    starts[1:][marked] = np.diff(listing.starts)
+    np.cumsum(starts, out=starts)
+    marks = np.ones(len(listing.columns), bool)
+    return sparse.csr_array((marks, listing.columns.astype(np.int32), starts), (graph.nodes,) * 2)
 
 
 @dataclass(frozen=True, eq=False)
 class ChangeOfBasis:
     """The change of variables u = Ty, from a nodal basis to Cartesian displacements.
 
-    A rank holds every node that the rows of T reach, and all cells around any node whose rows
-    reach others. The four products with a vector are collective. Each takes a vector of shape
-    (layout.size,) whose ghosts are up to date, and returns a new one of that kind.
+    A rank holds every node that its owned rows of T reach. A ghost's rows are copies of its
+    owner's, less the entries at nodes that this rank does not hold.
+
+    The four products with a vector are collective. Each reads a vector of shape (layout.size,),
+    and returns a new one with ghosts up to date. The transposed ones read no ghosts.
 
     Attributes:
-        nodes: this rank's nodes at which T differs from the identity, in ascending order.
-        forward, inverse: the rows of T and of T⁻¹ at those nodes, as block matrices of shape
-            (len(nodes) * block, layout.size).
+        nodes: this rank's nodes, ghosts included, that have a basis of their own, ascending.
+        forward, inverse: T - I and T⁻¹ - I, as block matrices of shape (layout.size, layout.size).
     """
 
     layout: Layout
@@ -53,89 +62,98 @@ class ChangeOfBasis:
         return self.layout.variables(self.nodes)
 
     @cached_property
-    def _transposes(self) -> tuple[SciPyMatrix, SciPyMatrix]:
-        return self.forward.T, self.inverse.T
+    def pattern(self) -> SciPyMatrix:
+        """The pairs of nodes at which T or T⁻¹ may differ from the identity."""
+        marked = np.zeros(self.layout.nodes, bool)
+        marked[self.nodes] = True
+        return pattern_of(self.forward) + pattern_of(self.inverse) + diagonal_of(marked)
+
+    @cached_property
+    def _owned_variables(self) -> Array:
+        return self.variables[: np.searchsorted(self.variables, self.layout.owned)]
+
+    @cached_property
+    def _owned_rows(self) -> tuple[SciPyMatrix, SciPyMatrix]:
+        """The rows of T and of T⁻¹ at `_owned_variables`, without the zeros in their blocks."""
+        at, layout = self._owned_variables, self.layout
+        owned = np.arange(layout.size) < layout.owned
+        forward, inverse = (
+            rows_kept(change, owned).tocsr()[at] + selection(at, layout.size)
+            for change in (self.forward, self.inverse)
+        )
+        return forward, inverse
 
     def _product(self, rows: SciPyMatrix, vector: Vector) -> Vector:
-        """Multiply by the identity with its rows at `variables` replaced."""
+        """Multiply by the identity with some of its rows replaced."""
         result = vector.copy()
-        result[self.variables] = rows @ vector
+        result[self._owned_variables] = rows @ vector
         self.layout.update_ghosts(result)
         return result
 
-    def _transposed_product(self, columns: SciPyMatrix, vector: Vector) -> Vector:
-        """Multiply by the identity with its columns at `variables` replaced."""
+    def _transposed_product(self, rows: SciPyMatrix, vector: Vector) -> Vector:
+        """Multiply by the transpose of that matrix."""
         result = vector.copy()
-        result[self.variables] = 0.0
-        result += columns @ vector[self.variables]
-        self.layout.update_ghosts(result)
+        result[self._owned_variables] = result[self.layout.owned :] = 0.0
+        result += vector[self._owned_variables] @ rows
+        self.layout.add_up(result)
         return result
 
     def displacement(self, y: Vector) -> Vector:
         """Return Ty, the Cartesian displacement."""
-        return self._product(self.forward, y)
+        return self._product(self._owned_rows[0], y)
 
     def coordinates(self, u: Vector) -> Vector:
         """Return T⁻¹u, a displacement's coordinates in the nodal basis."""
-        return self._product(self.inverse, u)
+        return self._product(self._owned_rows[1], u)
 
     def gradient(self, force: Vector) -> Vector:
         """Return Tᵀ·force, which turns a gradient with respect to u into one with respect to y."""
-        return self._transposed_product(self._transposes[0], force)
+        return self._transposed_product(self._owned_rows[0], force)
 
     def force(self, gradient: Vector) -> Vector:
         """Return T⁻ᵀ·gradient, which turns a gradient with respect to y into Cartesian forces."""
-        return self._transposed_product(self._transposes[1], gradient)
+        return self._transposed_product(self._owned_rows[1], gradient)
 
-    @cached_property
-    def _update_factors(self) -> tuple[SciPyMatrix, SciPyMatrix]:
-        """The rows of Δ = T - I at `nodes`, and the whole of I + Δ/2."""
-        size, blocksize = self.layout.size, (self.layout.block, self.layout.block)
-        chosen = selection(self.variables, size)
-        delta = self.forward.tocsr() - chosen
-        midpoint = sparse.eye_array(size) + chosen.T @ delta / 2
-        return (
-            sparse.bsr_array(delta, blocksize=blocksize),
-            sparse.bsr_array(midpoint.tocsr(), blocksize=blocksize),
-        )
+    def neighbourhood(self, graph: Graph) -> Mask:
+        """Mark `nodes` and their neighbours in the mesh's graph."""
+        marked = np.zeros(graph.nodes, bool)
+        graph.reach(self.nodes, marked)
+        return marked
 
-    def transform(self, given: BlockMatrix, out: BlockMatrix) -> None:
-        """Write TᵀAT to `out`, for this rank's rows of a symmetric A. Not collective.
+    def couplings(self, graph: Graph, rows: Mask) -> SciPyMatrix:
+        """Return the pattern of TᵀAT - A in some rows, where A has `graph`. Not collective."""
+        near, changes = rows_of(graph, self.neighbourhood(graph)), self.pattern
+        left = diagonal_of(rows) @ changes.T.tocsr() @ near
+        return left + (left + diagonal_of(rows) @ near) @ changes
 
-        With Δ = T - I, it is A + X + Xᵀ, where X = ΔᵀA(I + Δ/2) needs only A's rows at `nodes`.
-        The graph of `out` must hold the couplings that T adds.
-        """
-        if out.graph is given.graph:
-            out.values[:] = given.values
+
+class TransformedMatrix(BlockMatrix):
+    """TᵀAT, for a symmetric A in Cartesian axes.
+
+    Only the `formed` rows are transformed, and have the couplings that T adds. For those, the rank
+    must hold all cells around the nodes whose rows of T reach them, and all that T reaches from
+    the nodes of those cells. The other rows are A's, and serve nothing.
+    """
+
+    def __init__(
+        self, cartesian: BlockMatrix, basis: ChangeOfBasis, graph: Graph, formed: Mask
+    ) -> None:
+        """Allocate on this rank's `graph`, which must hold the couplings in the formed rows."""
+        super().__init__(graph, basis.layout)
+        self.cartesian, self._formed = cartesian, formed
+        near = as_blocks(diagonal_of(basis.neighbourhood(cartesian.graph)), basis.layout.block)
+        # With Δ = T - I, the product is A + ΔᵀAT + AΔ.
+        self._terms = (basis.forward.T, near + basis.forward), (near, basis.forward)
+
+    def renew(self) -> None:
+        """Transform A's present values. Not collective."""
+        given = self.cartesian
+        if self.graph is given.graph:
+            self.values[:] = given.values
         else:
-            out.values.fill(0.0)
-            add_blocks(given.rows, given.area, out.rows)
-        delta, midpoint = self._update_factors
-        out.add_with_transpose(delta.T @ (given.block_rows(self.nodes) @ midpoint))
-        out.version += 1
-
-    def graphs(self, graphs: Sequence[Graph], transfers: Sequence[Transfer]) -> list[Graph]:
-        """Return each level's graph with the couplings that T adds between nodes. Not collective.
-
-        `graphs` are this rank's, finest first, and `transfers[k]` prolongs from level k + 1 to k.
-        """
-        count = self.layout.nodes
-        chosen = selection(self.nodes, count)
-        # This pattern covers both T, which the fine matrix needs, and T⁻¹, which the transfer does.
-        reach = sparse.eye_array(count) + chosen.T @ (
-            pattern_of(self.forward) + pattern_of(self.inverse)
-        )
-        couplings = (chosen @ reach).T @ (chosen @ graphs[0].as_sparse() @ reach)
-        extended = []
-        for depth, graph in enumerate(graphs):
-            couplings = sparse.csr_array(couplings + couplings.T)
-            couplings.data[:] = 1.0
-            pattern = sparse.csr_array(graph.as_sparse() + couplings)
-            pattern.sort_indices()
-            extended.append(Graph.of(pattern))
-            if depth < len(transfers):
-                prolongation = transfers[depth].as_sparse(graphs[depth + 1].nodes)
-                if depth == 0:
-                    prolongation = reach @ prolongation
-                couplings = prolongation.T @ (couplings @ prolongation)
-        return extended
+            if self.version:
+                self.values.fill(0.0)
+            add_blocks(given.rows, given.area, self.rows)
+        for left, right in self._terms:
+            add_product(self._formed, left, given, right, self)
+        self.version += 1

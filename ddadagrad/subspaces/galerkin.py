@@ -99,9 +99,9 @@ class GalerkinProduct:
             return False
         if border:
             border.separate()
-        link.mark_other_rows(stale)
+        link.mark_other_rows(stale, switched)
         self._multiply(source, stale)
-        link.add_other_rows(source, self._contribution)
+        link.add_other_rows(stale, self._contribution)
         if link.coarse_is_replicated:
             matrix.values[:], self._sums[len(matrix.values) :] = self._contribution.values, stale
             stale = link.fine.team.reduce(self._sums)[len(matrix.values) :] > 0
@@ -133,9 +133,8 @@ class GalerkinProduct:
             )
         else:
             children, parents = link.plain_rows
-            triple_product(
-                stale, children, source.rows, parents, link.plain, link.block, product.rows
-            )
+            fine, plain = link.plain_product(source)
+            triple_product(stale, children, fine.rows, parents, plain, link.block, product.rows)
 
     def _all_rows(self) -> Mask:
         """Mark every coarse row, but not the padding of the last slice."""

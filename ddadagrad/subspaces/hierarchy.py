@@ -159,7 +159,9 @@ class Hierarchy:
         if self.factorised and not self.below:
             self._turn_direct()
         coarse = self.below[0] if self.below else None
-        self.top.schedule = self.method.top_schedule(self.top, coarse, self.decomposition)
+        idle = self.method.smooths_whole_level and not self.exact_subdomains
+        subdomains = None if idle else self.decomposition
+        self.top.schedule = self.method.top_schedule(self.top, coarse, subdomains)
 
     def _alone(self, step: TaylorStep) -> list[Iteration]:
         return [Iteration([step], self.method.guards_by_slope())]
@@ -234,7 +236,7 @@ class Hierarchy:
         grids = self.source.grids[self.depths[index - 1] : depth + 1]
         ends = composed(grids), grids[0].layout, grids[-1].layout, self.settings.restriction
         if basis and index == 1:
-            link: LevelTransfer = NodalBasisTransfer(ends, basis, grids[0].graph)
+            link: LevelTransfer = NodalBasisTransfer(ends, basis, self.problem.matrix)
         else:
             link = LevelTransfer(*ends)
         if not self._rediscretise:

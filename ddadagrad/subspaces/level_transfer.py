@@ -123,11 +123,15 @@ class LevelTransfer:
     def update_truncation(self) -> None:
         """Bring `plain` up to date with `free`. Here they are the same array."""
 
-    def mark_other_rows(self, stale: Mask) -> None:
-        """Mark the coarse nodes to whose Galerkin rows P's rows that are not plain contribute."""
+    def plain_product(self, source: BlockMatrix) -> tuple[BlockMatrix, Mask]:
+        """Return the matrix of blocks that the kernel projects, and the rows of P that it uses."""
+        return source, self.plain
 
-    def add_other_rows(self, source: BlockMatrix, product: BlockMatrix) -> None:
-        """Add to this rank's part of PᵀBP the terms with rows of P that are not plain."""
+    def mark_other_rows(self, stale: Mask, switched: Mask | None = None) -> None:
+        """Mark the Galerkin rows that the `switched` fine nodes, or any, reach by other rows."""
+
+    def add_other_rows(self, stale: Mask, product: BlockMatrix) -> None:
+        """Add to the stale rows of this rank's part of PᵀBP the terms that the kernel left out."""
 
     def _restrict_other_rows(self, parent: Level, coarse: LevelVectors) -> None:
         """Add to the coarse gradient, and tighten the coarse bounds, for rows not plain."""

@@ -4,16 +4,16 @@ The basis nodes are those at which T differs from the identity.
 """
 
 import numpy as np
-from scipy import sparse
 
-from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
+from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.core.level import Level
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel, LocalModel
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.sparse.block_products import add_product, as_blocks, rows_kept
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix, Submatrix
 from ddadagrad.sparse.transfer import Transfer
-from ddadagrad.subspaces.basis import ChangeOfBasis, pattern_of, selection
+from ddadagrad.subspaces.basis import ChangeOfBasis, TransformedMatrix, diagonal_of, rows_of
 from ddadagrad.subspaces.grids import DiscreteProblem
 from ddadagrad.subspaces.level_transfer import LevelTransfer, LevelVectors
 from ddadagrad.subspaces.models import Quadratic
@@ -26,6 +26,9 @@ _SLACK_FACTOR = 30.0
 # Multiplies an entry's size relative to the largest of its row in T⁻¹P. Where the product is below
 # one, the entry hardly moves the row, and the bound that it sets is divided by that product.
 _WEAK_ENTRY_FACTOR = 10
+# Bounds the entries of a truncated prolongation that are dropped. Its entries are of order one, so
+# these are the round-off of exact zeros, which would let a fixed variable seem to move.
+_NEGLIGIBLE_ENTRY = 1e-12
 
 
 class _NodalBasisModel(DivisibleModel, AssembledCurvature):
@@ -33,7 +36,9 @@ class _NodalBasisModel(DivisibleModel, AssembledCurvature):
 
     constant, surrogate_parts = False, True
 
-    def __init__(self, problem: DiscreteProblem, basis: ChangeOfBasis, matrix: BlockMatrix) -> None:
+    def __init__(
+        self, problem: DiscreteProblem, basis: ChangeOfBasis, matrix: TransformedMatrix
+    ) -> None:
         self._problem, self._basis, self._matrix = problem, basis, matrix
 
     @property
@@ -52,7 +57,7 @@ class _NodalBasisModel(DivisibleModel, AssembledCurvature):
     def update(self, x: Vector, stiffening: float = 0.0) -> None:
         assert self._problem.curvature is not None
         self._problem.curvature.update(self._basis.displacement(x), stiffening)
-        self._basis.transform(self._problem.matrix, self._matrix)
+        self._matrix.renew()
 
     def part(self, nodes: Array | None, layout: Layout) -> LocalModel:
         if nodes is None:
@@ -76,28 +81,24 @@ class _SubdomainModel(LocalModel):
 
 
 def in_nodal_basis(
-    problem: DiscreteProblem, basis: ChangeOfBasis, graph: Graph, box: tuple[Vector, Vector]
+    problem: DiscreteProblem,
+    basis: ChangeOfBasis,
+    graph: Graph,
+    formed: Mask,
+    box: tuple[Vector, Vector],
 ) -> DiscreteProblem:
     """Restate in y a problem that is posed in u. Collective.
 
-    `graph` is this rank's pattern of TᵀBT, as from `ChangeOfBasis.graphs`. `box` holds the bounds
-    on y, each of shape (layout.size,) with ghosts up to date.
+    `graph` is this rank's pattern of TᵀBT, whose rows are needed at the `formed` nodes. `box` holds
+    the bounds on y, each of shape (layout.size,) with ghosts up to date.
     """
-    matrix = BlockMatrix(graph, basis.layout)
+    matrix = TransformedMatrix(problem.matrix, basis, graph, formed)
     if isinstance(problem.model, Quadratic):
-        basis.transform(problem.matrix, matrix)
+        matrix.renew()
         quadratic = Quadratic(matrix, basis.gradient(problem.model.offset))
         return DiscreteProblem(quadratic, quadratic, *box, basis=basis)
     model = _NodalBasisModel(problem, basis, matrix)
     return DiscreteProblem(model, model, *box, cheap_hessian=True, basis=basis)
-
-
-def _rows_scaled(blocks: SciPyMatrix, factors: Array) -> SciPyMatrix:
-    """Multiply each row of a block matrix by a factor."""
-    rows = np.repeat(factors.reshape(-1, blocks.blocksize[0]), np.diff(blocks.indptr), axis=0)
-    return sparse.bsr_array(
-        (blocks.data * rows[..., None], blocks.indices, blocks.indptr), blocks.shape
-    )
 
 
 class NodalBasisTransfer(LevelTransfer):
@@ -109,58 +110,88 @@ class NodalBasisTransfer(LevelTransfer):
     Those rows have entries of both signs, so only a far too small box on the coarse step would
     keep the fine level feasible. The coarse level gets that box widened by a slack, and the
     prolonged step is projected on to the fine bounds.
+
+    If F keeps the free variables, the Galerkin product is RᵀAR, with R = TFT⁻¹P and the Cartesian
+    matrix A. That has far shorter rows than TᵀAT, and R differs from FP only at the basis nodes
+    whose rows of T reach a variable that is not free.
     """
 
     def __init__(
-        self, link: tuple[Transfer, Layout, Layout, str], basis: ChangeOfBasis, graph: Graph
+        self, link: tuple[Transfer, Layout, Layout, str], basis: ChangeOfBasis, matrix: BlockMatrix
     ) -> None:
-        """Take the arguments of `LevelTransfer`, and the fine level's graph. Collective."""
+        """Take the arguments of `LevelTransfer`, and the fine level's matrix. Collective."""
         super().__init__(*link)
+        assert isinstance(matrix, TransformedMatrix)
         transfer, fine, coarse, _ = link
-        blocksize = fine.block, fine.block
-        self.plain, self._basis = self.free.copy(), basis
-        self._owned_nodes = basis.nodes[basis.nodes < fine.owned_nodes]
-        self._owned_variables = fine.variables(self._owned_nodes)
+        self.plain, self._basis, self._cartesian = self.free.copy(), basis, matrix.cartesian
+        self._is_owned = np.arange(fine.size) < fine.owned
+        self._owned_variables = basis.variables[basis.variables < fine.owned]
 
-        # Only the rows of P at the basis nodes' neighbours are needed, here expanded to blocks.
-        neighbours = graph.listing(self._owned_nodes).columns
-        near = selection(np.unique(np.concatenate([neighbours, basis.inverse.indices])), fine.nodes)
-        cartesian = sparse.kron(
-            near.T @ (near @ transfer.as_sparse(coarse.nodes)), np.eye(fine.block), "bsr"
-        )
-        # These are the rows of T⁻¹P at the basis nodes, of which the owned ones come first.
-        self._rows = sparse.bsr_array(
-            basis.inverse @ sparse.bsr_array(cartesian, blocksize=blocksize), blocksize=blocksize
-        )
-        self._owned_rows = self._rows.tocsr()[: len(self._owned_variables)]
-        self._owned_blocks = sparse.bsr_array(self._owned_rows, blocksize=blocksize)
+        # The owned rows of A that have a basis node in them, and the basis nodes that they have.
+        graph, is_owned = matrix.cartesian.graph, self._is_owned[:: fine.block]
+        self._near = rows_of(graph, basis.neighbourhood(graph) & is_owned)
+        used = np.zeros(fine.nodes, bool)
+        used[self._near.indices] = True
+        self._changes = diagonal_of(used) @ basis.pattern
 
-        # Split T⁻¹P into its plain rows P₀ and its basis nodes' rows Q. The kernels form P₀ᵀBP₀,
-        # and the rest of the Galerkin product is X + Xᵀ, with X = QᵀB(P₀ + Q/2).
-        is_plain = np.ones(fine.size)
-        is_plain[basis.variables] = 0.0
-        plain_rows = sparse.diags_array(is_plain) @ cartesian.tocsr()
-        basis_rows = selection(basis.variables, fine.size).T @ self._rows.tocsr()
-        self._right_factor = sparse.bsr_array(plain_rows + basis_rows / 2, blocksize=blocksize)
-        self._reached_coarse_nodes = np.unique(
-            np.concatenate([pattern_of(self._right_factor).indices, self._rows.indices])
-        )
+        # P and T⁻¹P, in blocks, at the nodes in those rows and at all that T reaches from them.
+        used[self._changes.indices] = True
+        plain = diagonal_of(used) @ transfer.as_sparse(coarse.nodes)
+        self._reach = (plain.astype(bool) + self._changes @ plain.astype(bool)).T.tocsr()
+        self._cartesian_rows = as_blocks(plain, fine.block)
+        inverse = rows_kept(basis.inverse, np.repeat(used, fine.block))
+        self._rows = self._cartesian_rows + inverse @ self._cartesian_rows
+        self._owned_rows = rows_kept(self._rows, self._is_owned).tocsr()[self._owned_variables]
+        self._owned_rows.eliminate_zeros()
+        self._measure_rows()
         self.update_truncation()
+
+    def _measure_rows(self) -> None:
+        """Find the owned basis rows' 1-norms, and how strongly each entry moves its row."""
+        sizes = abs(self._owned_rows)
+        self._row_norms = sizes.sum(axis=1)
+        self._row_of_entry = np.repeat(np.arange(sizes.shape[0]), np.diff(sizes.indptr))
+        largest = np.zeros(sizes.shape[0])
+        np.maximum.at(largest, self._row_of_entry, sizes.data)
+        relative = sizes.data / largest[self._row_of_entry]
+        self._strengths = np.minimum(_WEAK_ENTRY_FACTOR * relative, 1)
 
     def update_truncation(self) -> None:
         """Bring `plain` up to date with `free`: it leaves out the basis nodes."""
         self.plain[:] = self.free
         self.plain[self._basis.variables] = False
 
-    def mark_other_rows(self, stale: Mask) -> None:
-        """Mark the coarse nodes to whose rows the basis nodes add."""
-        stale[self._reached_coarse_nodes] = True
+    def _altered(self) -> Mask:
+        """Mark the variables of the basis nodes at which R is not P."""
+        has_fixed = np.zeros(self.fine.nodes, bool)
+        has_fixed[np.flatnonzero(~self.free) // self.fine.block] = True
+        return np.repeat(self._changes @ has_fixed, self.fine.block)
 
-    def add_other_rows(self, source: BlockMatrix, product: BlockMatrix) -> None:
-        """Add the owned basis nodes' share of the Galerkin product."""
-        left = _rows_scaled(self._owned_blocks, self.free[self._owned_variables])
-        right = source.block_rows(self._owned_nodes) @ _rows_scaled(self._right_factor, self.free)
-        product.add_with_transpose(left.T @ right)
+    def plain_product(self, source: BlockMatrix) -> tuple[BlockMatrix, Mask]:
+        """Return A, and the variables at which R is P."""
+        return self._cartesian, self.free & ~self._altered()
+
+    def mark_other_rows(self, stale: Mask, switched: Mask | None = None) -> None:
+        """Mark the coarse nodes that R reaches from around a row of R that has changed."""
+        changed = (
+            np.ones(self.fine.nodes, bool) if switched is None else switched[: self.fine.nodes]
+        )
+        changed = changed | (self._changes @ changed)
+        stale[: self.coarse.nodes] |= self._reach @ (self._near @ changed)
+
+    def add_other_rows(self, stale: Mask, product: BlockMatrix) -> None:
+        """Add the terms of the owned rows of A that involve a row in which R is not FP."""
+        altered = self._altered()
+        if not (altered.any() and stale.any()):
+            return
+        # Since TT⁻¹ = I, R is P less T(I - F)T⁻¹P, which takes few rows of T⁻¹P.
+        removed = rows_kept(self._rows, ~self.free)
+        rows = rows_kept(self._cartesian_rows - removed, altered)
+        rows = rows - rows_kept(self._basis.forward, altered) @ removed
+        rows.data[abs(rows.data) < _NEGLIGIBLE_ENTRY] = 0.0
+        plain = rows_kept(self._cartesian_rows, self.free & ~altered)
+        for left, right in (rows, plain + rows), (plain, rows):
+            add_product(stale, rows_kept(left, self._is_owned).T, self._cartesian, right, product)
 
     def _restrict_other_rows(self, parent: Level, coarse: LevelVectors) -> None:
         g, _, lower, upper = coarse
@@ -175,16 +206,15 @@ class NodalBasisTransfer(LevelTransfer):
         slack = _SLACK_FACTOR * residual * compliance / max(count, 1)
         # A row's distance to its bounds is shared among its entries. A truncated row has a norm of
         # zero here, so its limits are infinite or NaN, and `fmax` and `fmin` pass over them.
-        row_norms = np.where(self.free[at], abs(rows).sum(axis=1), 0.0)
-        lengths, positive = np.diff(rows.indptr), rows.data > 0
+        row_norms = np.where(self.free[at], self._row_norms, 0.0)
+        positive = rows.data > 0
         with np.errstate(divide="ignore", invalid="ignore"):
-            down = np.repeat((parent.lower[at] - parent.x[at] - slack) / row_norms, lengths)
-            up = np.repeat((parent.upper[at] - parent.x[at] + slack) / row_norms, lengths)
-            largest = np.repeat(abs(rows).max(axis=1).toarray().ravel(), lengths)
-            strength = np.minimum(_WEAK_ENTRY_FACTOR * (abs(rows.data) / largest), 1)
-            np.fmax.at(lower, rows.indices, np.where(positive, down, -up) / strength)
-            np.fmin.at(upper, rows.indices, np.where(positive, up, -down) / strength)
+            down = ((parent.lower[at] - parent.x[at] - slack) / row_norms)[self._row_of_entry]
+            up = ((parent.upper[at] - parent.x[at] + slack) / row_norms)[self._row_of_entry]
+            np.fmax.at(lower, rows.indices, np.where(positive, down, -up) / self._strengths)
+            np.fmin.at(upper, rows.indices, np.where(positive, up, -down) / self._strengths)
 
     def _prolong_other_rows(self, step: Vector, out: Vector) -> None:
-        at = self._basis.variables
-        out[at] = self._rows @ step * self.free[at]
+        """The ghosts among the basis nodes stay, until they get their owners' new values."""
+        at = self._owned_variables
+        out[at] = self._owned_rows @ step * self.free[at]

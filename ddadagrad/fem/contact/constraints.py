@@ -55,7 +55,7 @@ class Constraints:
 
     A node has only `block` variables, so not every condition can become one. The rest are watched:
     `are_satisfied` finds any that a solution violates, and constraints that are built anew around
-    that solution give it a variable.
+    that solution give it a variable. Each rank has the conditions of the nodes that it owns.
 
     Attributes:
         basis: the change of variables.
@@ -91,9 +91,8 @@ class Constraints:
         gaps = candidates.gaps(history.latest)
         near_gap = max(mesh.spacing, _NEAR_GAP * extent)
         choice = chosen_frames(candidates, gaps, near_gap, self._closed_gap)
-        with team.together():
-            self._check(candidates, gaps, choice.overruled, first_step=not history.begun.any())
-            self.basis = basis_of(candidates, choice, layout)
+        self._check(candidates, gaps, choice.overruled, history.begun)
+        self.basis = basis_of(candidates, choice, layout)
 
         taken = np.flatnonzero(choice.slots >= 0)
         self.rows = candidates.chosen(taken)
@@ -120,9 +119,9 @@ class Constraints:
         with layout.team.together():
             for source, (obstacle, nodes) in enumerate(self._obstacles, self.first_obstacle):
                 pieces.append(obstacle_rows(obstacle, mesh, nodes, source, obstacles_at))
-            self.mortars = [
-                mortar_of(conditions, pair, self._paired_at) for pair in problem.contacts
-            ]
+        self.mortars = [
+            mortar_of(conditions, pair, self._paired_at, layout) for pair in problem.contacts
+        ]
         conditions.require_reach(layout.team)
         for source, mortar in enumerate(self.mortars, self.first_pair):
             pieces.append(mortar.rows(mesh.points, source))
@@ -144,7 +143,6 @@ class Constraints:
         sources = np.full(layout.size, float(BOUND))
         for number, supported in self._conditions.supports:
             sources[supported] = number
-        layout.update_ghosts(sources)
         variables = layout.variables(nodes)
         fixed = lower[variables] == upper[variables]
 
@@ -171,24 +169,29 @@ class Constraints:
         self._layout.update_ghosts(lower, upper)
         return lower, upper
 
-    def _check(self, rows: Rows, gaps: Vector, overruled: Mask, *, first_step: bool) -> None:
+    def _check(self, rows: Rows, gaps: Vector, overruled: Mask, begun: Vector) -> None:
         """Refuse a pair that can have no effect, and a node with more contacts than directions."""
+        team = self._layout.team
         for source, pair in enumerate(self._conditions.problem.contacts, self.first_pair):
             of_pair = rows.sources == source
-            if first_step and not of_pair.any():
+            facing, movable, displaced = team.sum(
+                of_pair.any(), (of_pair & ~overruled).any(), begun.any()
+            )
+            if not (facing or displaced):
                 raise InputError(
                     f"{pair.title}: {', '.join(pair.boundary)} nowhere faces "
                     f"{', '.join(pair.against)}"
                 )
-            if of_pair.any() and overruled[of_pair].all():
+            if facing and not movable:
                 raise InputError(
                     f"{pair.title}: Dirichlet values fix all of its boundary along the normal, so "
                     "its contact cannot be made a box. Swap `boundary` and `against`"
                 )
         touching = (gaps <= self._closed_gap) & (rows.sources >= self.first_obstacle)
         overconstrained = np.flatnonzero(np.bincount(rows.nodes[touching]) > self._layout.block)
-        if len(overconstrained):
-            raise self.refusal(overconstrained[0])
+        with team.together():
+            if len(overconstrained):
+                raise self.refusal(overconstrained[0])
 
     def refusal(self, node: int) -> InputError:
         """Build the error for one of this rank's nodes that has too many conditions."""
@@ -207,7 +210,7 @@ class Constraints:
         return self._watched.nodes[self._watched.gaps(u) < -self._closed_gap]
 
     def gaps(self, u: Vector) -> Vector:
-        """Return each node's smallest gap to an obstacle or another body. Not collective.
+        """Return each owned node's smallest gap to an obstacle or another body. Not collective.
 
         The result has shape (layout.nodes,), and is NaN at nodes that have no such condition.
         Under finite strains, the gap to an obstacle is the true one, not the linearised one.
@@ -226,8 +229,11 @@ class Constraints:
     def slip(self, u: Vector) -> float:
         """Return the furthest that a node in contact has slid since it was paired, in facet sizes.
 
-        Not collective: every rank holds the paired surfaces whole.
+        Collective, with the same answer on all ranks.
         """
+        return float(self._layout.team.reduce(np.array([self._own_slip(u)]), np.maximum)[0])
+
+    def _own_slip(self, u: Vector) -> float:
         moved = (u - self._paired_at).reshape(-1, self._layout.block)
         closed = self.every_row.gaps(u) <= self._closed_gap
         slips = [
@@ -256,4 +262,4 @@ class Constraints:
         pressed = (rows.gaps(u) <= self._closed_gap) & (rows.sources >= self.first_obstacle)
         hovers = (gaps[rows.nodes[pressed]] > tolerance).any()
         penetrates = any((gaps[nodes] < -tolerance).any() for _, nodes in self._obstacles)
-        return bool(hovers or penetrates or self.slip(u) > _SETTLED_SLIP)
+        return bool(hovers or penetrates or self._own_slip(u) > _SETTLED_SLIP)

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import Array, Mask, Vector
+from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
 from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.rows import Rows
 from ddadagrad.mesh.surface import unit_vectors
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.sparse.ghost_rows import with_ghost_rows
 from ddadagrad.subspaces.basis import ChangeOfBasis, selection
 
 # Bounds from below the sine of the angle between a condition and the span of those that its node
@@ -102,39 +103,43 @@ def _complete(frames: Array, spans: Array, counts: Array) -> None:
         frames[node, slot] = spans[node, slot] = unit_vectors(projected_axes)
 
 
-def _block_diagonal(blocks: Array) -> sparse.csr_array:
-    count, size, _ = blocks.shape
-    return sparse.bsr_array(
-        (blocks, np.arange(count), np.arange(count + 1)), (count * size,) * 2
-    ).tocsr()
+def _block_diagonal(blocks: Array, nodes: Array, layout: Layout) -> SciPyMatrix:
+    """Put blocks on the diagonal of a matrix of order layout.size, at some ascending nodes."""
+    starts = np.searchsorted(nodes, np.arange(layout.nodes + 1)).astype(np.int32)
+    return sparse.bsr_array((blocks, nodes.astype(np.int32), starts), (layout.size,) * 2)
 
 
 def basis_of(rows: Rows, choice: Choice, layout: Layout) -> ChangeOfBasis:
-    """Build the change of basis whose T⁻¹ has the chosen conditions as rows. Not collective.
+    """Build the change of basis whose T⁻¹ has the chosen conditions as rows. Collective.
 
-    At the chosen nodes T⁻¹ is F + C, where F holds the frames and C the couplings to other nodes.
+    `rows` and `choice` are of the owned nodes. At the chosen nodes T⁻¹ is F + C, where F holds the
+    frames and C the couplings to other nodes. So Δ = T - I solves Δ = F⁻¹(I - C) - I - F⁻¹CΔ there.
     Unless some surfaces are `against` each other in a cycle, F⁻¹C is nilpotent, so the Neumann
-    series for T ends after a few terms.
+    series for Δ ends after a few terms.
     """
-    block, taken = layout.block, np.flatnonzero(choice.slots >= 0)
-    chosen = selection(layout.variables(choice.nodes), layout.size)
-    places = block * np.searchsorted(choice.nodes, rows.nodes[taken]) + choice.slots[taken]
-    couplings = selection(places, chosen.shape[0]).T @ rows.others[taken]
-    couplings_to_chosen = couplings @ chosen.T
-    inverse_frames = _block_diagonal(np.linalg.inv(choice.frames))
-    forward = term = inverse_frames @ (chosen - couplings + couplings_to_chosen @ chosen)
-    for _ in range(_LONGEST_CHAIN):
-        term = -inverse_frames @ (couplings_to_chosen @ term)
+    block, taken, nodes = layout.block, np.flatnonzero(choice.slots >= 0), choice.nodes
+    places = selection(block * rows.nodes[taken] + choice.slots[taken], layout.size)
+    couplings = (places.T.tocsr() @ rows.others[taken]).tobsr((block, block))
+    inverse_frames = np.linalg.inv(choice.frames)
+    factor = -_block_diagonal(inverse_frames, nodes, layout) @ couplings
+    first = _block_diagonal(inverse_frames - np.eye(block), nodes, layout) + factor
+    forward = term = with_ghost_rows(layout, first)
+    for _ in range(_LONGEST_CHAIN + 1):
+        term = factor @ term
+        term.eliminate_zeros()
+        if not layout.team.sum(term.nnz)[0]:
+            break
+        term = with_ghost_rows(layout, term)
         forward = forward + term
-    if term.nnz:
+    else:
         raise InputError(
             "the contact conditions cannot be made a box, since some surface is `against` one "
             "that is in turn `against` it. Name each pair once"
         )
-    inverse = _block_diagonal(choice.frames) @ chosen + couplings
+    inverse = _block_diagonal(choice.frames - np.eye(block), nodes, layout) + couplings
+    has_basis = np.zeros(layout.nodes)
+    has_basis[nodes] = 1.0
+    layout.update_ghosts(has_basis)
     return ChangeOfBasis(
-        layout,
-        choice.nodes,
-        forward=sparse.bsr_array(sparse.csr_array(forward), blocksize=(block, block)),
-        inverse=sparse.bsr_array(sparse.csr_array(inverse), blocksize=(block, block)),
+        layout, np.flatnonzero(has_basis), forward, with_ghost_rows(layout, inverse)
     )

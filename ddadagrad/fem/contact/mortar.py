@@ -15,10 +15,13 @@ from ddadagrad.arrays import Array, SciPyMatrix, Vector
 from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.contact.rows import Rows
 from ddadagrad.fem.contact.segments import segments_of
-from ddadagrad.fem.problem import Condition, Contact
+from ddadagrad.fem.contact.sides import Sides, sides_of
+from ddadagrad.fem.problem import Contact
 from ddadagrad.mesh.cells import CellKind
-from ddadagrad.mesh.surface import Surface, area_vectors, unit_vectors
-from ddadagrad.subspaces.basis import selection
+from ddadagrad.mesh.partners import PartnersMissingError
+from ddadagrad.mesh.surface import area_vectors, unit_vectors
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.sparse.ghost_rows import places_among
 
 # Multiply a slave facet's area to give the least part of it that must face the master, in all and
 # for each of its nodes. On a smaller part the mass matrix is nearly singular and the dual functions
@@ -34,7 +37,7 @@ _NEGLIGIBLE_WEIGHT = 1e-12
 
 @dataclass(frozen=True)
 class Mortar:
-    """The mortar operators of one pair. Every rank holds them whole, in its own node numbers.
+    """The mortar operators of one pair, at the slave nodes that this rank owns.
 
     Attributes:
         nodes: (slaves,) the slave nodes that face the master.
@@ -43,8 +46,8 @@ class Mortar:
         sizes: (slaves,) the mean edge length of their facets.
         jumps: (slaves, layout.nodes) takes nodal values to the weighted mean, at each slave node,
             of the master's value less the slave's.
-        pressures: (layout.nodes, slaves) takes the conditions' pressures to nodal pressures on
-            both surfaces.
+        shares: (slaves, layout.nodes) the positive weight of each slave node's pressure in that
+            of each master node.
     """
 
     nodes: Array
@@ -52,7 +55,7 @@ class Mortar:
     areas: Vector
     sizes: Vector
     jumps: SciPyMatrix
-    pressures: SciPyMatrix
+    shares: SciPyMatrix
 
     def rows(self, points: Array, source: int) -> Rows:
         """Return the conditions that no weighted normal gap is negative.
@@ -83,11 +86,18 @@ class Mortar:
         tangential = jumps - self.normals * (jumps * self.normals).sum(axis=1, keepdims=True)
         return np.linalg.norm(tangential, axis=1) / self.sizes
 
+    def pressures(self, forces: Vector, layout: Layout) -> Vector:
+        """Return the pressure at the owned nodes of both surfaces. Collective.
 
-def _side_of(conditions: Conditions, title: str, names: tuple[str, ...]) -> Surface:
-    """Return a pair's surface, sorted by node keys so that all ranks sum to the same bits."""
-    surface = conditions.surface(Condition(title, 0.0, names), outer=True)
-    return surface.chosen(np.lexsort(conditions.mesh.keys[surface.facets].T))
+        `forces` has the force of each slave node's condition. It and the result have shape
+        (layout.nodes,).
+        """
+        on_slaves = forces[self.nodes] / self.areas
+        sums = self.shares.T @ np.column_stack([on_slaves, np.ones(len(on_slaves))])
+        layout.collect(sums)
+        pressures: Vector = sums[:, 0] / np.maximum(sums[:, 1], 1e-300)
+        pressures[self.nodes] += on_slaves
+        return pressures
 
 
 def _assembled(blocks: Array, rows: Array, columns: Array, size: int) -> SciPyMatrix:
@@ -123,17 +133,18 @@ def _projected_on_curved(
     return local + shift[..., 0].clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)
 
 
-def _segment_integrals(slave: Surface, master: Surface) -> tuple[Array, Array, Array, Array]:
+def _segment_integrals(sides: Sides) -> tuple[Array, Array, Array, Array]:
     """Integrate over the segments in which the two surfaces overlap.
 
     Return each segment's slave facet, its master facet, and its slave-slave and slave-master mass
     matrices. The slave's functions are the combinations `kind.lumping`, whose integrals are
     positive on quadratic facets too.
     """
-    kind = slave.kind
+    slave, master, kind = sides.slave, sides.master, sides.slave.kind
     no_facets, no_masses = np.empty(0, int), np.empty((0, len(kind.nodes), len(kind.nodes)))
     batches = [(no_facets, no_facets, no_masses, no_masses)]
-    for of_slave, of_master, slave_points, master_points, weights in segments_of(slave, master):
+    segments = segments_of(slave, master, sides.extent)
+    for of_slave, of_master, slave_points, master_points, weights in segments:
         table, nodes = _tabulated(kind, slave_points), slave.points[slave.facets[of_slave]]
         places = table[..., 0] @ nodes
         tangents = (nodes - nodes[:, :1]).transpose(0, 2, 1)[:, None] @ table[..., 1:]
@@ -153,16 +164,16 @@ def _segment_integrals(slave: Surface, master: Surface) -> tuple[Array, Array, A
     return of_slave, of_master, masses, mixed_masses
 
 
-def mortar_of(conditions: Conditions, pair: Contact, around: Vector) -> Mortar:
+def mortar_of(conditions: Conditions, pair: Contact, around: Vector, layout: Layout) -> Mortar:
     """Pair two surfaces as they lie under the displacement `around`, of shape (layout.size,).
 
-    Not collective: every rank holds both surfaces whole, and gets the same operators.
+    Collective. Each rank integrates over the slave facets around its own nodes. All raise
+    `PartnersMissingError` if one of them does not hold the master nodes that it finds.
     """
-    mesh, size = conditions.mesh, len(conditions.mesh.points)
-    slave = _side_of(conditions, f"{pair.title} (boundary)", pair.boundary).moved(around)
-    master = _side_of(conditions, f"{pair.title} (against)", pair.against).moved(around)
+    mesh, size, sides = conditions.mesh, layout.nodes, sides_of(conditions, pair, around, layout)
+    slave, held = sides.slave, sides.held_masters
     kind, facets = slave.kind, slave.facets
-    of_slave, of_master, segment_masses, mixed_masses = _segment_integrals(slave, master)
+    of_slave, of_master, segment_masses, mixed_masses = _segment_integrals(sides)
 
     # Sum each slave facet's mass matrix, and leave out the facets that hardly face the master.
     masses = np.zeros((len(facets), *segment_masses.shape[1:]))
@@ -174,7 +185,11 @@ def mortar_of(conditions: Conditions, pair: Contact, around: Vector) -> Mortar:
     masses[~covered], lumped[~covered] = np.eye(len(kind.nodes)), 0.0
     kept = covered[of_slave]
     of_slave, of_master, mixed_masses = of_slave[kept], of_master[kept], mixed_masses[kept]
-    rows, columns = facets[of_slave], master.facets[of_master]
+    met, of_master = np.unique(of_master, return_inverse=True)
+    places = places_among(layout.keys[held], sides.master_keys[met])
+    if layout.team.sum((places < 0).any())[0]:
+        raise PartnersMissingError
+    rows, columns = facets[of_slave], held[places][of_master]
 
     # The dual functions' coefficients are the lumped mass matrix times the inverse of the full one.
     # The two matrices that are assembled with them are the M and D of the mortar literature.
@@ -185,7 +200,7 @@ def mortar_of(conditions: Conditions, pair: Contact, around: Vector) -> Mortar:
 
     # A node that both surfaces share, as at the tip of a crack, has no gap and gets no condition.
     areas = slave.summed(lumped[..., None])[:, 0]
-    nodes = np.setdiff1d(np.flatnonzero(areas > 0), master.facets)
+    nodes = np.setdiff1d(np.flatnonzero(areas[: layout.owned_nodes] > 0), held)
     jumps = sparse.csr_array(
         sparse.diags_array(1 / areas[nodes]) @ (master_matrix - slave_matrix)[nodes]
     )
@@ -198,7 +213,5 @@ def mortar_of(conditions: Conditions, pair: Contact, around: Vector) -> Mortar:
 
     # A master node's pressure is a mean of the slave's with positive weights. The dual functions
     # change sign, so to interpolate with them would overshoot.
-    means = _assembled(abs(mixed_masses @ kind.lumping), rows, columns, size)[nodes].T
-    means = sparse.diags_array(1 / np.maximum(means.sum(axis=1), 1e-300)) @ means
-    pressures = sparse.csr_array(means + selection(nodes, size).T)
-    return Mortar(nodes, unit_vectors(normals[nodes]), areas[nodes], sizes, jumps, pressures)
+    shares = _assembled(abs(mixed_masses @ kind.lumping), rows, columns, size)[nodes]
+    return Mortar(nodes, unit_vectors(normals[nodes]), areas[nodes], sizes, jumps, shares)

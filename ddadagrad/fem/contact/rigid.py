@@ -48,7 +48,7 @@ def roller_rows(conditions: Conditions, roller: Condition, source: int, layout: 
     """Return equations that fix the displacement along the outward normal. Collective.
 
     A node on an edge or a corner gets one equation for each face that meets there. Only a node's
-    owner is sure to hold all its facets, so ghosts take their normals and values from the owner.
+    owner is sure to hold all its facets, and the equations are those of the owned nodes.
     """
     mesh, block = conditions.mesh, layout.block
     with layout.team.together():
@@ -68,22 +68,19 @@ def roller_rows(conditions: Conditions, roller: Condition, source: int, layout: 
         same_face = (unit_vectors(areas) * seeds[nodes]).sum(axis=1) > _CREASE_COSINE
         np.add.at(normals, nodes[same_face], areas[same_face])
         nodes, areas = nodes[~same_face], areas[~same_face]
-        layout.update_ghosts(normals)
-        layout.update_ghosts(values)
-        at = np.flatnonzero(normals.any(axis=1))
+        at = np.flatnonzero(normals[: layout.owned_nodes].any(axis=1))
         directions = unit_vectors(normals[at])
         pieces.append(Rows.at_nodes(at, directions, values[at], source, layout.size, equal=True))
     return Rows.joined(pieces)
 
 
 def obstacle_nodes(conditions: Conditions, obstacle: Condition, layout: Layout) -> Array:
-    """List this rank's nodes, ghosts included, on which an obstacle acts. Collective."""
+    """List the owned nodes on which an obstacle acts. Collective."""
     on_boundary = replace(obstacle, boundary=obstacle.boundary or (EXTERIOR,))
-    selected = np.zeros(layout.nodes)
+    selected = np.zeros(layout.nodes, bool)
     with layout.team.together():
-        selected[conditions.nodes(on_boundary)] = 1.0
-    layout.update_ghosts(selected)
-    return np.flatnonzero(selected)
+        selected[conditions.nodes(on_boundary)] = True
+    return np.flatnonzero(selected[: layout.owned_nodes])
 
 
 def _distance_gradients(distance: Field, mesh: Mesh, places: Array) -> Array:

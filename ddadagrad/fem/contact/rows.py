@@ -17,7 +17,8 @@ class Rows:
     """Conditions of the form directions·u[nodes] + others·u ≥ bounds, or = where `equal`.
 
     Each row belongs to one node, and may become one of that node's variables in the nodal basis.
-    Nodes are numbered as on this rank, ghosts included. No method communicates.
+    A rank has the rows of the nodes that it owns, and `others` may involve its ghosts. No method
+    communicates.
 
     Attributes:
         nodes: (rows,) the node to which each row belongs.

@@ -12,14 +12,12 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.cells import KINDS, CellKind
+from ddadagrad.mesh.proximity import Discs, nearby_pairs
 from ddadagrad.mesh.surface import Surface, unit_vectors
 
 # Bounds from below the cosine between a slave normal and the reverse of a master normal. A facet
 # that is seen more nearly edge-on projects to a sliver, whose map cannot be inverted reliably.
 _LEAST_FACING_COSINE = 0.3
-# The number of times that a probe on a slave normal is moved to the height of the nearest master
-# facet. It need only come within the search radius, which takes few moves.
-_PROBE_MOVES = 4
 # Multiplies the slave surface's extent to give a depth of penetration that is searched however
 # small the facets are, so that refining a mesh does not lose an interference fit.
 _PENETRATION_DEPTH = 0.02
@@ -64,41 +62,17 @@ class _Facets:
         _, centres, areas = surface.at(surface.kind.places.mean(axis=0)[None])
         self.centres, self.normals = centres[:, 0], unit_vectors(areas[:, 0])
         self.radii = np.linalg.norm(self.corners - centres, axis=2).max(axis=1)
+        self.discs = Discs(self.centres, self.normals, self.radii)
 
 
-def _nearby_pairs(slave: _Facets, master: _Facets) -> tuple[Array, Array]:
-    """Follow each slave normal to the master surface, and list the facets around that place."""
-    from scipy.spatial import KDTree
-
-    tree, probes = KDTree(master.centres), slave.centres
-    for _ in range(_PROBE_MOVES):
-        _, nearest = tree.query(probes)
-        heights = ((master.centres[nearest] - slave.centres) * slave.normals).sum(axis=1)
-        probes = slave.centres + heights[:, None] * slave.normals
-    # Master facets are searched in classes of similar size. On a graded mesh, one radius for all
-    # would be that of the largest facet, and would find far too many of the small ones.
-    size_classes = np.log2(master.radii).astype(int)
-    found = [np.empty((2, 0), int)]
-    for size_class in np.unique(size_classes):
-        members = np.flatnonzero(size_classes == size_class)
-        radii = 2 * slave.radii + 1.5 * master.radii[members].max()
-        near = KDTree(master.centres[members]).query_ball_point(probes, radii, return_sorted=True)
-        of_slave = np.repeat(np.arange(len(near)), list(map(len, near)))
-        of_master = members[np.concatenate(near).astype(int)]
-        found.append(np.array([of_slave, of_master]))
-    of_slave, of_master = np.concatenate(found, axis=1)
-    return of_slave, of_master
-
-
-def _facing_pairs(slave: _Facets, master: _Facets) -> tuple[Array, Array]:
+def _facing_pairs(slave: _Facets, master: _Facets, extent: float) -> tuple[Array, Array]:
     """Return the numbers of the slave facets and the master facets that may overlap, in pairs."""
-    of_slave, of_master = _nearby_pairs(slave, master)
+    of_slave, of_master = nearby_pairs(slave.discs, master.discs)
     normals = slave.normals[of_slave]
     opposed = (normals * master.normals[of_master]).sum(axis=1) < -_LEAST_FACING_COSINE
     # A master facet that lies deep behind a slave facet is on the far side of a body, and has not
     # penetrated it.
     heights = ((master.centres[of_master] - slave.centres[of_slave]) * normals).sum(axis=1)
-    extent = np.ptp(slave.centres, axis=0).max()
     deepest = 2 * (slave.radii[of_slave] + master.radii[of_master]) + _PENETRATION_DEPTH * extent
     facing = opposed & (heights > -deepest)
     return of_slave[facing], of_master[facing]
@@ -215,15 +189,16 @@ def _reference_coordinates(corners: Array, points: Array) -> tuple[Array, Array]
     return local, abs(determinants)
 
 
-def segments_of(surface: Surface, against: Surface) -> Iterator[Segments]:
+def segments_of(surface: Surface, against: Surface, extent: float) -> Iterator[Segments]:
     """Yield, in batches, the segments of a slave `surface` that face the master, `against`.
 
-    Both surfaces must be whole on this rank, and have one kind of facet. Not collective.
+    The master must be whole, and have the same kind of facet. The slave may be any part of a
+    surface whose facets' centres span `extent` along some axis. Not collective.
     """
     if not (len(surface.facets) and len(against.facets)):
         return
     slave, master = _Facets(surface), _Facets(against)
-    of_slave, of_master = _facing_pairs(slave, master)
+    of_slave, of_master = _facing_pairs(slave, master, extent)
     slave_outlines, master_outlines = _in_slave_planes(slave, master, of_slave, of_master)
     all_pairs, simplices = _overlaps(slave_outlines, master_outlines)
     sizes = abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))

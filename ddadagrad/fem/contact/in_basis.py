@@ -1,0 +1,40 @@
+"""Restate a posed problem, and its grids, in the nodal basis of its contact conditions."""
+
+import numpy as np
+
+from ddadagrad.fem.contact.held import holds_partners
+from ddadagrad.fem.posing import Posed
+from ddadagrad.mesh.partners import PartnersMissingError
+from ddadagrad.methods.settings import Settings
+from ddadagrad.subspaces.coupled_grids import coupled_grids
+from ddadagrad.subspaces.grids import DiscreteProblem, Grid
+from ddadagrad.subspaces.nodal_basis import in_nodal_basis
+
+
+def require_partners(posed: Posed) -> None:
+    """Raise on all ranks unless the parts of the paired surfaces that they hold will do."""
+    assert posed.constraints is not None
+    mortars, mesh = posed.constraints.mortars, posed.conditions.mesh
+    # Under finite strains, the surfaces are paired again as they move.
+    if not (posed.linear and holds_partners(mortars, mesh, posed.model.layout)):
+        raise PartnersMissingError
+
+
+def in_contact_basis(
+    posed: Posed, grids: list[Grid], settings: Settings
+) -> tuple[list[Grid], DiscreteProblem]:
+    """Return the mesh's `grids` with any couplings between bodies, and the problem in the basis.
+
+    Collective.
+    """
+    constraints, layout = posed.constraints, grids[0].layout
+    assert constraints is not None
+    # Subdomains that overlap need the rows of ghosts too.
+    overlaps = settings.decomposed and settings.overlap > 0
+    formed = np.arange(layout.nodes) < (layout.nodes if overlaps else layout.owned_nodes)
+    if posed.conditions.problem.contacts:
+        grids = coupled_grids(grids, constraints.basis, formed)
+    discrete = in_nodal_basis(
+        posed.discrete, constraints.basis, grids[0].graph, formed, constraints.box
+    )
+    return grids, discrete
