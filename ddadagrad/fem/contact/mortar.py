@@ -33,6 +33,9 @@ _LARGEST_SHIFT = 0.2
 # Bounds the entries of `Mortar.jumps` that are dropped. Its entries are of order one, so these are
 # the round-off of exact zeros, and would only add couplings to the matrix.
 _NEGLIGIBLE_WEIGHT = 1e-12
+# Multiplies the size of the coordinates to give the initial gap that counts as zero. Otherwise the
+# sign of its round-off, which differs with the ranks, would decide which nodes start in contact.
+_NEGLIGIBLE_GAP = 1e-13
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,8 @@ class Mortar:
         )
         others = sparse.csr_array((values.ravel(), places), (len(self.nodes), points.size))
         initial_gaps = ((self.jumps @ points) * self.normals).sum(axis=1)
+        sizes = (abs(self.jumps) @ abs(points)).max(axis=1) + self.sizes
+        initial_gaps[abs(initial_gaps) < _NEGLIGIBLE_GAP * sizes] = 0.0
         uncoupled = Rows.at_nodes(self.nodes, directions, -initial_gaps, source, points.size)
         return replace(uncoupled, others=others)
 
