@@ -96,15 +96,18 @@ def partner_nodes(pairs: Sequence[Pair], points: Array, near: Mask, *, whole: bo
         for upper, lower in permutations(pairs, 2)
     )
     # In a chain, a master node is a slave too, and hands its couplings on.
+    paired = _nodes_of([side for pair in pairs for side in (pair.slave, pair.master)], count)
     if whole or is_chain:
-        return _nodes_of([side for pair in pairs for side in (pair.slave, pair.master)], count)
+        return paired
+    if not (paired & near).any():
+        return np.zeros(count, bool)
 
     slaves = [_discs(points[pair.slave[:, : pair.corners]]) for pair in pairs]
     masters = [_discs(points[pair.master[:, : pair.corners]]) for pair in pairs]
     overlaps = list(map(_may_overlap, slaves, masters))
     # The slave facets across from the own master nodes.
     across = [
-        np.unique(of_slave[near[pair.master].all(axis=1)[of_master]])
+        np.unique(of_slave[near[pair.master[of_master]].all(axis=1)])
         for pair, (of_slave, of_master) in zip(pairs, overlaps, strict=True)
     ]
     opposite = _nodes_of([pair.slave[at] for pair, at in zip(pairs, across, strict=True)], count)
@@ -119,7 +122,7 @@ def partner_nodes(pairs: Sequence[Pair], points: Array, near: Mask, *, whole: bo
         if len(places):
             coupled[pair.slave[facets_around(places, radii, discs)[1]]] = True
     their_masters = [
-        pair.master[of_master[coupled[pair.slave].any(axis=1)[of_slave]]]
+        pair.master[of_master[coupled[pair.slave[of_slave]].any(axis=1)]]
         for pair, (of_slave, of_master) in zip(pairs, overlaps, strict=True)
     ]
     needed: Mask = opposite | _nodes_of(their_masters, count)

@@ -1,5 +1,6 @@
 """Find the facets of one surface that lie across from those of another."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ def facets_around(places: Array, radii: Vector, facets: Discs) -> tuple[Array, A
         reach = radii + 1.5 * facets.radii[members].max()
         near = KDTree(facets.centres[members]).query_ball_point(places, reach, return_sorted=True)
         of_place = np.repeat(np.arange(len(near)), list(map(len, near)))
-        found.append(np.array([of_place, members[np.concatenate(near).astype(int)]]))
+        among = np.fromiter(chain.from_iterable(near), int, len(of_place))
+        found.append(np.array([of_place, members[among]]))
     of_place, of_facet = np.concatenate(found, axis=1)
     return of_place, of_facet
 

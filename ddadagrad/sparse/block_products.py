@@ -41,11 +41,16 @@ def rows_kept(blocks: SciPyMatrix, kept: Mask) -> SciPyMatrix:
 
 @kernel
 def _add_product(
-    wanted: Mask, left: Rows, middle: Rows, right: Rows, block: Block, product: Rows
+    masks: tuple[Mask, Mask, Mask],
+    left: Rows,
+    middle: Rows,
+    right: Rows,
+    block: Block,
+    product: Rows,
 ) -> None:
     """Add the wanted rows of left·middle·right. SciPy's blocks lie by rows, and ours by columns."""
     (starts, columns, values), (firsts, others, out), size = middle, product, len(block)
-    area = size * size
+    (wanted, used_rows, used_columns), area = masks, size * size
     # One row of left·middle: its nodes, each one's place among those, and their blocks.
     nodes, places = np.empty(len(starts), np.int64), np.full(len(starts), -1)
     sums, slots = np.empty(len(starts) * area), np.full(len(firsts), -1)
@@ -55,9 +60,11 @@ def _add_product(
         count = 0
         for entry in range(np.int64(left[0][row]), np.int64(left[0][row + 1])):
             i = left[1][entry]
+            if not used_rows[i]:
+                continue
             for k in range(np.int64(starts[i]), np.int64(starts[i + 1])):
                 j = np.int64(columns[k])
-                if right[0][j] == right[0][j + 1]:
+                if not used_columns[j]:
                     continue
                 if places[j] < 0:
                     nodes[count], places[j] = j, count * area
@@ -72,6 +79,8 @@ def _add_product(
                             factor = left[2][np.uint64(entry * area + a * size + c)]
                             total += factor * values[np.uint64(k * area + b * size + c)]
                         sums[np.uint64(at + b * size + a)] += total
+        if not count:
+            continue
         for k in range(np.int64(firsts[row]), np.int64(firsts[row + 1])):
             slots[others[k]] = k * area
         for place in range(count):
@@ -95,11 +104,15 @@ def _rows_of(blocks: SciPyMatrix) -> tuple[Array, Array, Array]:
 
 
 def add_product(
-    wanted: Mask, left: SciPyMatrix, middle: BlockMatrix, right: SciPyMatrix, out: BlockMatrix
+    left: SciPyMatrix,
+    middle: BlockMatrix,
+    right: SciPyMatrix,
+    out: BlockMatrix,
+    masks: tuple[Mask, Mask, Mask],
 ) -> None:
-    """Add left·middle·right to the `wanted` rows of `out`, whose graph must hold its entries.
+    """Add left·middle·right to some rows of `out`, whose graph must hold its entries.
 
-    `wanted` has an entry for each of those nodes. The work goes with the rows of `middle` that
-    the wanted rows of `left` reach.
+    The `masks` are by node. They mark those rows, and the rows and the columns of `middle` that
+    take part. The work goes with the rows of `middle` that are reached.
     """
-    _add_product(wanted, _rows_of(left), middle.rows, _rows_of(right), middle.block, out.rows)
+    _add_product(masks, _rows_of(left), middle.rows, _rows_of(right), middle.block, out.rows)

@@ -141,9 +141,14 @@ class TransformedMatrix(BlockMatrix):
         """Allocate on this rank's `graph`, which must hold the couplings in the formed rows."""
         super().__init__(graph, basis.layout)
         self.cartesian, self._formed = cartesian, formed
-        near = as_blocks(diagonal_of(basis.neighbourhood(cartesian.graph)), basis.layout.block)
-        # With Δ = T - I, the product is A + ΔᵀAT + AΔ.
-        self._terms = (basis.forward.T, near + basis.forward), (near, basis.forward)
+        self._near, self._changed = (
+            basis.neighbourhood(cartesian.graph),
+            np.zeros(graph.nodes, bool),
+        )
+        self._changed[basis.nodes] = True
+        self._change, self._transposed_change = basis.forward, basis.forward.T
+        self._identity = as_blocks(diagonal_of(self._near), basis.layout.block)
+        self._forward = self._identity + basis.forward
 
     def renew(self) -> None:
         """Transform A's present values. Not collective."""
@@ -154,6 +159,8 @@ class TransformedMatrix(BlockMatrix):
             if self.version:
                 self.values.fill(0.0)
             add_blocks(given.rows, given.area, self.rows)
-        for left, right in self._terms:
-            add_product(self._formed, left, given, right, self)
+        # With Δ = T - I, the product is A + ΔᵀAT + AΔ.
+        formed, changed, near = self._formed, self._changed, self._near
+        add_product(self._transposed_change, given, self._forward, self, (formed, changed, near))
+        add_product(self._identity, given, self._change, self, (formed, near, changed))
         self.version += 1

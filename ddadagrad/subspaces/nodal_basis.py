@@ -124,12 +124,12 @@ class NodalBasisTransfer(LevelTransfer):
         assert isinstance(matrix, TransformedMatrix)
         transfer, fine, coarse, _ = link
         self.plain, self._basis, self._cartesian = self.free.copy(), basis, matrix.cartesian
-        self._is_owned = np.arange(fine.size) < fine.owned
+        self._is_owned = np.arange(fine.nodes) < fine.owned_nodes
         self._owned_variables = basis.variables[basis.variables < fine.owned]
 
         # The owned rows of A that have a basis node in them, and the basis nodes that they have.
-        graph, is_owned = matrix.cartesian.graph, self._is_owned[:: fine.block]
-        self._near = rows_of(graph, basis.neighbourhood(graph) & is_owned)
+        graph = matrix.cartesian.graph
+        self._near = rows_of(graph, basis.neighbourhood(graph) & self._is_owned)
         used = np.zeros(fine.nodes, bool)
         used[self._near.indices] = True
         self._changes = diagonal_of(used) @ basis.pattern
@@ -139,9 +139,16 @@ class NodalBasisTransfer(LevelTransfer):
         plain = diagonal_of(used) @ transfer.as_sparse(coarse.nodes)
         self._reach = (plain.astype(bool) + self._changes @ plain.astype(bool)).T.tocsr()
         self._cartesian_rows = as_blocks(plain, fine.block)
-        inverse = rows_kept(basis.inverse, np.repeat(used, fine.block))
-        self._rows = self._cartesian_rows + inverse @ self._cartesian_rows
-        self._owned_rows = rows_kept(self._rows, self._is_owned).tocsr()[self._owned_variables]
+        self._used, variables = used, np.repeat(used, fine.block)
+        self._forward = as_blocks(diagonal_of(used), fine.block) + rows_kept(
+            basis.forward, variables
+        )
+        self._rows = (
+            self._cartesian_rows + rows_kept(basis.inverse, variables) @ self._cartesian_rows
+        )
+        variables[:] = False
+        variables[self._owned_variables] = True
+        self._owned_rows = rows_kept(self._rows, variables).tocsr()[self._owned_variables]
         self._owned_rows.eliminate_zeros()
         self._measure_rows()
         self.update_truncation()
@@ -162,14 +169,15 @@ class NodalBasisTransfer(LevelTransfer):
         self.plain[self._basis.variables] = False
 
     def _altered(self) -> Mask:
-        """Mark the variables of the basis nodes at which R is not P."""
+        """Mark the basis nodes at which R is not P."""
         has_fixed = np.zeros(self.fine.nodes, bool)
         has_fixed[np.flatnonzero(~self.free) // self.fine.block] = True
-        return np.repeat(self._changes @ has_fixed, self.fine.block)
+        altered: Mask = self._changes @ has_fixed
+        return altered
 
     def plain_product(self, source: BlockMatrix) -> tuple[BlockMatrix, Mask]:
         """Return A, and the variables at which R is P."""
-        return self._cartesian, self.free & ~self._altered()
+        return self._cartesian, self.free & np.repeat(~self._altered(), self.fine.block)
 
     def mark_other_rows(self, stale: Mask, switched: Mask | None = None) -> None:
         """Mark the coarse nodes that R reaches from around a row of R that has changed."""
@@ -185,13 +193,11 @@ class NodalBasisTransfer(LevelTransfer):
         if not (altered.any() and stale.any()):
             return
         # Since TT⁻¹ = I, R is P less T(I - F)T⁻¹P, which takes few rows of T⁻¹P.
-        removed = rows_kept(self._rows, ~self.free)
-        rows = rows_kept(self._cartesian_rows - removed, altered)
-        rows = rows - rows_kept(self._basis.forward, altered) @ removed
+        rows = self._cartesian_rows - self._forward @ rows_kept(self._rows, ~self.free)
         rows.data[abs(rows.data) < _NEGLIGIBLE_ENTRY] = 0.0
-        plain = rows_kept(self._cartesian_rows, self.free & ~altered)
-        for left, right in (rows, plain + rows), (plain, rows):
-            add_product(stale, rows_kept(left, self._is_owned).T, self._cartesian, right, product)
+        transposed, owned = rows.T, self._is_owned
+        for masks in (stale, owned & altered, self._used), (stale, owned & ~altered, altered):
+            add_product(transposed, self._cartesian, rows, product, masks)
 
     def _restrict_other_rows(self, parent: Level, coarse: LevelVectors) -> None:
         g, _, lower, upper = coarse
