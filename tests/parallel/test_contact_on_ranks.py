@@ -66,6 +66,10 @@ def test_coarse_levels_that_are_spread_couple_the_bodies_too(comm, shared_path, 
     assert_same_as_alone(comm, path, refine=1, **options)
 
 
+def test_a_refined_level_is_spread_and_coupled(comm, shared_path):
+    assert_same_as_alone(comm, stack(comm, shared_path, [(70, 6), (90, 6)]), refine=2)
+
+
 def test_a_rank_holds_and_integrates_only_its_part(comm, shared_path):
     path, labels = stack(comm, shared_path, [(90, 3), (120, 3)]), shared_path / "labels.txt"
     if comm.rank == 0:
