@@ -8,7 +8,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
-from ddadagrad.fem.contact.constraints import History
+from ddadagrad.fem.contact.constraints import ContactReference
 from ddadagrad.fem.contact.in_basis import in_contact_basis, require_partners
 from ddadagrad.fem.contact.loose import driven_motion
 from ddadagrad.fem.materials import TOO_STIFF, is_nearly_incompressible
@@ -179,7 +179,7 @@ class MeshDiscretisation:
         assert self._finest is not None
         return self._finest
 
-    def change(self, problem: Problem, history: History | None = None) -> None:
+    def change(self, problem: Problem, history: ContactReference | None = None) -> None:
         """Pose another problem with the same groups on the finest level."""
         grids, layout = self._plain_grids, self.grids[0].layout
         finest = posed(problem, self.meshes[0], layout, history, self._finest)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ddadagrad.arrays import Vector
 from ddadagrad.fem.conditions import Conditions
-from ddadagrad.fem.contact.constraints import Constraints, History
+from ddadagrad.fem.contact.constraints import Constraints, ContactReference
 from ddadagrad.fem.loads import load_offset
 from ddadagrad.fem.materials import Portion, portions
 from ddadagrad.fem.model import ElementModel, Hessian, assembled
@@ -50,7 +50,7 @@ def posed(
     problem: Problem,
     mesh: Mesh,
     layout: Layout,
-    history: History | None = None,
+    history: ContactReference | None = None,
     earlier: Posed | None = None,
 ) -> Posed:
     """Pose a problem. An `earlier` one on this mesh lends its integrals and matrix, if they fit."""
@@ -83,6 +83,6 @@ def posed(
         discrete = DiscreteProblem(model, Hessian(model, mesh), lower, upper, cheap_hessian=True)
     constraints = None
     if problem.changes_basis:
-        history = history or History(*np.zeros((2, layout.size)))
+        history = history or ContactReference(*np.zeros((2, layout.size)))
         constraints = Constraints(conditions, (lower, upper), layout, history, finite=not linear)
     return Posed(conditions, shares, model, discrete, constraints)

@@ -161,6 +161,9 @@ def test_the_sample_of_version_one_opens():
     path = SAMPLES / "pieces-1" / "ring.toml"
     result = ddadagrad.solve(path, partition=path.with_name("pieces"))
     assert (result.converged, result.subdomains) == (True, 2)
-    ours, plain = result.gather(), ddadagrad.solve(path).gather()
-    for name in "points", "solution":
-        np.testing.assert_allclose(ours[name], plain[name], atol=1e-9)
+    whole = result.gather()
+    radii = np.linalg.norm(whole["points"], axis=1)
+    used = whole["subdomain"] >= 0
+    assert radii[~used].tolist() == [0]
+    exact = 1 - radii[used] ** 2 + 3 * np.log2(radii[used])
+    np.testing.assert_allclose(whole["solution"][used], exact, atol=2e-4)

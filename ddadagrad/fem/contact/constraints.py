@@ -33,7 +33,7 @@ _LINEARISATION_SLACK = 5
 _SETTLED_SLIP = 0.02
 
 
-class History(NamedTuple):
+class ContactReference(NamedTuple):
     """The displacement at the start of the load step (`begun`), and that of the latest solve.
 
     Both have shape (layout.size,), with ghosts up to date.
@@ -67,7 +67,13 @@ class Constraints:
     """
 
     def __init__(
-        self, conditions: Conditions, box: Box, layout: Layout, history: History, *, finite: bool
+        self,
+        conditions: Conditions,
+        box: Box,
+        layout: Layout,
+        history: ContactReference,
+        *,
+        finite: bool,
     ) -> None:
         """Linearise the conditions and choose the basis. Collective.
 

@@ -2,8 +2,8 @@
 
 from ddadagrad.arrays import Vector
 from ddadagrad.core.result import Result
+from ddadagrad.fem.loading.contact_loop import solve_until_contact_holds
 from ddadagrad.fem.loading.increment import IncrementSolver
-from ddadagrad.fem.loading.renewal import solve_until_contact_holds
 
 
 def finish_step(solver: IncrementSolver) -> tuple[Result, Vector]:

@@ -10,7 +10,7 @@ from ddadagrad.arrays import Vector
 from ddadagrad.core.result import Result
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
-from ddadagrad.fem.contact.constraints import History
+from ddadagrad.fem.contact.constraints import ContactReference
 from ddadagrad.solver.monitor import Store
 
 # A load step has this many of the smallest increments, so it can be cut back by half five times.
@@ -75,9 +75,11 @@ class LoadHistory:
         """Whether no further cutback is allowed."""
         return self.increment == 1
 
-    def displacements(self, size: int) -> History:
+    def displacements(self, size: int) -> ContactReference:
         """Return those around which contact is linearised."""
-        return History(*(np.zeros(size) if u is None else u for u in (self.begun, self.latest)))
+        return ContactReference(
+            *(np.zeros(size) if u is None else u for u in (self.begun, self.latest))
+        )
 
     def including(self, result: Result) -> Result:
         """Add a solve's work to that of those before, and return the result with the sums."""

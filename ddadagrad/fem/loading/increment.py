@@ -7,7 +7,7 @@ import numpy as np
 
 from ddadagrad.arrays import Vector
 from ddadagrad.core.result import Result
-from ddadagrad.fem.contact.constraints import History
+from ddadagrad.fem.contact.constraints import ContactReference
 from ddadagrad.fem.contact.start import contact_start
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.loading.history import LoadHistory
@@ -29,7 +29,7 @@ class TimedProblem:
         self.problem, self.source, self.time = problem, source, problem.first_time
         self.hierarchy = Hierarchy(source)
 
-    def pose(self, problem: Problem, t: float, history: History | None = None) -> None:
+    def pose(self, problem: Problem, t: float, history: ContactReference | None = None) -> None:
         """Change the problem or its time, and keep what can be kept of the set-up."""
         self.source.change(problem.at(t), history)
         self.hierarchy = Hierarchy(self.source, self.hierarchy)
