@@ -70,10 +70,10 @@ def test_random_transfers_and_coverings(preset, seed, method, model, schwarz, ov
     hierarchy = Hierarchy(random_problem(np.random.default_rng(seed), parts, resolved))
     evaluate, add_step, watched = Level.evaluate, box._add_step, set()
 
-    def feasible_evaluation(level, x, out):
+    def feasible_evaluation(level, x, *rest):
         assert ((level.lower <= x.real) & (x.real <= level.upper)).all()
         watched.add("evaluation")
-        evaluate(level, x, out)
+        evaluate(level, x, *rest)
 
     def feasible_sum(x, step, length, lower, upper, out):
         assert ((lower - 1e-12 <= x + length * step) & (x + length * step <= upper + 1e-12)).all()
