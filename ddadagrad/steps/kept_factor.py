@@ -5,12 +5,15 @@ bound, but only in a few rows. An earlier factor is then so good a preconditione
 of conjugate gradients do as much for the cycle as a new factor would.
 """
 
+import math
+
 import numpy as np
 
 from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.core.box import take_step
 from ddadagrad.core.level import Level, StatefulStep
 from ddadagrad.core.state import State
+from ddadagrad.direct.box_qp import BoxProblem
 from ddadagrad.direct.factorisation import Factorisation
 from ddadagrad.parallel.launch import one_thread
 from ddadagrad.sparse.matrix import BlockMatrix
@@ -21,6 +24,9 @@ from ddadagrad.steps.direct import DirectStep
 _REDUCTION = 1e-2
 # A factor that needs more steps than this has grown so stale that a new one is cheaper.
 _MOST_STEPS = 8
+# A factor that is too stiff in a soft mode hides that mode's error from rᵀz, and the cycles stagnate.
+# So it is renewed if rᵀz at the start of a step is above this share of that of the step before.
+_STAGNATION = 0.5
 # The step is clipped to the box. If that leaves less than this share of its gain, the bounds matter
 # too much to be left out, and the exact box solvers take over.
 _LEAST_SHARE_OF_GAIN = 0.5
@@ -37,6 +43,8 @@ class KeptFactorStep(DirectStep, StatefulStep):
         super().__init__(factorisation, rounds, projected=True)
         # This rank's values of the matrix that was factorised, if that factor is of use.
         self._kept_values: Array | None = None
+        # rᵀz at the start of the last step with that factor.
+        self._last_residual = math.inf
         # A checkpoint's arrays, until the next step computes their factor again.
         self._stored: dict[str, Array] = {}
 
@@ -48,6 +56,7 @@ class KeptFactorStep(DirectStep, StatefulStep):
             take_step(level, step)
             return
         super().__call__(level)
+        self._last_residual = math.inf
         unusable = self.solver is not None and self.solver.regular_variables() is None
         (objections,) = level.layout.team.sum(unusable)
         self._kept_values = None if objections else level.matrix.values.copy()
@@ -62,12 +71,14 @@ class KeptFactorStep(DirectStep, StatefulStep):
         """Return a step within the box, or None if the factor does not give a good one soon."""
         matrix, own, team = level.matrix, slice(level.layout.owned), level.layout.team
         g, below, above = level.gradient(), level.lower - level.x, level.upper - level.x
-        # A variable whose whole row is truncated has no gradient, and nothing to gain.
-        free = ((g > 0) & (below < 0)) | ((g < 0) & (above > 0))
+        free = (below < above) & (BoxProblem(g, below, above).sides() == 0)
         step, zero, product = np.zeros((3, len(g)))
         residual = np.where(free, -g, 0.0)
         direction = self._precondition(residual, free)
         (first,) = team.sum(residual[own] @ direction[own])
+        earlier, self._last_residual = self._last_residual, first
+        if first > _STAGNATION * earlier:
+            return None
         left, gain = first, 0.0
         for _ in range(_MOST_STEPS):
             matrix.multiply(direction, zero, product)
@@ -97,6 +108,7 @@ class KeptFactorStep(DirectStep, StatefulStep):
         elif self._kept_values is not None:
             free = self.solver.regular_variables() if self.solver else None
             state.local["kept_matrix"] = self._kept_values
+            state.local["kept_residual"] = np.array(self._last_residual)
             state.local["kept_variables"] = np.empty(0, bool) if free is None else free
 
     def load(self, state: State) -> None:
@@ -105,6 +117,7 @@ class KeptFactorStep(DirectStep, StatefulStep):
 
     def _factorise_stored(self, like: BlockMatrix) -> None:
         values, free = self._stored["kept_matrix"], self._stored["kept_variables"]
+        self._last_residual = float(self._stored.get("kept_residual", math.inf))
         self._stored = {}
         # Other options can give the level another pattern, or spread its factor in another way.
         (spread,) = self.factorisation.from_layout(np.zeros(like.layout.size))
