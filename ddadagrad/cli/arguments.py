@@ -13,7 +13,7 @@ _SOLVER_FLAGS = {
         ("method", "NAME", "adagb2, ml, dd or ml-dd (default)"),
         ("preset", "NAME", "tuned (default) or paper"),
         ("subdomains", "M", "at least one a rank (default: one a rank)"),
-        ("overlap", "K", "rings of nodes around each subdomain (default: 2)"),
+        ("overlap", "K", "rings of cells around each subdomain (default: 2; 1 at second order)"),
         ("schwarz", "NAME", "as, ras, wras (default), ash, rash or wash"),
         ("direct-solver", "NAME", "auto (default), builtin or mumps"),
         ("sync", "HOW", "sum the subdomains' steps by neighbor messages (default) or allreduce"),

@@ -114,7 +114,13 @@ class MeshDiscretisation:
 
     def _resolved(self, options: Options, *, planar: bool) -> Method:
         coupled = bool(self.problem.contacts)
-        method = resolve(options, block=self.block, planar=planar, coupled=coupled)
+        # One ring of quadratic cells is two layers of nodes. A second saves no cycle, and on small
+        # subdomains it adds a third to the work.
+        one_ring = self.order == 2 and options.preset == "tuned" and not coupled
+        defaults = {"overlap": 1} if one_ring else {}
+        method = resolve(
+            options, block=self.block, planar=planar, coupled=coupled, defaults=defaults
+        )
         real_only = self.order == 2 or self.problem.changes_basis
         if real_only and method.settings.curvature == "complex-step":
             return method.with_options(curvature="product")  # the same numbers, in real arithmetic
