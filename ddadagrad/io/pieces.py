@@ -8,7 +8,7 @@ import hashlib
 import io
 import json
 import os
-import shutil
+import re
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -42,6 +42,7 @@ from ddadagrad.subspaces.grids import COARSEST_NODES
 
 _VERSION = 1
 _MANIFEST, _COARSE, _UNUSED = "pieces.json", "coarse.npz", "unused.npz"
+_PIECE = re.compile(r"piece-\d+\.npz")
 
 
 def _piece_name(number: int) -> str:
@@ -58,9 +59,26 @@ def check_folder(folder: Path) -> None:
         return
     if not folder.is_dir():
         raise InputError(f"cannot write pieces to {folder}: it exists, and is not a folder")
-    for path in folder.iterdir():
-        if not (path.name in (_MANIFEST, _COARSE, _UNUSED) or path.match("piece-*.npz")):
+    if os.path.ismount(folder):
+        raise InputError(f"cannot write pieces to {folder}: it is a mount. Name a folder within it")
+    has_pieces = (folder / _MANIFEST).is_file()
+    for path in sorted(folder.iterdir()):
+        ours = path.name in (_MANIFEST, _COARSE, _UNUSED) or _PIECE.fullmatch(path.name)
+        if not (has_pieces and ours and path.is_file()):
             raise InputError(f"cannot write pieces to {folder}: it holds {path.name}")
+
+
+def _swap(draft: Path, folder: Path, discarded: Path) -> None:
+    """Put the draft in the folder's place. If that fails, the folder stays as it was."""
+    check_folder(folder)  # again, since cutting takes long
+    if folder.exists():
+        folder.rename(discarded)
+    try:
+        draft.rename(folder)
+    except OSError:
+        if discarded.exists():
+            discarded.rename(folder)
+        raise
 
 
 class Cutter:
@@ -137,9 +155,7 @@ class Cutter:
                 draft = Path(scratch, "new")
                 draft.mkdir()
                 self._write_to(draft)
-                if folder.exists():
-                    shutil.move(folder, Path(scratch, "old"))
-                draft.rename(folder)
+                _swap(draft, folder, Path(scratch, "old"))
         except OSError as error:
             raise InputError(f"cannot write pieces to {folder}: {error.strerror}") from None
 

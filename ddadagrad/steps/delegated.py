@@ -19,17 +19,18 @@ class DelegatedStep(StatefulStep):
     lasts_between_calls = True
 
     def __init__(self, make: Callable[[], DirectStep], team: Team) -> None:
-        self._step, self._team = make() if team.rank == 0 else None, team
+        self._step, self._team = team.on_root(make), team
         self.cost = team.broadcast(self._step.cost if self._step else CostEstimate(0, 0, 0))
 
     def __call__(self, level: Level) -> None:
         """Take the step."""
         level.gradient()  # on all ranks, since a caller's gradient may be collective
-        if self._step:
-            self._step(level)
-            self._team.broadcast(level.x)
-        else:
-            level.move()[1][:] = self._team.broadcast(level.x)
+        with self._team.together():
+            if self._step:
+                self._step(level)
+        x = self._team.broadcast(level.x if self._step else None)
+        if not self._step:
+            level.move()[1][:] = x
 
     def dump(self, state: State) -> None:
         """Add the step's state, which is rank 0's alone."""

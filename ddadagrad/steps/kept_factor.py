@@ -46,12 +46,13 @@ class KeptFactorStep(DirectStep, StatefulStep):
         # rᵀz at the start of the last step with that factor.
         self._last_residual = math.inf
         # A checkpoint's arrays, until the next step computes their factor again.
-        self._stored: dict[str, Array] = {}
+        self._stored: dict[str, Array] | None = None
 
     def __call__(self, level: Level) -> None:
         """Take the step."""
-        if self._stored:
-            self._factorise_stored(level.matrix)
+        if self._stored is not None:
+            stored, self._stored = self._stored, None
+            self._factorise_stored(stored, level.matrix)
         if self._kept_values is not None and (step := self._iterate(level)) is not None:
             take_step(level, step)
             return
@@ -115,15 +116,17 @@ class KeptFactorStep(DirectStep, StatefulStep):
         """Take back the matrix. On other ranks it is lost, and the next step is exact."""
         self._stored = {name: a for name, a in state.local.items() if name.startswith("kept_")}
 
-    def _factorise_stored(self, like: BlockMatrix) -> None:
-        values, free = self._stored["kept_matrix"], self._stored["kept_variables"]
-        self._last_residual = float(self._stored.get("kept_residual", math.inf))
-        self._stored = {}
-        # Other options can give the level another pattern, or spread its factor in another way.
-        (spread,) = self.factorisation.from_layout(np.zeros(like.layout.size))
-        if like.layout.team.sum((len(values), len(free)) != (len(like.values), len(spread)))[0]:
+    def _factorise_stored(self, stored: dict[str, Array], like: BlockMatrix) -> None:
+        # With other options, the stored factor may be of another level, or on other ranks.
+        team = like.layout.team
+        if team.sum(not stored)[0]:
             return
+        values, free = stored["kept_matrix"], stored["kept_variables"]
+        (spread,) = self.factorisation.from_layout(np.zeros(like.layout.size))
+        if team.sum((len(values), len(free)) != (len(like.values), len(spread)))[0]:
+            return
+        self._last_residual = float(stored.get("kept_residual", math.inf))
         self.set_matrix(BlockMatrix(like.graph, like.layout, values))
         with one_thread():
             failed = self.solver is not None and not self.solver.factorise(free)
-        self._kept_values = None if like.layout.team.sum(failed)[0] else values
+        self._kept_values = None if team.sum(failed)[0] else values

@@ -1,7 +1,9 @@
 """A mesh that was written once, in pieces."""
 
+import errno
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -142,6 +144,33 @@ def test_a_folder_with_other_files_is_left_alone(tmp_path):
     with pytest.raises(ddadagrad.InputError, match="it holds"):
         cut(path, tmp_path, 2)
     assert sorted(each.name for each in tmp_path.iterdir()) == ["mesh.vtu", "problem.toml"]
+
+
+@pytest.mark.parametrize(("name", "beside_pieces"), [("coarse.npz", False), ("piece-a.npz", True)])
+def test_files_that_only_look_like_pieces_stay(tmp_path, name, beside_pieces):
+    path, folder = triangles(tmp_path, 8), tmp_path / "cut"
+    folder.mkdir()
+    if beside_pieces:
+        cut(path, folder, 2)
+    (folder / name).write_text("mine")
+    with pytest.raises(ddadagrad.InputError, match=f"it holds {name}"):
+        cut(path, folder, 2)
+    assert (folder / name).read_text() == "mine"
+
+
+def test_earlier_pieces_outlive_a_failed_swap(tmp_path, monkeypatch):
+    path, rename = triangles(tmp_path, 8), Path.rename
+    folder = cut(path, tmp_path / "cut", 2)
+
+    def fails_for_the_draft(source, target):
+        if source.name == "new":
+            raise OSError(errno.EIO, "Input/output error")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", fails_for_the_draft)
+    with pytest.raises(ddadagrad.InputError, match="Input/output error"):
+        cut(path, folder, 3)
+    assert ddadagrad.solve(path, partition=folder).subdomains == 2
 
 
 @pytest.mark.mpi

@@ -57,3 +57,13 @@ def test_a_resumed_run_rebuilds_it_on_one_rank_alone(block, factors, monkeypatch
     np.testing.assert_array_equal(resumed.x, whole.x)
     # Older releases would take the factor's matrix for a vector, so they must refuse it.
     assert json.loads((folder / "checkpoint-000001/manifest.json").read_text())["version"] == 2
+
+
+@pytest.mark.mpi
+def test_one_ranks_factor_is_dropped_when_a_resumed_run_takes_another_level(block, monkeypatch):
+    monkeypatch.setattr(method, "WORTH_KEEPING", 0)
+    monkeypatch.setattr(direct_level, "MOST_REPEATED", 0)
+    options = {"checkpoint": block.parent / "saved", "refine": 3}
+    first = ddadagrad.solve(block, factorise="coarsest", max_cycles=2, **options)
+    resumed = ddadagrad.solve(block, factorise="subdomains", resume=True, max_cycles=3, **options)
+    assert (first.factorised_level, resumed.factorised_level, resumed.cycles) == (3, 1, 3)
