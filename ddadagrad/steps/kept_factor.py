@@ -24,8 +24,8 @@ from ddadagrad.steps.direct import DirectStep
 _REDUCTION = 1e-2
 # A factor that needs more steps than this has grown so stale that a new one is cheaper.
 _MOST_STEPS = 8
-# A factor that is too stiff in a soft mode hides that mode's error from rᵀz, and the cycles stagnate.
-# So it is renewed if rᵀz at the start of a step is above this share of that of the step before.
+# A factor that is too stiff in a soft mode hides that mode's error from rᵀz, so cycles stagnate.
+# It is renewed if rᵀz at the start of a step is above this share of that of the step before.
 _STAGNATION = 0.5
 # The step is clipped to the box. If that leaves less than this share of its gain, the bounds matter
 # too much to be left out, and the exact box solvers take over.
