@@ -36,9 +36,9 @@ def factors(monkeypatch):
 
 def test_it_takes_fewer_factors_and_no_more_cycles(block, factors, monkeypatch):
     monkeypatch.setattr(method, "WORTH_KEEPING", np.inf)
-    exact, renewed = solve(block), len(factors)
+    exact, renewed = solve(block, nested=False), len(factors)
     monkeypatch.setattr(method, "WORTH_KEEPING", 0)
-    kept = solve(block)
+    kept = solve(block, nested=False)
     assert (kept.converged, kept.active) == (True, exact.active)
     assert kept.factorised_level == exact.factorised_level > 0
     assert kept.energy == pytest.approx(exact.energy, rel=1e-11)
