@@ -52,6 +52,22 @@ def _count_fronts(nodes: Array, own: Array, beside: Array, height: int) -> Array
     return counts
 
 
+def estimated_whole(graph: Graph, layout: Layout) -> tuple[float, float]:
+    """Return the flops and the fill of a small graph, which rank 0 gathers. This is collective.
+
+    Neither the subdomains nor the ranks change the answer.
+    """
+    team, owned = layout.team, layout.owned_nodes
+    numbers = np.arange(layout.nodes, dtype=np.uint32) + np.uint32(team.sum_before(owned))
+    layout.update_ghosts(numbers)
+    starts, columns, _ = graph.listing(np.arange(owned))
+    estimate = 0.0, 0.0
+    if pieces := team.gather((np.diff(starts), numbers[columns], layout.keys[:owned])):
+        lengths, columns, keys = map(np.concatenate, zip(*pieces, strict=True))
+        estimate = estimated_factor(as_index(np.append(0, np.cumsum(lengths))), columns, keys)
+    return team.broadcast(estimate)
+
+
 def estimated_in_parts(
     graph: Graph, layout: Layout, labels: Array, parts: int
 ) -> tuple[float, float]:

@@ -20,7 +20,7 @@ from ddadagrad.parallel.memory import host_memory, memory_per_rank
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.cholesky import CostEstimate
 from ddadagrad.sparse.graph import Graph
-from ddadagrad.sparse.separators import estimated_in_parts
+from ddadagrad.sparse.separators import estimated_in_parts, estimated_whole
 from ddadagrad.steps.delegated import MOST_REPEATED, DelegatedStep
 from ddadagrad.steps.direct import DirectStep
 from ddadagrad.subspaces.grids import Grid
@@ -62,6 +62,9 @@ _THIN_EXPONENT, _THIN_CYCLES = 1.1, 3.0
 _SHARE_OF_MEMORY, _SHARE_OF_HOST = 0.6, 0.3
 # A budget is never cut below this many bytes just because there are more subdomains than ranks.
 _NOT_WORTH_SPREADING = 2**30
+# A grid of up to this many nodes is estimated whole, in some milliseconds. An estimate by parts can
+# differ from that by half, which would give a small part a worse level on two ranks than on one.
+_MOST_GATHERED = 20_000
 # The subdomains' factors together take this times the memory of the whole level's factor.
 _LOCAL_FILL = 0.6
 # Aggregation, Galerkin products and a solid's cycles take at least this work for each entry.
@@ -125,14 +128,17 @@ def _count_entries(grid: Grid) -> float:
 
 
 def _estimated_cost(grid: Grid, entries: float) -> CostEstimate:
-    """Estimate the cost of a grid's factor on one rank. Each rank looks at its own nodes only."""
+    """Estimate the cost of a grid's factor on one rank. A large grid is never gathered."""
     layout, labels, parts = grid.layout, grid.labels, grid.subdomains
     if grid.graph in _estimates:
         return _estimates[grid.graph]
     if labels is None:
         labels = np.append(np.full(layout.owned_nodes, layout.team.rank), layout.ghost_owners)
         parts = layout.team.size
-    flops, fill = estimated_in_parts(grid.graph, layout, labels, parts)
+    if parts > 1 and layout.total <= _MOST_GATHERED * layout.block:
+        flops, fill = estimated_whole(grid.graph, layout)
+    else:
+        flops, fill = estimated_in_parts(grid.graph, layout, labels, parts)
     cost = CostEstimate.of(flops * layout.block**3, fill * layout.block**2, entries / 2)
     _estimates[grid.graph] = cost
     return cost

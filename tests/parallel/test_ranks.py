@@ -191,12 +191,12 @@ def test_checkpoints_move_between_numbers_of_ranks(comm, shared_path):
 def test_the_same_ranks_resume_bit_for_bit(shared_path, name):
     options = {"cells": 240, "start": 0.0, "max_cycles": 8}
     whole = ddadagrad.solve(name, **options)
-    ddadagrad.solve(name, checkpoint=shared_path, **options | {"max_cycles": 4})
+    ddadagrad.solve(name, checkpoint=shared_path, **options | {"max_cycles": 2})
     seen = []
     resumed = ddadagrad.solve(
         name, checkpoint=shared_path, resume=True, callback=seen.append, **options
     )
-    assert seen[0].cycle == 4 < resumed.cycles
+    assert seen[0].cycle == 2 < resumed.cycles
     np.testing.assert_array_equal(resumed.x, whole.x)
 
 
