@@ -62,9 +62,9 @@ _THIN_EXPONENT, _THIN_CYCLES = 1.1, 3.0
 _SHARE_OF_MEMORY, _SHARE_OF_HOST = 0.6, 0.3
 # A budget is never cut below this many bytes just because there are more subdomains than ranks.
 _NOT_WORTH_SPREADING = 2**30
-# A grid of up to this many nodes is estimated whole, in some milliseconds. An estimate by parts can
+# A grid of up to this many nodes is estimated whole, which is quick. An estimate by parts can
 # differ from that by half, which would give a small part a worse level on two ranks than on one.
-_MOST_GATHERED = 20_000
+_MOST_GATHERED = 40_000
 # The subdomains' factors together take this times the memory of the whole level's factor.
 _LOCAL_FILL = 0.6
 # Aggregation, Galerkin products and a solid's cycles take at least this work for each entry.

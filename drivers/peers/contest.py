@@ -14,7 +14,7 @@ from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.methods.options import Options
 from ddadagrad.parallel.team import Team
 from ddadagrad.sparse.transfer import Transfer
-from ddadagrad.subspaces.basis import ChangeOfBasis, selection
+from ddadagrad.subspaces.basis import ChangeOfBasis
 
 ACCURACY = 1e-6
 
@@ -97,6 +97,5 @@ class Assembled:
         interpolation = sparse.kron(nodal, sparse.eye_array(block), "csr")
         interpolation.eliminate_zeros()
         if self.basis:
-            chosen = selection(self.basis.variables, len(self.rhs))
-            interpolation += chosen.T @ ((self.basis.inverse.tocsr() - chosen) @ interpolation)
+            interpolation += self.basis.inverse.tocsr() @ interpolation
         return interpolation.sorted_indices(), self.points[corners[np.argsort(numbers)]]
