@@ -138,11 +138,11 @@ def box_mesh(kind, sizes, cells):
     return mesh.points.copy(), {kind: mesh.cells_dict[kind]}
 
 
-def assert_part_is_right(parts, name, **options):
+def assert_part_is_right(parts, name, most_cycles=MOST_CYCLES, **options):
     energy, largest, active = PART_REFERENCES[name]
     result = ddadagrad.solve(parts / f"{name}.toml", **options)
     assert result.converged
-    assert result.cycles <= MOST_CYCLES[name]
+    assert result.cycles <= most_cycles[name]
     assert (result.energy, result.active) == (pytest.approx(energy, rel=3e-6), active)
     if whole := result.gather():
         assert abs(whole["solution"]).max() == pytest.approx(largest, rel=1e-6)

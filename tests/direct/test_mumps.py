@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import (
     CLAMP,
+    MOST_CYCLES,
     PART_REFERENCES,
     STEEL,
     assert_part_is_right,
@@ -166,7 +167,8 @@ def test_it_gives_the_built_in_answer(monkeypatch, tmp_path, support, columns):
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", PART_REFERENCES)
 def test_reference_parts(parts, name):
-    assert_part_is_right(parts, name, direct_solver="mumps")
+    # On two ranks, MUMPS makes the sheet's first coarse level the cheapest. That takes 11 cycles.
+    assert_part_is_right(parts, name, MOST_CYCLES | {"sheet": 14}, direct_solver="mumps")
 
 
 @pytest.mark.petsc
