@@ -37,8 +37,7 @@ class Condensation:
         if self.modes.shape[1]:
             self._springs[self._anchors()] = 1.0
         self._candidates = np.flatnonzero(bounded | (self._springs > 0))
-        team = self._across.team
-        self._first = sum(team.allgather(len(self._candidates))[: team.rank])
+        self._first = self._across.team.sum_before(len(self._candidates))
         self._columns = np.empty((0, len(self._candidates)))
         # For each candidate whose column is known, the row of `_columns` that holds it.
         self._slots: dict[int, int] = {}
@@ -49,7 +48,7 @@ class Condensation:
         own = np.empty(0, int)
         if len(self.modes):
             own = linalg.qr(self.modes.T, mode="r", pivoting=True)[1][:count]
-        first = sum(team.allgather(len(own))[: team.rank])
+        first = team.sum_before(len(own))
         best = linalg.qr(self._across.joined(self.modes[own]).T, mode="r", pivoting=True)[1][:count]
         return own[best[(first <= best) & (best < first + len(own))] - first]
 

@@ -104,7 +104,7 @@ def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
     here = np.concatenate(received)
     places = public_numbers(here, origin.file_nodes)
     count = max(origin.file_nodes, places.max(initial=-1) + 1)
-    first = sum(team.allgather(count)[: team.rank])
+    first = team.sum_before(count)
     numbers = np.zeros(layout.nodes, dtype=np.int64)
     by_sender = np.split(first + places, np.cumsum([len(part) for part in received])[:-1])
     numbers[:owned] = answered(homes, by_sender, team)

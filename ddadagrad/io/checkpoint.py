@@ -3,7 +3,6 @@
 A folder gets its name only once it is whole. Nothing is pickled, and nothing needs a lock.
 """
 
-import hashlib
 import json
 import os
 import shutil
@@ -20,6 +19,7 @@ from ddadagrad.arrays import Array, Keys
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.io.atomic import check_target, sync
+from ddadagrad.io.checksums import file_digest, manifest_digest
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.rendezvous import looked_up
 from ddadagrad.subspaces.hierarchy import Hierarchy
@@ -36,15 +36,6 @@ _SEGMENT_DIGITS = 16
 
 class _DamagedError(InputError):
     """A file is missing, or is not as it was written."""
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as handle:
-        return hashlib.file_digest(handle, "sha256").hexdigest()
-
-
-def _sealed(content: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
 def new_segment_name() -> str:
@@ -106,7 +97,7 @@ class Checkpoints:
                 for name, arrays in files.items():
                     np.savez(draft / name, allow_pickle=False, **arrays)
                     sync(draft / name)
-                    digests[name] = _digest(draft / name)
+                    digests[name] = file_digest(draft / name)
             reports = team.gather((digests, bool(state.local)))
             every = {name: digest for part, _ in reports for name, digest in part.items()}
             # Version 2 adds only these two things, so without them older releases can resume.
@@ -121,7 +112,7 @@ class Checkpoints:
     ) -> None:
         content = {"problem": self.problem, "options": self.options, "files": digests}
         content = json.loads(json.dumps(content | {"facts": facts}))
-        manifest = {"version": version, "sha256": _sealed(content), "content": content}
+        manifest = {"version": version, "sha256": manifest_digest(content), "content": content}
         with self._writing():
             (draft / "manifest.json").write_text(json.dumps(manifest))
             sync(draft / "manifest.json")
@@ -204,7 +195,7 @@ class Checkpoints:
         with self._reading():
             manifest = json.loads((path / "manifest.json").read_bytes())
             version = manifest["version"]
-            if version <= _VERSION and manifest["sha256"] != _sealed(manifest["content"]):
+            if version <= _VERSION and manifest["sha256"] != manifest_digest(manifest["content"]):
                 raise ValueError("its manifest fails its checksum")
         if version > _VERSION:
             raise InputError(f"{path} has format version {version}; this release reads {_VERSION}")
@@ -216,7 +207,7 @@ class Checkpoints:
                 raise self.refusal(f"it was made with {name} = {value}, not {self.options[name]}")
 
         def arrays_in(name: str) -> dict[str, Array]:
-            if _digest(path / name) != content["files"][name]:
+            if file_digest(path / name) != content["files"][name]:
                 raise ValueError(f"{name} is cut short or altered, and fails its checksum")
             with np.load(path / name) as archive:
                 return dict(archive)

@@ -9,12 +9,8 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.fem.problem import Problem
+from ddadagrad.io.checksums import file_digest
 from ddadagrad.mesh.raw import RawMesh
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as handle:
-        return hashlib.file_digest(handle, "sha256").hexdigest()
 
 
 def _stamp(path: Path) -> list[int]:
@@ -37,7 +33,7 @@ def identity(problem: Problem, files: Iterable[Path]) -> dict[str, Any]:
         return {"generated": _generated_digest(problem.mesh())}
     main = problem.files["mesh"].resolve()
     names = {"" if p == main else os.path.relpath(p, main.parent): p for p in files}
-    described = {name: {"stamp": _stamp(p), "sha256": _digest(p)} for name, p in names.items()}
+    described = {name: {"stamp": _stamp(p), "sha256": file_digest(p)} for name, p in names.items()}
     return {"files": described, "tags": problem.tags}
 
 
@@ -54,6 +50,6 @@ def difference(problem: Problem, stored: dict[str, Any]) -> str | None:
     main = problem.files["mesh"]
     for name, was in stored["files"].items():
         path = main.resolve().parent / name if name else main
-        if path.is_file() and _stamp(path) != was["stamp"] and _digest(path) != was["sha256"]:
+        if path.is_file() and _stamp(path) != was["stamp"] and file_digest(path) != was["sha256"]:
             return f"{path} is not the file that they were cut from"
     return None

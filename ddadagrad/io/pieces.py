@@ -21,6 +21,8 @@ from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Problem
 from ddadagrad.io import mesh_identity
+from ddadagrad.io.atomic import sync
+from ddadagrad.io.checksums import file_digest, manifest_digest
 from ddadagrad.io.piece_arrays import (
     level_arrays,
     level_facts,
@@ -47,10 +49,6 @@ _PIECE = re.compile(r"piece-\d+\.npz")
 
 def _piece_name(number: int) -> str:
     return f"piece-{number}.npz"
-
-
-def _sealed(content: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
 def check_folder(folder: Path) -> None:
@@ -127,10 +125,9 @@ class Cutter:
     def _write_to(self, draft: Path) -> None:
         digests = {}
         for name, arrays in self._files():
-            buffer = io.BytesIO()
-            np.savez(buffer, allow_pickle=False, **arrays)
-            digests[name] = hashlib.sha256(buffer.getbuffer()).hexdigest()
-            _write_through(draft / name, buffer.getvalue())
+            np.savez(draft / name, allow_pickle=False, **arrays)
+            sync(draft / name)
+            digests[name] = file_digest(draft / name)
         distribution = self._distribution
         content = {
             "traits": self.traits._replace(stored_parts=distribution.parts)._asdict(),
@@ -143,8 +140,9 @@ class Cutter:
             "files": digests,
         }
         content = json.loads(json.dumps(content))
-        manifest = {"version": _VERSION, "sha256": _sealed(content), "content": content}
-        _write_through(draft / _MANIFEST, json.dumps(manifest).encode())
+        manifest = {"version": _VERSION, "sha256": manifest_digest(content), "content": content}
+        (draft / _MANIFEST).write_text(json.dumps(manifest))
+        sync(draft / _MANIFEST)
 
     def write(self, folder: Path) -> None:
         """Write the pieces. Earlier ones in the folder stay until the new ones are whole."""
@@ -158,13 +156,6 @@ class Cutter:
                 _swap(draft, folder, Path(scratch, "old"))
         except OSError as error:
             raise InputError(f"cannot write pieces to {folder}: {error.strerror}") from None
-
-
-def _write_through(path: Path, content: bytes) -> None:
-    with path.open("wb") as handle:
-        handle.write(content)
-        handle.flush()
-        os.fsync(handle.fileno())
 
 
 class Pieces(MeshSupply):
@@ -191,7 +182,7 @@ class Pieces(MeshSupply):
         try:
             manifest = json.loads(text)
             version, content = manifest["version"], manifest.get("content")
-            sound = version > _VERSION or manifest["sha256"] == _sealed(content)
+            sound = version > _VERSION or manifest["sha256"] == manifest_digest(content)
         except (ValueError, KeyError, TypeError):
             sound = False
         if not sound:

@@ -197,7 +197,7 @@ class _Scattering:
         order = np.lexsort(
             (level.keys[own], self._codes(level.shape.points[own]), level.labels[own])
         )
-        first = sum(self._team.allgather(layout.owned)[: self._team.rank])
+        first = self._team.sum_before(layout.owned)
         numbers[order] = first + np.arange(layout.owned)
         layout.update_ghosts(numbers)
         return numbers

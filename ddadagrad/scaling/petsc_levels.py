@@ -45,7 +45,7 @@ def _aij(rows: SciPyMatrix, own_columns: int, comm: PETSc.Comm) -> PETSc.Mat:
 
 def _numbers(layout: Layout) -> Array:
     """Return PETSc's number of each node that the rank holds."""
-    first = sum(layout.team.allgather(layout.owned_nodes)[: layout.team.rank])
+    first = layout.team.sum_before(layout.owned_nodes)
     numbers = (first + np.arange(layout.nodes)).astype(np.int32)
     layout.update_ghosts(numbers)
     return numbers

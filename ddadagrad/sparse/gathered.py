@@ -32,7 +32,7 @@ class Gathering:
     def __init__(self, graph: Graph, layout: Layout) -> None:
         self.layout, team, block = layout, layout.team, layout.block
         keys = np.concatenate(team.allgather(layout.keys[: layout.owned_nodes]))
-        first = sum(team.allgather(layout.owned_nodes)[: team.rank])
+        first = team.sum_before(layout.owned_nodes)
         order = np.argsort(keys)
         ranking = np.empty(len(keys), np.int32)
         ranking[order] = np.arange(len(keys))
