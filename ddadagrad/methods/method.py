@@ -1,7 +1,7 @@
 """A method: the schedules, guard, stopping test and start that the recursion runs with."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -109,9 +109,13 @@ class Method(ABC):
         smoothing = self.taylor(smoother, count)
         return smoothing + self.descent(smoother, coarse) + smoothing
 
-    def middle_schedule(self, level: Level, coarse: Subspace) -> list[Iteration]:
+    def cycles_per_call(self, layouts: Sequence[Layout]) -> list[int]:
+        """Say how often each level, from the finest down, cycles when the one above calls it."""
+        return [1] * len(layouts)
+
+    def middle_schedule(self, level: Level, coarse: Subspace, cycles: int = 1) -> list[Iteration]:
         """Return the schedule of a coarse level that has another below it."""
-        return self.v_cycle(level, self.settings.smoothing_steps, coarse)
+        return cycles * self.v_cycle(level, self.settings.smoothing_steps, coarse)
 
     def coarsest_schedule(self, level: Level) -> list[Iteration]:
         """Return the schedule of the coarsest level, if it is not factorised."""

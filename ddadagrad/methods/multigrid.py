@@ -6,6 +6,7 @@ on a bound, and the last of them is factorised. AdaGrad's radius still bounds ea
 but only as a safeguard.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,10 +15,17 @@ from ddadagrad.core.level import Iteration, Level, Subspace
 from ddadagrad.methods.method import Method, Smoother
 from ddadagrad.methods.settings import Settings
 from ddadagrad.methods.stopping import CriticalityTest, ErrorTest, StoppingTest
+from ddadagrad.parallel.layout import Layout
 from ddadagrad.steps.chebyshev import chebyshev_steps
 from ddadagrad.steps.cycle import CycleStep, LinearisedRecursion, Recursion
 from ddadagrad.steps.overlapped import overlapped
 from ddadagrad.steps.round_off import RoundOffSmoother
+from ddadagrad.steps.secant import accelerated
+
+# A level cycles _REPEATS times a call if it has at most this share of the unknowns of the finest
+# level, or of the last one that does so. With aggregation that is every other level, so the visits
+# to small levels, which cost messages, grow far more slowly than the unknowns.
+_SHARE_TO_REPEAT, _REPEATS = 1 / 25, 3
 
 
 class Multigrid(Method):
@@ -57,9 +65,22 @@ class Multigrid(Method):
         """Chebyshev steps descend only together, so they are guarded as one."""
         return [Iteration(smoother(count), self.guards_by_slope())] if count else []
 
-    def middle_schedule(self, level: Level, coarse: Subspace) -> list[Iteration]:
+    def cycles_per_call(self, layouts: Sequence[Layout]) -> list[int]:
+        """A solid's coarse levels are too stiff in bending, so the cheap ones cycle repeatedly.
+
+        The cycles above such a level then converge almost as if it were factorised.
+        """
+        counts, above = [1] * len(layouts), layouts[0].total
+        if layouts[0].block > 1 and self.linearises_cycles and self.settings.memory:
+            for index, layout in enumerate(layouts):
+                if layout.total <= _SHARE_TO_REPEAT * above:
+                    counts[index], above = _REPEATS, layout.total
+        return counts
+
+    def middle_schedule(self, level: Level, coarse: Subspace, cycles: int = 1) -> list[Iteration]:
         """Coarse levels are cheap, so they take their own, larger number of steps."""
-        return overlapped(level, self.v_cycle(level, self.settings.coarse_steps, coarse))
+        cycle = overlapped(level, self.v_cycle(level, self.settings.coarse_steps, coarse))
+        return accelerated(level, cycle, cycles) if cycles > 1 else cycle
 
     def hybrid(self, coarse: list[Iteration], local: list[Iteration]) -> list[Iteration]:
         """The subdomains are the smoother of a V-cycle, so they run before and after."""

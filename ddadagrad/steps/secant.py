@@ -12,7 +12,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Box, Vector, allocate, vectors
 from ddadagrad.core.box import Criticality, slopes
-from ddadagrad.core.level import Level
+from ddadagrad.core.level import Iteration, Level
 from ddadagrad.core.state import State
 from ddadagrad.jit import kernel
 from ddadagrad.simd.access import load, read, store, write
@@ -29,12 +29,12 @@ _STORED_ROWS = ("move", "change")
 
 # An iterate and its gradient, or the changes of both.
 Pair = tuple[Array, Array]
+# The sizes of a move and of a change of gradient.
+Units = tuple[float, float]
 
 
 @kernel
-def _close(
-    start: Pair, end: Pair, row: int, rows: Pair, units: tuple[float, float], reopen: bool
-) -> None:
+def _close(start: Pair, end: Pair, row: int, rows: Pair, units: Units, reopen: bool) -> None:
     """Write the changes from start to end into a row. With `reopen`, move start to end."""
     for side in range(2):
         old, new, out, factor = start[side], end[side], rows[side][row], 1.0 / units[side]
@@ -72,47 +72,44 @@ def _combine(x: Vector, box: Box, moves: Array, factors: Vector, out: Vector) ->
         write(out, s, 1, 0, where(free, min(max(here + step, low), high), here))
 
 
-class SecantStep(CycleStep):
-    """Ends each cycle: it stores the cycle's pair, and takes the step if that goes downhill.
+class Secants:
+    """The last few pairs on one level, and the step that they give.
 
-    The pairs only choose a direction, so they are kept in single precision, as multiples of the
-    sizes in `reference`. The step is left out whenever `is_futile()` is true.
+    The rows are stored with the given `precision`, as multiples of the two `units`.
     """
 
     def __init__(
-        self, level: Level, pairs: int, reference: Criticality, is_futile: Callable[[], bool]
+        self, size: int, pairs: int, precision: type = float, units: Units = (1.0, 1.0)
     ) -> None:
-        self._level, self._pairs, self._is_futile = level, pairs, is_futile
-        pitch = LANES * slice_count(level.layout.size)
-        moves, changes = allocate(2 * pairs * pitch, np.float32).reshape(2, pairs, pitch)
-        self._rows = moves, changes
-        self._units = _power_of_two(reference.step), _power_of_two(reference.force)
+        self.pairs, self.units, pitch = pairs, units, LANES * slice_count(size)
+        moves, changes = allocate(2 * pairs * pitch, precision).reshape(2, pairs, pitch)
+        self.rows = moves, changes
         # The iterate and the gradient at which the present cycle began.
-        start_x, start_g = vectors(2, level.layout.size)
+        start_x, start_g = vectors(2, size)
         self._start = start_x, start_g
         # The pairs so far. The rows are a ring, in which the newest overwrites the oldest.
-        self._count = 0
+        self.count = 0
 
-    def begin(self) -> None:
-        """Note where the first cycle starts."""
-        self._start[0][:], self._start[1][:] = self._level.x, self._level.gradient()
+    def begin(self, level: Level) -> None:
+        """Forget all pairs, and note where the next cycle starts."""
+        self._start[0][:], self._start[1][:] = level.x, level.gradient()
+        self.count = 0
 
-    def __call__(self, trend: Trend) -> None:
-        """Store the pair and try the step. The pair then grows to include the step."""
-        level, row = self._level, self._count % self._pairs
-        self._count += 1
-        if not (self._is_futile() or trend.polished):
-            _close(self._start, (level.x, level.gradient()), row, self._rows, self._units, False)
-            self._try_step(row)
-        _close(self._start, (level.x, level.gradient()), row, self._rows, self._units, True)
+    def end_cycle(self, level: Level, *, accelerate: bool = True) -> None:
+        """Store the cycle's pair and try the step. The pair then grows to include the step."""
+        row = self.count % self.pairs
+        self.count += 1
+        if accelerate:
+            _close(self._start, (level.x, level.gradient()), row, self.rows, self.units, False)
+            self._try_step(level, row)
+        _close(self._start, (level.x, level.gradient()), row, self.rows, self.units, True)
 
-    def _try_step(self, row: int) -> None:
-        level = self._level
-        pairs, box = min(self._count, self._pairs), (level.lower, level.upper)
+    def _try_step(self, level: Level, row: int) -> None:
+        pairs, box = min(self.count, self.pairs), (level.lower, level.upper)
         by_lane = allocate(pairs * (pairs + 1) * LANES, zeroed=True).reshape(pairs, -1, LANES)
-        _secant_sums((level.x, level.g), box, self._rows, level.layout.owned, by_lane)
+        _secant_sums((level.x, level.g), box, self.rows, level.layout.owned, by_lane)
         sums = level.layout.team.reduce(by_lane.sum(axis=2))
-        products, slope = sums[:, :-1], sums[:, -1] / self._units[1]
+        products, slope = sums[:, :-1], sums[:, -1] / self.units[1]
         factors = _minimiser(products, slope)
         if not np.isfinite(sums).all():
             return
@@ -120,33 +117,67 @@ class SecantStep(CycleStep):
             return
         level.mark()
         source, target = level.move()
-        _combine(source, box, self._rows[0], factors * self._units[0], target)
+        _combine(source, box, self.rows[0], factors * self.units[0], target)
         before, after = slopes(level, level.marked_x, level.marked_g, level.gradient())
         if not before + after < 0:  # twice the change of the objective, by the trapezoidal rule
             level.undo()
 
+
+def accelerated(level: Level, cycle: list[Iteration], repeats: int) -> list[Iteration]:
+    """Return a coarse level's schedule that repeats a cycle, with a secant step after each.
+
+    This is Notay's K-cycle, with a step that keeps to the box in place of conjugate gradients.
+    """
+    secants = Secants(level.layout.size, repeats)
+    begin, end = (Iteration([step], False) for step in (secants.begin, secants.end_cycle))
+    return [begin, *repeats * [*cycle, end]]
+
+
+class SecantStep(CycleStep):
+    """Ends each cycle of a run with the secant step, unless `is_futile()` is true.
+
+    The pairs only choose a direction, so they are kept in single precision, as multiples of the
+    sizes in `reference`.
+    """
+
+    def __init__(
+        self, level: Level, pairs: int, reference: Criticality, is_futile: Callable[[], bool]
+    ) -> None:
+        self._level, self._is_futile = level, is_futile
+        units = _power_of_two(reference.step), _power_of_two(reference.force)
+        self._secants = Secants(level.layout.size, pairs, np.float32, units)
+
+    def begin(self) -> None:
+        """Note where the first cycle starts."""
+        self._secants.begin(self._level)
+
+    def __call__(self, trend: Trend) -> None:
+        """Store the cycle's pair, and take the step if that goes downhill."""
+        self._secants.end_cycle(self._level, accelerate=not (self._is_futile() or trend.polished))
+
     def write_latest(self, move: Vector, change: Vector) -> None:
         """Copy out the last cycle's pair."""
-        row = (self._count - 1) % self._pairs
-        for rows, unit, out in zip(self._rows, self._units, (move, change), strict=True):
+        secants = self._secants
+        row = (secants.count - 1) % secants.pairs
+        for rows, unit, out in zip(secants.rows, secants.units, (move, change), strict=True):
             np.multiply(rows[row, : len(out)], unit, out, dtype=float)
 
     def dump(self, state: State) -> None:
         """Add the pairs to a checkpoint."""
-        state.facts["secants"] = self._count
-        for name, rows, unit in zip(_STORED_ROWS, self._rows, self._units, strict=True):
-            state.put_rows(
-                name, rows[: self._count, : self._level.layout.size].astype(float) * unit
-            )
+        secants, size = self._secants, self._level.layout.size
+        state.facts["secants"] = secants.count
+        for name, rows, unit in zip(_STORED_ROWS, secants.rows, secants.units, strict=True):
+            state.put_rows(name, rows[: secants.count, :size].astype(float) * unit)
 
     def load(self, state: State) -> None:
         """Take back the pairs."""
-        self._count = state.facts["secants"]
-        for name, rows, unit in zip(_STORED_ROWS, self._rows, self._units, strict=True):
-            for row, given in enumerate(state.rows(name, min(self._count, self._pairs))):
+        secants = self._secants
+        secants.begin(self._level)
+        secants.count = state.facts["secants"]
+        for name, rows, unit in zip(_STORED_ROWS, secants.rows, secants.units, strict=True):
+            for row, given in enumerate(state.rows(name, min(secants.count, secants.pairs))):
                 rows[row] = 0.0
                 rows[row, : len(given)] = given / unit
-        self.begin()
 
 
 def _power_of_two(size: float) -> float:

@@ -51,6 +51,8 @@ _RENEWALS = 4.0
 # Each further level above the factorised one multiplies the number of cycles by this. A solid's
 # coarse levels are too stiff in bending, while a scalar problem's lose next to nothing.
 _SCALAR_GROWTH, _SOLID_GROWTH = 1.01, 1.35
+# A level that cycles several times a call multiplies them by only this.
+_REPEATED_GROWTH = 1.05
 # The cycles that a compact solid takes with two levels.
 _SOLID_CYCLES = 14
 # Over two levels, a compact body's factor grows as about the 1.5th power of its unknowns. If that
@@ -180,7 +182,9 @@ class DirectLevels:
         self, grids: list[Grid], method: Method, budget: MemoryBudget, team: Team, *, constant: bool
     ) -> None:
         self.constant, self._renewals = constant, 1.0 if constant else _RENEWALS
-        self._growth = _SOLID_GROWTH if grids[0].layout.block > 1 else _SCALAR_GROWTH
+        self._repeats = method.cycles_per_call([grid.layout for grid in grids])
+        growth = _SOLID_GROWTH if grids[0].layout.block > 1 else _SCALAR_GROWTH
+        self._growths = [growth if count == 1 else _REPEATED_GROWTH for count in self._repeats]
         self._grids, self._method, self._budget, self._team = grids, method, budget, team
         self.solvers: dict[int, str] = {}
         self.remarks: tuple[str, ...] = ()
@@ -250,13 +254,14 @@ class DirectLevels:
         if index == 0:
             columns = min(ahead.active * cost.column, _MOST_FACTORS * cost.factor)
             return analysis + self._renewals * (_FINEST_FACTORS * cost.factor + columns)
-        above = sum(self._entries(k) for k in range(index))
-        cycle = _VISIT_PER_ENTRY * above / ahead.shares + (index + 1) * _VISIT
-        cycles = ahead.cycles / self._growth ** (ahead.last - index)
+        cycle, visits = 0.0, 1
+        for above in range(index):
+            visits *= self._repeats[above]
+            cycle += visits * (_VISIT + _VISIT_PER_ENTRY * self._entries(above) / ahead.shares)
+        cycle += visits * (_VISIT + _COLUMNS_PER_CYCLE * cost.column)
+        cycles = ahead.cycles / math.prod(self._growths[index : ahead.last])
         factors = 1.0 if paid else self._renewals * _COARSE_FACTORS
-        return (
-            analysis + factors * cost.factor + cycles * (cycle + _COLUMNS_PER_CYCLE * cost.column)
-        )
+        return analysis + factors * cost.factor + cycles * cycle
 
     def _has_room(self, index: int, memory: float, solver: str) -> bool:
         budget = self._budget
@@ -398,7 +403,7 @@ class DirectLevels:
 
     def expected_cycles(self) -> float:
         """Return the cycles that a solid takes on all grids."""
-        cycles = _SOLID_CYCLES * self._growth ** (len(self._grids) - 2)
+        cycles = _SOLID_CYCLES * math.prod(self._growths[1:-1])
         return _THIN_CYCLES * cycles if self._coarse_levels_lock() else cycles
 
     def _coarse_levels_lock(self) -> bool:

@@ -149,8 +149,9 @@ class Hierarchy:
     def _apply(self, choice: Choice) -> None:
         """Drop the levels below the chosen one, and give all others their schedules."""
         del self.below[choice.level :]
-        for upper, lower in pairwise(self.below):
-            upper.level.schedule = self.method.middle_schedule(upper.level, lower)
+        counts = self.method.cycles_per_call([self.source.grids[k].layout for k in self.depths])
+        for (upper, lower), cycles in zip(pairwise(self.below), counts[1:], strict=False):
+            upper.level.schedule = self.method.middle_schedule(upper.level, lower, cycles)
         if self.below:
             self.below[-1].level.schedule = self.last_schedule(self.below[-1].level)
         if self.decomposition:
