@@ -28,6 +28,7 @@ class GatheredCholesky(Factorisation):
 
     def __init__(self, graph: Graph, layout: Layout) -> None:
         self._gathering, self._values = Gathering(graph, layout), np.empty(0)
+        self._factor: Factor | None = None
         self.team, cost = None, CostEstimate(0, 0, 0)
         if layout.team.rank == 0:
             self._upper = self._gathering.upper
@@ -67,7 +68,8 @@ class GatheredCholesky(Factorisation):
         return lambda x: triangle @ x + triangle.T @ x
 
     def factor(self, scaling: Vector, added: Vector, shift: float) -> Factor:
-        """Factorise SBS + diag(added) + shift·I."""
+        """Factorise SBS + diag(added) + shift·I, in the place of the last factor."""
         values = self._scaled(scaling)
         values[self._diagonal] = values[self._diagonal] + added + shift
-        return Factor(self._analysis, values)
+        self._factor = Factor(self._analysis, values, spent=self._factor)
+        return self._factor

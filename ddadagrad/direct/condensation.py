@@ -49,7 +49,7 @@ class Condensation:
         if len(self.modes):
             own = linalg.qr(self.modes.T, mode="r", pivoting=True)[1][:count]
         first = team.sum_before(len(own))
-        best = linalg.qr(self._across.joined(self.modes[own]).T, mode="r", pivoting=True)[1][:count]
+        best = linalg.qr(team.joined(self.modes[own]).T, mode="r", pivoting=True)[1][:count]
         return own[best[(first <= best) & (best < first + len(own))] - first]
 
     def _solve(self, right: Array) -> Array:
@@ -99,7 +99,8 @@ class Condensation:
             vector[candidates] for vector in (*problem, self._springs, sides, step)
         )
         g = np.where(sides != 0, g, 0.0)
-        chosen = self._across.joined(self._first + np.flatnonzero((sides != 0) | (springs > 0)))
+        held = np.flatnonzero((sides != 0) | (springs > 0))
+        chosen = self._across.team.joined(self._first + held)
         moved, forces = free_step, np.empty(0)
         while True:
             if len(chosen):
@@ -129,7 +130,8 @@ class Condensation:
         across, violation = self._across, np.maximum(below - moved, moved - above)
         own = np.flatnonzero(violation > _SLACK * across.largest(abs(moved)))
         own = own[_sample(violation[own], count)]
-        return across.joined(self._first + own)[_sample(across.joined(violation[own]), count)]
+        numbers, violations = map(across.team.joined, (self._first + own, violation[own]))
+        return numbers[_sample(violations, count)]
 
 
 def _minimise_condensed(compliance: Array, given: Array) -> tuple[Vector, Array, Vector] | None:

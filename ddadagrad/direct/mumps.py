@@ -1,6 +1,7 @@
 """A distributed factorisation: MUMPS, through petsc4py. Each rank keeps its own variables."""
 
 import ctypes
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -36,17 +37,18 @@ _RANKS_TO_ORDER, _NODES_TO_ORDER = 4, 30_000
 # its memory on the mean rank, since the ranks of a host draw on the same memory.
 _WORK_EXPONENT, _MEMORY_EXPONENT = 0.6, 0.85
 # The work of PETSc's calls and MUMPS's messages in a factorisation, and in one column's solve.
-_FIXED_PER_FACTOR, _FIXED_PER_COLUMN = 5e6, 2e5
+# They multiply the height of the tree in which the ranks share fronts.
+_FIXED_PER_FACTOR, _FIXED_PER_COLUMN = 1e7, 1.5e5
 # The bytes in our rows and in PETSc's two copies, for each entry of B's triangle.
 _BYTES_PER_ENTRY = 50
 
 
 def share_of_rank(whole: CostEstimate, ranks: int) -> CostEstimate:
     """Estimate a rank's share with MUMPS, of a factor that costs so much on one."""
-    gain = ranks**_WORK_EXPONENT
+    gain, height = ranks**_WORK_EXPONENT, max(math.log2(ranks), 0.5)
     return CostEstimate(
-        whole.factor / gain + _FIXED_PER_FACTOR,
-        whole.column / gain + _FIXED_PER_COLUMN,
+        whole.factor / gain + height * _FIXED_PER_FACTOR,
+        whole.column / gain + height * _FIXED_PER_COLUMN,
         whole.memory / ranks**_MEMORY_EXPONENT,
     )
 

@@ -50,13 +50,8 @@ class Reductions:
         if self.team.size == 1:
             return np.asarray(linalg.qr(columns, mode="economic", check_finite=False)[0])
         q, r = np.linalg.qr(columns)
-        stacked = self.team.allgather(r)
-        first = sum(len(each) for each in stacked[: self.team.rank])
-        return q @ np.linalg.qr(np.concatenate(stacked))[0][first : first + len(r)]
-
-    def joined(self, own: Array) -> Array:
-        """Return all ranks' short arrays as one, in the order of the ranks."""
-        return np.concatenate(self.team.allgather(own))
+        first = self.team.sum_before(len(r))
+        return q @ np.linalg.qr(self.team.joined(r))[0][first : first + len(r)]
 
 
 # For a small matrix that each rank holds whole.

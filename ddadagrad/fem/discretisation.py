@@ -147,7 +147,7 @@ class MeshDiscretisation:
         self._several_bodies = self.team.sum(bodies.any())[0] > 0
         thin = self._is_thin(base)
         if self.method.settings.multilevel and not thin:
-            levels = distribution.with_coarse_levels(levels, aggregates)
+            levels = distribution.with_coarse_levels(levels, self.block, aggregates)
         if self.order == 2:
             elevated = distribution.order_elevated(levels[0], serendipity=self.traits.serendipity)
             levels, base_depth = [elevated, *levels], base_depth + 1

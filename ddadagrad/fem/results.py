@@ -125,8 +125,8 @@ def _global_ids(layout: Layout) -> Array:
     keys, team = layout.keys[: layout.owned_nodes], layout.team
     ids, made = keys.astype(np.int64), keys >= MADE
     count = np.count_nonzero(made)
-    highest, counts = np.array(team.allgather((int(ids[~made].max(initial=-1)), int(count)))).T
-    ids[made] = highest.max() + 1 + counts[: team.rank].sum() + np.arange(count)
+    highest = team.largest(ids[~made].max(initial=-1))
+    ids[made] = highest + 1 + team.sum_before(int(count)) + np.arange(count)
     return ids
 
 

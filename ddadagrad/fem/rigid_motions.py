@@ -152,7 +152,7 @@ def steepest(team: Team, slope: Vector, rows: Array, least: float) -> Vector | N
             return None
         margins = rows @ motion / np.linalg.norm(motion)
         worst = rows[[margins.argmin()]] if margins.min(initial=0) < -HELD else rows[:0]
-        cuts = np.vstack(team.allgather(worst))
+        cuts = team.joined(worst)
         if not len(cuts):
             return motion
         if len(slope) == 1:

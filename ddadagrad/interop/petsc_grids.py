@@ -101,7 +101,7 @@ def _levels(
         if large and block.nnz
         else []
     )
-    for depth in range(max(team.allgather(len(own)))):
+    for depth in range(team.largest(len(own))):
         size = couplings[-1].getLocalSize()[0]
         rows = own[depth] if depth < len(own) else sparse.eye_array(size, format="csr")
         widths = team.allgather(rows.shape[1])

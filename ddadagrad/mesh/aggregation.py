@@ -16,7 +16,7 @@ from ddadagrad.jit import inlined, kernel
 from ddadagrad.mesh.hull import nearest_in_hull
 from ddadagrad.mesh.point_graph import PointGraph, places_of
 from ddadagrad.sparse.transfer import Transfer
-from ddadagrad.subspaces.grids import SHARED_NODES
+from ddadagrad.subspaces.grids import agglomerated, most_shared_nodes
 
 _MOST_CANDIDATES = 64
 # Lifting points on to a shallow paraboloid makes the nearest roots win, as Delaunay's would.
@@ -208,34 +208,41 @@ def combinations(graph: PointGraph) -> tuple[Array, Array]:
 
 
 def coarsened(
-    fine: PointGraph, known: tuple[Array, Array] | None = None
+    fine: PointGraph, most_shared: int, known: tuple[Array, Array] | None = None
 ) -> tuple[Transfer, PointGraph]:
-    """Return the transfer from the nodes that stay, and their graph: whole, if it is small.
+    """Return the transfer from the nodes that stay, and their graph.
 
-    `known` is what `combinations` gives for this graph, if that was stored.
+    All ranks get the whole graph if it has at most `most_shared` nodes, and few ranks own it if it
+    has not many more. `known` is what `combinations` gives for this graph, if that was stored.
     """
     own_parents, own_shares = known or combinations(fine)
     roots = np.flatnonzero(own_parents[:, 0] == fine.names[: len(own_parents)])
+    nodes = int(fine.team.sum(len(roots))[0])
+    if nodes > most_shared:
+        labels = own_parents % fine.parts
+        own_parents = own_parents - labels + agglomerated(labels, nodes, fine.parts)
     ghosts = (0, fine.layout.nodes - fine.layout.owned), (0, 0)
     parents, shares = np.pad(own_parents, ghosts), np.pad(own_shares, ghosts)
     fine.layout.update_ghosts(parents.view(float), shares)
     kept = shares > 1e-3
     shares *= kept
     shares /= shares.sum(axis=1, keepdims=True)
+    if not fine.layout.owned:  # a guest of this level has no use for any below it
+        kept[:] = False
     starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
-    coarse = fine.projected(roots, parents[kept], starts)
-    if coarse.team.size > 1 and coarse.layout.total <= SHARED_NODES:
+    coarse = fine.projected(roots, own_parents[roots, 0], parents[kept], starts)
+    if coarse.team.size > 1 and nodes <= most_shared:
         coarse = coarse.gathered()
     columns = places_of(parents[kept], coarse.names)
     return Transfer.of_rows(as_index(starts), as_index(columns), shares[kept]), coarse
 
 
 def coarser_levels(
-    graph: PointGraph, coarsest: int, known: tuple[Array, Array] | None = None
+    graph: PointGraph, coarsest: int, block: int = 1, known: tuple[Array, Array] | None = None
 ) -> Iterator[tuple[Transfer, PointGraph]]:
     """Coarsen again and again, down to so many nodes, or until the graph no longer shrinks."""
     while (nodes := graph.layout.total) > coarsest:
-        (transfer, graph), known = coarsened(graph, known), None
+        (transfer, graph), known = coarsened(graph, most_shared_nodes(block), known), None
         if graph.layout.total > 0.9 * nodes:
             return
         yield transfer, graph

@@ -21,5 +21,5 @@ def body_numbers(graph: Graph, layout: Layout) -> Array:
         if bodies == 1:
             return np.zeros(layout.nodes, int)
         if not changed:
-            known = np.unique(np.concatenate(layout.team.allgather(np.unique(lowest))))
+            known = np.unique(layout.team.joined(np.unique(lowest)))
             return np.searchsorted(known, lowest)

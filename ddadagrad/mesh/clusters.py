@@ -52,7 +52,7 @@ def clusters_of(nodes: Array, codes: Array, wanted: int, team: Team) -> tuple[Ar
     (total,) = team.sum(len(nodes))
     share = min(_SAMPLES_PER_CLUSTER * wanted / total, 1.0)
     sampled: Mask = scramble(nodes.astype(np.uint64)) <= share * 2.0**64
-    sample = np.sort(np.concatenate(team.allgather(codes[sampled])))
+    sample = np.sort(team.joined(codes[sampled]))
     marks = np.unique(sample[:: max(round(len(sample) / wanted), 1)])
     # Between two marks, the code with the most trailing zeros begins the largest box.
     dropped = np.frexp(marks[:-1] ^ marks[1:])[1] - 1

@@ -21,7 +21,7 @@ from ddadagrad.simd.lanes import LANES
 from ddadagrad.sparse.graph import Graph, renumbering
 from ddadagrad.sparse.partition import partition
 from ddadagrad.sparse.transfer import Transfer
-from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid
+from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid, agglomerated
 
 # Refinement keeps the steps of a border, so parts need some size to be smooth and in balance.
 # Either so many cells are enough, or so many nodes, by dimension: about 7², and 5³.
@@ -173,6 +173,8 @@ def labelled_levels(
         assert transfer
         injected, parents = transfer.injection(transfer.nodes)
         labels = labels[injected[np.argsort(parents)]]
+        if not _is_shared(level):
+            labels = agglomerated(labels, len(labels), parts)
         labelled.append(replace(level, labels=labels))
     return labelled
 
@@ -317,13 +319,13 @@ class Distribution:
         return PointGraph(names, points, base.graph.pattern(), self.parts, team)
 
     def with_coarse_levels(
-        self, levels: list[MeshLevel], aggregates: Aggregates | None = None
+        self, levels: list[MeshLevel], block: int, aggregates: Aggregates | None = None
     ) -> list[MeshLevel]:
         """Add levels below the file's mesh, down to one that every rank can hold and factorise."""
         *levels, last = levels
         fine = self.point_graph(last)
         known = aggregates.of_nodes(last.keys[: fine.layout.owned]) if aggregates else None
-        for transfer, coarse in coarser_levels(fine, COARSEST_NODES, known):
+        for transfer, coarse in coarser_levels(fine, COARSEST_NODES, block, known):
             levels.append(replace(last, transfer=transfer))
             graph, whole = Graph.of(coarse.pattern), coarse.team.size == 1
             last = MeshLevel(coarse.layout.keys, graph, None, coarse.labels, whole)

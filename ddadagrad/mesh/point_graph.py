@@ -89,13 +89,23 @@ class PointGraph:
         pattern.indices, pattern.has_sorted_indices = order[pattern.indices], False
         return self._placed(names, self.points[:owned], pattern)
 
-    def projected(self, roots: Array, parents: Array, starts: Array) -> "PointGraph":
-        """Return the graph of PᵀAP, given own roots and each held node's parents by name.
+    def _with_owners(self, names: Array, points: Array) -> tuple[Array, Array]:
+        """Send some points to their names' owners, and return this rank's by rising name."""
+        given = {
+            r: (names[at], points[at]) for r, at in places_by_value(self._owners(names)).items()
+        }
+        kept = given.pop(self.team.rank, (names[:0], points[:0]))
+        pieces = [kept, *self.team.exchange(given).values()]
+        names, points = map(np.concatenate, zip(*pieces, strict=True))
+        order = np.argsort(names)
+        return names[order], points[order]
+
+    def projected(self, roots: Array, names: Array, parents: Array, starts: Array) -> "PointGraph":
+        """Return the graph of PᵀAP, given own roots, their coarse names, and each node's parents'.
 
         It has every entry to which this rank's rows of A add, and is symmetric.
         """
-        owned, own = self.layout.owned_nodes, np.sort(self.names[roots])
-        points = self.points[roots[np.argsort(self.names[roots])]]
+        owned, (own, points) = self.layout.owned_nodes, self._with_owners(names, self.points[roots])
         names = np.concatenate([own, np.unique(parents[self._owners(parents) != self.team.rank])])
         rows = np.ones(len(parents), bool), places_of(parents, names), starts.astype(np.int32)
         transfer = sparse.csr_array(rows, (len(self.names), len(names)))
@@ -117,8 +127,8 @@ class PointGraph:
     def gathered(self) -> "PointGraph":
         """Return the whole graph on every rank."""
         owned = self.layout.owned_nodes
-        pieces = self.team.allgather((*self._named(np.arange(owned)), self.points[:owned]))
-        heads, lengths, columns, points = map(np.concatenate, zip(*pieces, strict=True))
+        own = *self._named(np.arange(owned)), self.points[:owned]
+        heads, lengths, columns, points = map(self.team.joined, own)
         names = np.sort(heads)
         rows = np.repeat(np.searchsorted(names, heads), lengths)
         pattern = _pattern(rows, np.searchsorted(names, columns), len(names))

@@ -156,11 +156,16 @@ class Method(ABC):
             return Mumps(graph, layout)
         return GatheredCholesky(graph, layout)
 
-    def direct_step(self, graph: Graph, layout: Layout, *, projected: bool = False) -> DirectStep:
-        """Return the direct step for a level or a subdomain. This is collective."""
+    def direct_step(
+        self, graph: Graph, layout: Layout, *, projected: bool = False, visits: int = 1
+    ) -> DirectStep:
+        """Return the direct step for a level or a subdomain, which a cycle `visits` so often.
+
+        This is collective.
+        """
         factorisation, rounds = self.factorisation(graph, layout), self.settings.coarsest_steps
-        if projected and factorisation.cost.factor > WORTH_KEEPING:
-            return KeptFactorStep(factorisation, rounds)
+        if projected and factorisation.cost.factor > WORTH_KEEPING / visits**2:
+            return KeptFactorStep(factorisation, rounds, visits)
         return DirectStep(factorisation, rounds, projected=projected)
 
     # The run.

@@ -68,10 +68,11 @@ class Multigrid(Method):
     def cycles_per_call(self, layouts: Sequence[Layout]) -> list[int]:
         """A solid's coarse levels are too stiff in bending, so the cheap ones cycle repeatedly.
 
-        The cycles above such a level then converge almost as if it were factorised.
+        The cycles above such a level then converge almost as if it were factorised. A planar
+        body's levels lose too little to repay that.
         """
         counts, above = [1] * len(layouts), layouts[0].total
-        if layouts[0].block > 1 and self.linearises_cycles and self.settings.memory:
+        if layouts[0].block == 3 and self.linearises_cycles and self.settings.memory:
             for index, layout in enumerate(layouts):
                 if layout.total <= _SHARE_TO_REPEAT * above:
                     counts[index], above = _REPEATS, layout.total

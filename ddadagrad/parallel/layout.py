@@ -45,6 +45,8 @@ class Layout:
         send_lists: for each neighbouring rank, the owned nodes of which it has ghosts.
         receive_lists: for each neighbouring rank, the ghosts that it owns, in the order of its
             send list.
+        has_guests: whether any rank has ghosts and owns nothing. Such a *guest* of a small level
+            only restricts to it and prolongs from it, so it takes no part in that level's products.
     """
 
     def __init__(
@@ -63,13 +65,18 @@ class Layout:
         self.owned_nodes = self.nodes - len(self.ghost_owners)
         self.size = self.nodes * block
         self.owned = self.owned_nodes * block
-        self.total = int(self.team.sum(self.owned)[0])
+        self._is_guest = self.owned_nodes == 0 < self.nodes
+        total, guests = self.team.sum(self.owned, self._is_guest)
+        self.total, self.has_guests = int(total), guests > 0
         self.receive_lists: dict[int, Array] = {}
         self.send_lists: dict[int, Array] = {}
         self._halos: dict[tuple[np.dtype, int, int, bool], Halo] = {}
+        self._among_owners: Halo | None = None
         self._interface: tuple[Array, Array, int] | None = None
         if self.team.size > 1:
             self._find_lists()
+        if self.has_guests:
+            self._among_owners = self._halo_without_guests()
 
     @classmethod
     def whole(cls, nodes: int, block: int = 1) -> "Layout":
@@ -97,6 +104,14 @@ class Layout:
                 self.send_lists[rank] = found[first : first + len(keys)]
                 first += len(keys)
 
+    def _halo_without_guests(self) -> Halo:
+        """Tell each owner whether this rank is a guest, and leave out the ranks that say so."""
+        answer = np.array([self._is_guest], np.uint64)
+        told = self.team.exchange_keys(dict.fromkeys(self.receive_lists, answer), self.send_lists)
+        sent = {rank: nodes for rank, nodes in self.send_lists.items() if not told[rank][0]}
+        received = {} if self._is_guest else self.receive_lists
+        return Halo(self.team, sent, received, width=self.block)
+
     def _scatter(
         self, vectors: Sequence[Array], operations: Sequence[Operation], *, to_owners: bool
     ) -> None:
@@ -120,6 +135,20 @@ class Layout:
         vectors of one call have the same size and type. That holds for the next three methods too.
         """
         self._scatter(vectors, (None,) * len(vectors), to_owners=False)
+
+    def update_product(self, product: Array) -> None:
+        """Update the ghosts of a matrix's product with a vector. A guest gets zeros instead."""
+        if self._among_owners is None or product.dtype != float:
+            self.update_ghosts(product)
+        elif self._is_guest:
+            product.fill(0.0)
+        else:
+            self._among_owners.exchange([product], [None])
+
+    def update_guests(self, vector: Array) -> None:
+        """Bring guests up to date with a vector that has been computed from products."""
+        if self.has_guests:
+            self.update_ghosts(vector)
 
     def combine(self, combination: Combination) -> None:
         """Reduce each vector over all copies of a node, and give every copy the result."""

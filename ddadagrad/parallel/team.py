@@ -1,6 +1,7 @@
 """The ranks that solve one problem, and all communication between them."""
 
 import itertools
+import math
 import time
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -120,6 +121,22 @@ class Team:
     def allgather(self, item: T) -> list[T]:
         """Return all ranks' items on every rank, in the order of the ranks."""
         return [item] if self.size == 1 else self._comm.allgather(item)
+
+    def joined(self, rows: Array) -> Array:
+        """Return all ranks' rows as one array, in the order of the ranks.
+
+        Unlike `allgather`, this unpickles nothing for each rank. The arrays hold the same kind of
+        number, and have the same shape but for their lengths.
+        """
+        if self.size == 1:
+            return rows
+        # SciPy chooses the width of its indices by the size of each rank's matrix.
+        rows = np.ascontiguousarray(rows, np.int64 if rows.dtype.kind == "i" else rows.dtype)
+        lengths = np.empty(self.size, np.int64)
+        self._comm.Allgather(np.array([len(rows)], np.int64), lengths)
+        whole = np.empty((lengths.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Allgatherv(rows, [whole, lengths * math.prod(rows.shape[1:])])
+        return whole
 
     def alltoall(self, items: list[T]) -> list[T]:
         """Send item r to rank r, and return the item that each rank sent to this one."""

@@ -137,6 +137,7 @@ def interpolate(hierarchy: Hierarchy, index: int, x: Vector | None) -> Vector | 
     if x is None:
         return None
     link = hierarchy.below[index - 1].link
+    link.coarse.update_guests(x)
     above, depth = hierarchy.depths[index - 1 : index + 1]
     better = hierarchy.source.grids[above].interpolate if depth == above + 1 else None
     fine = better(x) if better else link.transfer.apply(x, link.fine.block)

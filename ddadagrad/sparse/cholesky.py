@@ -61,11 +61,18 @@ class Analysis:
 
 
 class Factor:
-    """LLᵀ of the matrix with some values on an analysed pattern, if that is `definite`."""
+    """LLᵀ of the matrix with some values on an analysed pattern, if that is `definite`.
 
-    def __init__(self, analysis: Analysis, values: Vector) -> None:
+    It may take the memory of a `spent` factor of that pattern, since fresh pages are slow to touch.
+    """
+
+    def __init__(self, analysis: Analysis, values: Vector, spent: "Factor | None" = None) -> None:
         self._analysis, plan = analysis, analysis.plan
-        self._panels = allocate(int(plan.panels[-1]), zeroed=True)
+        if spent:
+            self._panels: Vector = spent._panels
+            self._panels.fill(0.0)
+        else:
+            self._panels = allocate(int(plan.panels[-1]), zeroed=True)
         self._panels[analysis.entries] = values
         room = np.zeros(4, np.int32), np.array(list(b"LRTN"), np.uint8), np.array([1.0, -1.0, 0.0])
         updates = allocate(analysis.room)

@@ -1,5 +1,7 @@
 """A matrix and its vectors, gathered on one rank in an order that the ranks do not affect."""
 
+from typing import TypeVar
+
 import numpy as np
 from scipy import sparse
 
@@ -8,6 +10,8 @@ from ddadagrad.jit import kernel
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
+
+T = TypeVar("T")
 
 
 @kernel
@@ -27,55 +31,78 @@ def _expand(
 
 
 class Gathering:
-    """The first rank of the layout gets `upper`, the pattern of the upper triangle's rows."""
+    """The first rank of the layout gets `upper`, the pattern of the upper triangle's rows.
+
+    Once that is set up, it exchanges messages only with the ranks that own nodes.
+    """
 
     def __init__(self, graph: Graph, layout: Layout) -> None:
         self.layout, team, block = layout, layout.team, layout.block
-        keys = np.concatenate(team.allgather(layout.keys[: layout.owned_nodes]))
-        first = team.sum_before(layout.owned_nodes)
-        order = np.argsort(keys)
-        ranking = np.empty(len(keys), np.int32)
-        ranking[order] = np.arange(len(keys))
-        numbers = np.resize(ranking[first : first + layout.owned_nodes], layout.nodes)
-        layout.update_ghosts(numbers)
-        self._own = layout.variables(numbers[: layout.owned_nodes].astype(int))
-        self._order = layout.variables(order)
+        counts = team.gather(layout.owned_nodes)
+        # On the first rank, the other ranks that own nodes.
+        self._owners = [rank for rank, count in enumerate(counts) if rank and count]
+        keys = self._collect(layout.keys[: layout.owned_nodes])
+        places = []
+        if keys:
+            ranking = np.argsort(np.argsort(np.concatenate(keys))).astype(np.int32)
+            places = np.split(ranking, np.cumsum([len(each) for each in keys])[:-1])
+        # On the first rank, the places in a whole vector of its variables and each owner's.
+        self._variables = [layout.variables(each.astype(int)) for each in places]
+        numbers = self._hand_out(places, np.zeros(layout.nodes, np.int32))
+        nodes = layout.total // block
 
         listing = graph.listing(np.arange(layout.owned_nodes))
         rows, columns = numbers[listing.rows()], numbers[listing.columns]
         kept = np.flatnonzero(columns >= rows)
         self._entries = listing.entries[kept]
-        pieces = team.gather((rows[kept], columns[kept]))
+        pieces = self._collect((rows[kept], columns[kept]))
         if team.rank > 0:
             return
         rows, columns = map(np.concatenate, zip(*pieces, strict=True))
-        nodal = sparse.csr_array((np.arange(len(rows)), (rows, columns)), (len(keys),) * 2)
-        count = nodal.nnz * block**2 - len(keys) * (block * (block - 1) // 2)
+        nodal = sparse.csr_array((np.arange(len(rows)), (rows, columns)), (nodes, nodes))
+        count = nodal.nnz * block**2 - nodes * (block * (block - 1) // 2)
         starts, indices = np.zeros(layout.total + 1, np.int32), np.empty(count, np.int32)
         self._places = np.empty(count, np.int32)
         parts = as_index(nodal.indptr), as_index(nodal.indices), as_index(nodal.data)
         _expand(*parts, block, (starts, indices, self._places))
         self.upper = sparse.csr_array((self._places, indices, starts), (layout.total,) * 2)
 
+    def _collect(self, item: T) -> list[T]:
+        """On the first rank, list its item and each owner's. Elsewhere the list is empty."""
+        team = self.layout.team
+        if team.rank == 0:
+            return [item, *map(team.receive, self._owners)]
+        if self.layout.owned:
+            team.send(item, 0)
+        return []
+
+    def _hand_out(self, parts: list[Array], out: Array) -> Array:
+        """Write the first rank's `parts` into the owners' `out`, and update its ghosts."""
+        team = self.layout.team
+        for rank, part in zip(self._owners, parts[1:], strict=True):
+            team.send(part, rank)
+        if self.layout.owned:
+            own = team.receive(0) if team.rank else parts[0]
+            out[: len(own)] = own
+        self.layout.update_ghosts(out)
+        return out
+
     def values(self, matrix: BlockMatrix) -> Vector:
         """Return the values on `upper`; on other ranks, nothing."""
-        pieces = self.layout.team.gather(matrix.blocks(self._entries).ravel())
+        pieces = self._collect(matrix.blocks(self._entries).ravel())
         if not pieces:
             return np.empty(0)
         return (np.concatenate(pieces) if pieces[1:] else pieces[0]).take(self._places)
 
     def gather(self, *vectors: Vector) -> Array:
         """Return whole vectors as rows; on other ranks, nothing."""
-        pieces = self.layout.team.gather(np.stack([v[: self.layout.owned] for v in vectors]))
-        return (
-            np.concatenate(pieces, axis=1).take(self._order, axis=1)
-            if pieces
-            else np.empty((len(vectors), 0))
-        )
+        pieces = self._collect(np.stack([vector[: self.layout.owned] for vector in vectors]))
+        whole = np.empty((len(vectors), self.layout.total if pieces else 0))
+        for variables, piece in zip(self._variables, pieces, strict=True):
+            whole[:, variables] = piece
+        return whole
 
     def scatter(self, whole: Vector) -> Vector:
         """Return this rank's part of the first rank's vector."""
-        part = np.empty(self.layout.size)
-        part[: self.layout.owned] = self.layout.team.broadcast(whole)[self._own]
-        self.layout.update_ghosts(part)
-        return part
+        parts = [whole[variables] for variables in self._variables]
+        return self._hand_out(parts, np.empty(self.layout.size))

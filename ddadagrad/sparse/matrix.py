@@ -93,7 +93,7 @@ class BlockMatrix:
         return starts[: self.layout.owned_nodes + 1], columns, values
 
     def multiply(self, x: Array, offset: Vector, out: Array, sign: float = 1.0) -> None:
-        """Write offset + sign·Ax into out, on all copies of each node."""
+        """Write offset + sign·Ax into out, on all copies of each node but those of guests."""
         operands = (
             (0,) * (x.itemsize // 8),
             x.view(float),
@@ -105,7 +105,7 @@ class BlockMatrix:
             scalar_kernels.multiply(self.slices, *operands)
         else:
             block_kernels.multiply(self._own_rows, self.block, *operands)
-        self.layout.update_ghosts(out)
+        self.layout.update_product(out)
 
     def scaling(self, out: Vector, scale: Vector) -> None:
         """Invert Gershgorin's bound on the matrix scaled to a unit diagonal; `scale` is spoilt."""

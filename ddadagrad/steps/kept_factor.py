@@ -5,8 +5,6 @@ bound, but only in a few rows. An earlier factor is then so good a preconditione
 of conjugate gradients do as much for the cycle as a new factor would.
 """
 
-import math
-
 import numpy as np
 
 from ddadagrad.arrays import Array, Mask, Vector
@@ -22,29 +20,36 @@ from ddadagrad.steps.direct import DirectStep
 # Conjugate gradients stop once rᵀz, which is about twice the energy still to gain, has fallen by
 # this factor. The cycle leaves more error than that on the finer levels.
 _REDUCTION = 1e-2
+# A first step whose length is this near to one shows that the factor is as good as new. It then
+# needs no second substitution to tell what is left.
+_NEAR_ONE = 0.05
 # A factor that needs more steps than this has grown so stale that a new one is cheaper.
 _MOST_STEPS = 8
 # A factor that is too stiff in a soft mode hides that mode's error from rᵀz, so cycles stagnate.
-# It is renewed if rᵀz at the start of a step is above this share of that of the step before.
+# It is renewed if rᵀz at the start of a step is above this share of that one cycle earlier.
 _STAGNATION = 0.5
 # The step is clipped to the box. If that leaves less than this share of its gain, the bounds matter
 # too much to be left out, and the exact box solvers take over.
 _LEAST_SHARE_OF_GAIN = 0.5
-# A factor that costs less work than this is cheaper to renew than to iterate with.
-WORTH_KEEPING = 2e7
+# A factor is kept if its work is above this, since a stale one can cost a cycle or two. Repeated
+# visits in a cycle make up for most of its error, so the bound is divided by their square.
+WORTH_KEEPING = 1.2e8
 
 
 class KeptFactorStep(DirectStep, StatefulStep):
-    """Tries conjugate gradients with the last factor, and else takes the exact step."""
+    """Tries conjugate gradients with the last factor, and else takes the exact step.
+
+    A cycle on the finest level takes the step so many times: its `visits`.
+    """
 
     lasts_between_calls = True
 
-    def __init__(self, factorisation: Factorisation, rounds: int) -> None:
+    def __init__(self, factorisation: Factorisation, rounds: int, visits: int = 1) -> None:
         super().__init__(factorisation, rounds, projected=True)
         # This rank's values of the matrix that was factorised, if that factor is of use.
         self._kept_values: Array | None = None
-        # rᵀz at the start of the last step with that factor.
-        self._last_residual = math.inf
+        # rᵀz at the start of each of the last cycle's steps with that factor, the oldest first.
+        self._residuals = np.full(visits, np.inf)
         # A checkpoint's arrays, until the next step computes their factor again.
         self._stored: dict[str, Array] | None = None
 
@@ -57,7 +62,7 @@ class KeptFactorStep(DirectStep, StatefulStep):
             take_step(level, step)
             return
         super().__call__(level)
-        self._last_residual = math.inf
+        self._residuals.fill(np.inf)
         unusable = self.solver is not None and self.solver.regular_variables() is None
         (objections,) = level.layout.team.sum(unusable)
         self._kept_values = None if objections else level.matrix.values.copy()
@@ -77,11 +82,11 @@ class KeptFactorStep(DirectStep, StatefulStep):
         residual = np.where(free, -g, 0.0)
         direction = self._precondition(residual, free)
         (first,) = team.sum(residual[own] @ direction[own])
-        earlier, self._last_residual = self._last_residual, first
+        earlier, self._residuals = self._residuals[0], np.append(self._residuals[1:], first)
         if first > _STAGNATION * earlier:
             return None
         left, gain = first, 0.0
-        for _ in range(_MOST_STEPS):
+        for count in range(_MOST_STEPS):
             matrix.multiply(direction, zero, product)
             (curvature,) = team.sum(direction[own] @ product[own])
             if not (left > 0 and curvature > 0):
@@ -90,6 +95,8 @@ class KeptFactorStep(DirectStep, StatefulStep):
             step += length * direction
             residual -= length * product * free
             gain += length * left / 2
+            if count == 0 and abs(length - 1) < _NEAR_ONE:
+                break
             preconditioned, before = self._precondition(residual, free), left
             (left,) = team.sum(residual[own] @ preconditioned[own])
             if left <= _REDUCTION * first:
@@ -109,7 +116,7 @@ class KeptFactorStep(DirectStep, StatefulStep):
         elif self._kept_values is not None:
             free = self.solver.regular_variables() if self.solver else None
             state.local["kept_matrix"] = self._kept_values
-            state.local["kept_residual"] = np.array(self._last_residual)
+            state.local["kept_residual"] = self._residuals.copy()
             state.local["kept_variables"] = np.empty(0, bool) if free is None else free
 
     def load(self, state: State) -> None:
@@ -125,7 +132,7 @@ class KeptFactorStep(DirectStep, StatefulStep):
         (spread,) = self.factorisation.from_layout(np.zeros(like.layout.size))
         if team.sum((len(values), len(free)) != (len(like.values), len(spread)))[0]:
             return
-        self._last_residual = float(stored.get("kept_residual", math.inf))
+        self._residuals = np.resize(stored.get("kept_residual", np.inf), len(self._residuals))
         self.set_matrix(BlockMatrix(like.graph, like.layout, values))
         with one_thread():
             failed = self.solver is not None and not self.solver.factorise(free)

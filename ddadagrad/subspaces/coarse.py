@@ -38,6 +38,8 @@ class CoarseLevel:
     """What the two kinds of coarse level share: a `Level`, and the `link` to the one above it."""
 
     parts = 1
+    # Whether the level cycles more than once a call.
+    repeats = False
 
     def __init__(self, link: LevelTransfer, model: Model, tally: WorkCount, method: Method) -> None:
         self.link, self.method = link, method
@@ -108,8 +110,9 @@ class GalerkinLevel(CoarseLevel):
             self._alone.write_scaling(level.scaling, *level.scratch(1))
         elif self._matrix_changed and level.scaled:
             level.renew_curvature()
-        if self._matrix_changed and method.linearises_cycles:
-            # Smoothing only chooses a direction, so single precision does, at half the traffic.
+        if self._matrix_changed and method.linearises_cycles and not self.repeats:
+            # Smoothing only chooses a direction, so single precision does, at half the traffic. A
+            # second cycle would solve for that round-off, which can outweigh a body's bending.
             level.model = Quadratic(self.product.matrix.rounded(), self.model.offset)
         self._matrix_changed = False
         yield self._in_units_of(parent)

@@ -59,8 +59,7 @@ def _joined(graph: Graph, couplings: SciPyMatrix) -> Graph:
 
 def _from_all_ranks(couplings: SciPyMatrix, team: Team) -> SciPyMatrix:
     """Merge the ranks' couplings on a level that each of them holds whole."""
-    pieces = team.allgather(sparse.triu(couplings, format="coo").coords)
-    rows, columns = map(np.concatenate, zip(*pieces, strict=True))
+    rows, columns = map(team.joined, sparse.triu(couplings, format="coo").coords)
     upper = _pattern(rows, columns, couplings.shape[0])
     return upper + upper.T
 

@@ -39,8 +39,8 @@ _WORTH_ADVICE = 2.0
 _WORTH_SAME_CYCLES = 1.3
 # These multiply the work of one factorisation. The finest level is factorised once, and its first
 # columns of the inverse cost half as much again; more columns are worth at most _MOST_FACTORS. A
-# coarse level keeps its factor while the active set moves, and seldom needs more than two.
-_FINEST_FACTORS, _MOST_FACTORS, _COARSE_FACTORS = 1.5, 5.0, 2.0
+# coarse level keeps its factor while the active set moves. It needs about three, with columns.
+_FINEST_FACTORS, _MOST_FACTORS, _COARSE_FACTORS = 1.5, 5.0, 4.0
 # A cycle's few steps of conjugate gradients cost as much as so many columns of the inverse.
 _COLUMNS_PER_CYCLE = 24.0
 # A solve that is under way moves to another level only if that leaves at most this share of the
@@ -204,7 +204,10 @@ class DirectLevels:
                 self.solvers[index] = self._solver_for(index)
             grid = self._grids[index]
             method = self._method.with_options(direct_solver=self.solvers[index])
-            make = partial(method.direct_step, grid.graph, grid.layout, projected=index > 0)
+            visits = math.prod(self._repeats[:index])
+            make = partial(
+                method.direct_step, grid.graph, grid.layout, projected=index > 0, visits=visits
+            )
             replicated = grid.layout.team.size < self._team.size
             delegated = replicated and grid.layout.total > MOST_REPEATED
             self._steps = {index: DelegatedStep(make, self._team) if delegated else make()}

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.errors import InputError
@@ -22,6 +24,9 @@ COARSEST_NODES = 600
 # A level this small is cheaper to hold on every rank than to exchange halos on. So is a planar mesh
 # of twice as many nodes.
 SHARED_NODES = 3000
+# Between those and the large levels, a rank that has a share of a level gets about so many nodes at
+# least. With fewer, it would exchange ghosts with dozens of ranks for next to no arithmetic.
+FEWEST_OWN_NODES = 250
 
 
 @dataclass(frozen=True)
@@ -103,6 +108,22 @@ def count_subdomains(settings: Settings, ranks: int, stored: int | None = None) 
             "ask for at least one subdomain a rank"
         )
     return count
+
+
+def most_shared_nodes(block: int) -> int:
+    """Return the size up to which every rank holds an aggregated level, whose rows are long."""
+    return min(SHARED_NODES, 2 * SHARED_NODES // block**2)
+
+
+def agglomerated(labels: Array, nodes: int, subdomains: int) -> Array:
+    """Merge consecutive subdomains on a level of so many nodes, until each has its fair share.
+
+    A group takes its last label, which spares rank 0, since that has the direct step to compute.
+    """
+    group = 1
+    while group < subdomains and group * nodes < FEWEST_OWN_NODES * subdomains:
+        group *= 2
+    return np.minimum(labels | (group - 1), subdomains - 1)
 
 
 def composed(grids: list[Grid]) -> Transfer:

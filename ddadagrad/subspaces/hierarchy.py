@@ -151,6 +151,7 @@ class Hierarchy:
         del self.below[choice.level :]
         counts = self.method.cycles_per_call([self.source.grids[k].layout for k in self.depths])
         for (upper, lower), cycles in zip(pairwise(self.below), counts[1:], strict=False):
+            upper.repeats = cycles > 1
             upper.level.schedule = self.method.middle_schedule(upper.level, lower, cycles)
         if self.below:
             self.below[-1].level.schedule = self.last_schedule(self.below[-1].level)

@@ -185,8 +185,9 @@ class LevelTransfer:
     def prolong(self, parent: Level, step: Vector) -> None:
         """Move the parent by P·step, projected on to its box. Collective.
 
-        `step` has shape (coarse.size,), with ghosts up to date.
+        `step` has shape (coarse.size,), with ghosts up to date, except on guests.
         """
+        self.coarse.update_guests(step)
         (fine_step,) = parent.scratch(1)
         self.transfer.apply(step, self.fine.block, self.plain, fine_step)
         self._prolong_other_rows(step, fine_step)

@@ -140,9 +140,12 @@ def main() -> None:
     for ranks in _MODELLED_RANKS:
         alone = serial_seconds(arguments.problem, grown(sizes, ranks), ranks)
         rest = extrapolated(runs, [baseline, full], network, ranks)
-        rows.append([ranks, f"{alone:.2f}", f"{rest:.2f}", f"{one / (alone + rest):.2f}"])
+        figures = alone, rest, one / (alone + rest), one / rest
+        rows.append([ranks, *(f"{figure:.2f}" for figure in figures)])
     print(f"A model, for {baseline['unknowns']:,} unknowns a rank, which take {one:.2f} s alone:\n")
-    print(table(["ranks", "rank 0 alone, s", "all ranks, s", "efficiency"], rows))
+    # Pieces are cut ahead of the job, so they spare rank 0 its work alone.
+    heads = ["ranks", "rank 0 alone, s", "all ranks, s", "efficiency", "without rank 0's part"]
+    print(table(heads, rows))
 
 
 if __name__ == "__main__":

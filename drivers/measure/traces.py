@@ -23,7 +23,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 # Of the collectives, these pass one item along a tree, and these pass all ranks' items through one.
-_TREES, _GATHERS = ("reduce", "broadcast", "sum_before"), ("scatter", "gather", "allgather")
+_TREES = "reduce", "broadcast", "sum_before"
+_GATHERS = "scatter", "gather", "allgather", "joined"
 COLLECTIVES = (*_TREES, *_GATHERS, "alltoall", "exchange")
 # What rank 0 does alone by design.
 SERIAL = ("reading", "METIS")

@@ -33,7 +33,7 @@ def test_transfers_are_convex_and_keep_linear_functions(mesh, parts):
     fine = prepared(RawMesh(*mesh), [])
     names = parts * np.arange(len(fine.points)) + (fine.points[:, 0] * (parts - 0.5)).astype(int)
     points, pattern = np.ascontiguousarray(fine.points), fine.topology.graph.pattern()
-    transfer, coarse = coarsened(PointGraph(names, points, pattern, parts, Team()))
+    transfer, coarse = coarsened(PointGraph(names, points, pattern, parts, Team()), 3000)
     roots = coarse.names // parts
     matrix = transfer.as_sparse(len(roots))
     assert len(roots) < 0.4 * len(fine.points)

@@ -65,3 +65,10 @@ def test_copies_combine_as_in_a_dense_table(comm, operation, dtype, shape):
         expected = [used.reduce(copies[held[:, node], node]) for node in nodes]
         np.testing.assert_array_equal(vector.reshape(-1, 2), expected)
     assert layout.team.traffic.messages == len(layout.send_lists) + len(layout.receive_lists)
+
+
+def test_rows_are_joined_whatever_their_number_and_the_width_of_their_integers(comm):
+    rows = np.full((comm.rank, 2), comm.rank, np.int32 if comm.rank % 2 else np.int64)
+    expected = [[rank, rank] for rank in range(comm.size) for _ in range(rank)]
+    assert Team(comm).joined(rows).tolist() == expected
+    assert Team(comm).joined(np.empty((0, 3))).shape == (0, 3)

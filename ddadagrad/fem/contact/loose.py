@@ -61,7 +61,7 @@ def driven_motion(posed: Posed, numbers: Array) -> str | None:
     """
     layout, problem = posed.model.layout, posed.discrete
     team, block = layout.team, layout.block
-    bodies = max(team.allgather(numbers.max(initial=0) + 1))
+    bodies = team.largest(numbers.max(initial=0) + 1)
     if bodies > _MOST_BODIES:
         return None
     motions, kinds = _rigid_motions(posed, numbers, bodies)

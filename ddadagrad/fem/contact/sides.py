@@ -47,8 +47,8 @@ def sides_of(conditions: Conditions, pair: Contact, around: Vector, layout: Layo
     extent = team.reduce(corners, np.maximum).sum(axis=0).max()
 
     mine = master.chosen(np.flatnonzero(master.facets[:, 0] < owned))
-    pieces = team.allgather((keys[mine.facets], slave.points[mine.facets], mine.signs))
-    master_keys, points, signs = map(np.concatenate, zip(*pieces, strict=True))
+    own = keys[mine.facets], slave.points[mine.facets], mine.signs
+    master_keys, points, signs = map(team.joined, own)
     whole = replace(
         master,
         facets=np.arange(master_keys.size).reshape(master_keys.shape),
