@@ -114,9 +114,10 @@ class MeshDiscretisation:
 
     def _resolved(self, options: Options, *, planar: bool) -> Method:
         coupled = bool(self.problem.contacts)
-        # One ring of quadratic cells is two layers of nodes. A second saves no cycle, and on small
-        # subdomains it adds a third to the work.
-        one_ring = self.order == 2 and options.preset == "tuned" and not coupled
+        # On quadratic cells and on solids, a second ring saves no cycle, and on small subdomains it
+        # adds an eighth to a third to the work.
+        costly_rings = self.order == 2 or self.block == 3
+        one_ring = costly_rings and options.preset == "tuned" and not coupled
         defaults = {"overlap": 1} if one_ring else {}
         method = resolve(
             options, block=self.block, planar=planar, coupled=coupled, defaults=defaults
