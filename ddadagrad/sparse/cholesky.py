@@ -17,6 +17,8 @@ from ddadagrad.sparse.substitution import substitute, substitute_one
 _WORK_PER_FLOP = 0.04
 _WORK_PER_FILL = 16.0
 _COLUMN_WORK_PER_FILL = 0.25
+# A factor holds on to its work space for the next one, if that has at most so many entries.
+_MOST_KEPT_ROOM = 2**21
 
 
 class CostEstimate(NamedTuple):
@@ -75,7 +77,8 @@ class Factor:
             self._panels = allocate(int(plan.panels[-1]), zeroed=True)
         self._panels[analysis.entries] = values
         room = np.zeros(4, np.int32), np.array(list(b"LRTN"), np.uint8), np.array([1.0, -1.0, 0.0])
-        updates = allocate(analysis.room)
+        updates = allocate(analysis.room) if not spent or spent._updates is None else spent._updates
+        self._updates: Vector | None = updates if analysis.room <= _MOST_KEPT_ROOM else None
         self.least_pivot = factorise(analysis.fronts, plan, self._panels, updates, room)
         self.definite = self.least_pivot > 0
 

@@ -76,15 +76,20 @@ class Gathering:
             team.send(item, 0)
         return []
 
+    def _swap(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
+        if outgoing or incoming:
+            self.layout.team.swap(outgoing, incoming)
+
     def _hand_out(self, parts: list[Array], out: Array) -> Array:
         """Write the first rank's `parts` into the owners' `out`, and update its ghosts."""
-        team = self.layout.team
-        for rank, part in zip(self._owners, parts[1:], strict=True):
-            team.send(part, rank)
-        if self.layout.owned:
-            own = team.receive(0) if team.rank else parts[0]
-            out[: len(own)] = own
-        self.layout.update_ghosts(out)
+        layout = self.layout
+        own = out[: layout.owned_nodes * (len(out) // max(layout.nodes, 1))]
+        if layout.team.rank == 0:
+            own[:] = parts[0]
+            self._swap(dict(zip(self._owners, parts[1:], strict=True)), {})
+        elif layout.owned:
+            self._swap({}, {0: own})
+        layout.update_ghosts(out)
         return out
 
     def values(self, matrix: BlockMatrix) -> Vector:
@@ -96,9 +101,15 @@ class Gathering:
 
     def gather(self, *vectors: Vector) -> Array:
         """Return whole vectors as rows; on other ranks, nothing."""
-        pieces = self._collect(np.stack([vector[: self.layout.owned] for vector in vectors]))
-        whole = np.empty((len(vectors), self.layout.total if pieces else 0))
-        for variables, piece in zip(self._variables, pieces, strict=True):
+        layout, count = self.layout, len(vectors)
+        own = np.stack([vector[: layout.owned] for vector in vectors], dtype=float)
+        if layout.team.rank > 0:
+            self._swap({0: own} if layout.owned else {}, {})
+            return np.empty((count, 0))
+        pieces = [np.empty((count, len(variables))) for variables in self._variables[1:]]
+        self._swap({}, dict(zip(self._owners, pieces, strict=True)))
+        whole = np.empty((count, layout.total))
+        for variables, piece in zip(self._variables, [own, *pieces], strict=True):
             whole[:, variables] = piece
         return whole
 

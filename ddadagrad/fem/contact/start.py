@@ -15,6 +15,9 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 # The guess only has to be near, so its rounds end after this many, or once no more than this share
 # of the nodes in contact changes.
 _ROUNDS, _SETTLED_SHARE = 15, 0.03
+# Coarse levels cannot resolve the edge of the contact, so the number of nodes in it may only swing.
+# The rounds also end once it has turned from rising to falling, or back, so many times.
+_MOST_SWINGS = 2
 # The first guess takes the nodes whose gap exceeds the least by at most this share of the way to
 # the mean gap, so that a body which touches nothing yet is still held.
 _NEAR_SHARE = 0.1
@@ -46,7 +49,7 @@ def _guess(hierarchy: Hierarchy, linear: DiscreteProblem, basis: ChangeOfBasis) 
     (nearest,) = team.reduce(np.array([bounds.max(initial=-math.inf)]), np.maximum)
     total, count = team.sum(bounds[own].sum(), own.sum())
     near = nearest + _NEAR_SHARE * (total / count - nearest) if count else 0.0
-    active = bounds >= min(0.0, near)
+    active, counts = bounds >= min(0.0, near), []
     for _ in range(_ROUNDS):
         lower, upper = linear.lower.copy(), linear.upper.copy()
         lower[normals], upper[normals] = np.where(active, bounds, [[-math.inf], [math.inf]])
@@ -60,7 +63,9 @@ def _guess(hierarchy: Hierarchy, linear: DiscreteProblem, basis: ChangeOfBasis) 
             return None
         pressed = basis.coordinates(u)[normals] <= bounds
         changed, count = team.sum((pressed != active)[own].sum(), pressed[own].sum())
-        if not count or changed <= _SETTLED_SHARE * count:
+        counts.append(count)
+        swings = np.count_nonzero(np.diff(np.diff(counts) > 0))
+        if not count or changed <= _SETTLED_SHARE * count or swings >= _MOST_SWINGS:
             break
         active = pressed
     u = rough.solve_projections(hierarchy, 0, pinned)
