@@ -91,7 +91,9 @@ class Cutter:
 
     def cut(self) -> None:
         """Check, order and partition the mesh."""
-        self.levels, self._origin = self._supply.whole(self._distribution, self._problem.refine)
+        self.levels, self._origin = self._supply.whole(
+            self._distribution.parts, self._problem.refine
+        )
 
     def _files(self) -> Iterator[tuple[str, dict[str, Array]]]:
         origin, base = self._origin, self.levels[-1]

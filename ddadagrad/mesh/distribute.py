@@ -1,6 +1,6 @@
 """Partition a coarse mesh on rank 0, deal out its pieces, and refine them where they land."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,8 +28,6 @@ from ddadagrad.subspaces.grids import COARSEST_NODES, SHARED_NODES, Grid, agglom
 CELLS_PER_PART = 400
 _NODES_PER_PART = {2: 50, 3: 125}
 _FEWEST_CELLS = 2000
-# A node with a condition of contact has mortar integrals and long rows: the work of so many others.
-_CONTACT_WEIGHT = 8
 # A piece that has more than this share of a mesh may keep all of that mesh's memory.
 _MOSTLY = 0.8
 
@@ -130,14 +128,6 @@ def _cells_at_nodes(mesh: Mesh) -> Array:
     return np.bincount(corners, minlength=len(mesh.keys))
 
 
-def _with_contact(sizes: Array, mesh: Mesh, paired: Sequence[PairedNames]) -> Array:
-    """Weigh the nodes that carry conditions of contact, so that their parts get fewer others."""
-    carries = np.zeros(len(sizes), bool)
-    for names in paired:
-        carries[Pair.of(mesh, names).slave] = True
-    return np.where(carries, _CONTACT_WEIGHT * sizes, sizes)
-
-
 def _is_shared(level: MeshLevel) -> bool:
     """Say whether every rank holds a coarse level. A planar one has half the entries a node."""
     planar = isinstance(level.shape, Mesh) and level.shape.dimension == 2
@@ -145,12 +135,7 @@ def _is_shared(level: MeshLevel) -> bool:
 
 
 def labelled_levels(
-    base: Mesh,
-    refinements: int,
-    parts: int,
-    stored: Array | None,
-    file_nodes: int,
-    paired: Sequence[PairedNames] = (),
+    base: Mesh, refinements: int, parts: int, stored: Array | None, file_nodes: int
 ) -> list[MeshLevel]:
     """Refine as far as a good partition needs, and partition. The finest level comes first."""
     chain, unused = (
@@ -179,10 +164,6 @@ def labelled_levels(
         labels = stored[public_numbers(mesh.keys, file_nodes)].astype(np.int32)
     elif parts > 1:
         sizes = _cells_at_nodes(mesh) if len(chain) <= refinements else None
-        if paired:
-            sizes = _with_contact(
-                np.ones(len(mesh.keys), int) if sizes is None else sizes, mesh, paired
-            )
         labels = partition(chain[0].graph.pattern(), parts, symmetric=True, sizes=sizes)
     else:
         return chain

@@ -67,14 +67,13 @@ class FileSupply(MeshSupply):
     def _prepared(self, raw: RawMesh) -> tuple[Mesh, KeyedRows | None]:
         return curved(prepared(raw, self._names), raw)
 
-    def whole(self, distribution: Distribution, refinements: int) -> tuple[list[MeshLevel], Origin]:
+    def whole(self, parts: int, refinements: int) -> tuple[list[MeshLevel], Origin]:
         """On rank 0 alone, prepare and partition the whole mesh. The finest level comes first."""
         raw, self._raw = self._raw, None
         assert raw is not None
         (mesh, middles), points = self._prepared(raw), raw.points
         del raw
-        parts, paired = distribution.parts, distribution.paired
-        levels = labelled_levels(mesh, refinements, parts, self._stored, len(points), paired)
+        levels = labelled_levels(mesh, refinements, parts, self._stored, len(points))
         return levels, Origin(len(points), slice(None), points, middles)
 
     def _is_worth_scattering(self, parts: int) -> bool:
@@ -97,7 +96,7 @@ class FileSupply(MeshSupply):
             if raw:
                 origin = Origin(len(raw.points), slice(None), raw.points, None)
             return Delivery([level], origin._replace(middles=middles))
-        chain, origin = team.on_root(lambda: self.whole(distribution, refinements)) or ([], origin)
+        chain, origin = team.on_root(lambda: self.whole(parts, refinements)) or ([], origin)
         levels = distribution.dealt(chain, refinements)
         return Delivery(levels, origin._replace(middles=team.broadcast(origin.middles)))
 

@@ -56,9 +56,9 @@ def serial_seconds(problem: str, size: dict[str, int], ranks: int) -> float:
     for _ in range(3):
         began = time.thread_time()
         found = find_problem(problem, size.get("cells"), size.get("refine"), team)
-        distribution = Distribution(team, ranks, 1 + Settings.overlap, found.paired)
-        chain, _ = file_supply(found, None, team).whole(distribution, found.refine)
+        chain, _ = file_supply(found, None, team).whole(ranks, found.refine)
         partitioned = time.thread_time()
+        distribution = Distribution(team, ranks, 1 + Settings.overlap, found.paired)
         next(distribution.subdomains_shares(chain, found.refine))
         # This has cut the halves that rank 0 keeps. It also cuts those that it sends.
         times.append(partitioned - began + 2 * (time.thread_time() - partitioned))
