@@ -15,6 +15,7 @@ from ddadagrad.gallery import aniso, indpines
 from ddadagrad.gallery.task import Task
 from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.io.image_file import read_image
+from ddadagrad.learning.data import samples_of
 from ddadagrad.learning.epochs import Epochs, Measure, Rows
 from ddadagrad.learning.models import Loss
 from ddadagrad.learning.network import Network
@@ -30,6 +31,14 @@ from ddadagrad.solver.start import Start
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 
+class _Default(int):
+    """A number that can be told from an equal one that the caller gave."""
+
+
+# A DataLoader's own batch size overrides this, but not the caller's.
+_BATCH_SIZE = _Default(128)
+
+
 def _method(options: Options) -> Training:
     method = resolve(options, defaults=network_options(options.preset, options.method))
     for name, needed in NETWORK_NEEDS.items():
@@ -41,11 +50,11 @@ def _method(options: Options) -> Training:
 def train(
     model: torch.nn.Module,
     loss: Loss,
-    data: Sequence[torch.Tensor],
+    data: Any,
     *,
     method: str = "adagb2",
     learning_rate: float = 0.01,
-    batch_size: int = 128,
+    batch_size: int = _BATCH_SIZE,
     epochs: float = 100,
     decay_at: Sequence[float] = (),
     bounds: Any = None,
@@ -57,6 +66,7 @@ def train(
 ) -> Result:
     """Train a model in place, on loss(model, *batch). An epoch is one unit of parallel cost.
 
+    `data` is some tensors, a Dataset or a DataLoader.
     Each epoch adds a row to the history, with what `measure(model)` returns. The run has
     converged once `until(rows)` is true. The rate falls tenfold at each epoch in `decay_at`.
     """
@@ -66,12 +76,11 @@ def train(
         rate = checked_number("learning_rate", learning_rate, float, 1e-300, 1e300)
         training = _method(Options.of({"method": method, "gamma": rate, **options}))
         budget = checked_number("epochs", epochs, float, 0)
-        tensors = [torch.as_tensor(each) for each in ([data] if torch.is_tensor(data) else data)]
-        if len({len(each) for each in tensors}) != 1 or not len(tensors[0]):
-            raise InputError("data must be tensors with the same number of samples, at least 1")
-        size = min(checked_number("batch_size", batch_size, int, 1), len(tensors[0]))
-        source = Network(model, loss, tensors, size, bounds, training, team)
-        hierarchy, share = Hierarchy(source), size / len(tensors[0])
+        samples = samples_of(data)
+        wanted = (samples.batch_size or batch_size) if batch_size is _BATCH_SIZE else batch_size
+        size = min(checked_number("batch_size", wanted, int, 1), samples.count)
+        source = Network(model, loss, samples, size, bounds, training, team)
+        hierarchy, share = Hierarchy(source), size / samples.count
 
         def decide(rows: Rows) -> str | None:
             asked = callback is not None and asks_to_stop(callback(dict(rows[-1])))

@@ -34,7 +34,7 @@ class Epochs(Stateful):
     ) -> None:
         self.hierarchy, self.share, self.measure, self.decide = hierarchy, share, measure, decide
         self.decay_at, self._rate, self._first_rate = decay_at, rate, rate.value
-        self._models = network.models
+        self._models, self._shares = network.models, network.shares
         self.rows: Rows = []
         self.status: str | None = None
 
@@ -74,6 +74,7 @@ class Epochs(Stateful):
     def dump(self, state: State) -> None:
         """Add the history, the places in the streams of batches, and the modules' buffers."""
         state.facts |= {"epochs": self.rows, "batch_size": self._models[0].batches.size}
+        state.facts["batch_shares"] = self._shares
         state.facts["batches"] = [model.batches.drawn for model in self._models]
         state.arrays |= {name: buffer.numpy() for name, buffer in self._buffers().items()}
 
@@ -82,7 +83,8 @@ class Epochs(Stateful):
         if state.facts["batch_size"] != self._models[0].batches.size:
             raise InputError(f"it was made with batch_size = {state.facts['batch_size']}")
         model, drawn, saved = self._models[0], state.facts["batches"][0], state.vectors["exact_g"]
-        gradient = np.empty(len(saved))
+        # Dropout and batch norms make the gradient depend on how its batch was shared.
+        gradient, model.shares = np.empty(len(saved)), state.facts.get("batch_shares", 1)
         for earlier in reversed(range(max(drawn - _MOST_UNDONE, 0), drawn)):
             model.batches.drawn = earlier
             model.gradient(state.vectors["x"], gradient)
@@ -95,7 +97,7 @@ class Epochs(Stateful):
         """Take back what `dump` added."""
         self.rows = state.facts["epochs"]
         for model, drawn in zip(self._models, state.facts["batches"], strict=True):
-            model.batches.drawn = drawn
+            model.batches.drawn, model.shares = drawn, self._shares
         for name, buffer in self._buffers().items():
             buffer.copy_(torch.from_numpy(state.arrays[name]))
         self._set_rate()

@@ -11,8 +11,10 @@ import torch
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.model import DivisibleModel, LocalModel
 from ddadagrad.errors import InputError
+from ddadagrad.learning.data import Samples
 from ddadagrad.learning.stack import trainable
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.team import Team
 
 Loss = Callable[..., torch.Tensor]
 
@@ -20,23 +22,30 @@ Loss = Callable[..., torch.Tensor]
 class Batches:
     """Draws without replacement. Batch k depends on the seed and on k alone."""
 
-    def __init__(self, data: Sequence[torch.Tensor], size: int, seed: tuple[int, int]) -> None:
-        self.data, self.size, self.seed = data, size, seed
+    def __init__(self, samples: Samples, size: int, seed: tuple[int, int]) -> None:
+        self.samples, self.size, self.seed = samples, size, seed
         self.drawn = 0
         self._order: tuple[int, Any] = (-1, None)
 
-    def latest(self) -> list[torch.Tensor]:
-        """Return the last batch again, and seed dropout and the like as for it."""
-        epoch, turn = divmod(self.drawn - 1, len(self.data[0]) // self.size)
+    def latest(self, share: int = 0, shares: int = 1) -> list[Any]:
+        """Return the last batch again, or a share of it, and seed dropout and the like for that."""
+        epoch, turn = divmod(self.drawn - 1, self.samples.count // self.size)
         if self._order[0] != epoch:
-            shuffled = np.random.default_rng([*self.seed, epoch]).permutation(len(self.data[0]))
+            shuffled = np.random.default_rng([*self.seed, epoch]).permutation(self.samples.count)
             self._order = epoch, torch.from_numpy(shuffled)
-        torch.default_generator.manual_seed(hash((*self.seed, self.drawn)))
+        torch.default_generator.manual_seed(hash((*self.seed, self.drawn)) + share)
         rows = self._order[1][turn * self.size : (turn + 1) * self.size]
-        return [tensor.index_select(0, rows) for tensor in self.data]
+        return self.samples.batch(rows[share::shares])
+
+
+def _flat(tensors: Sequence[torch.Tensor]) -> Vector:
+    pieces = [each.detach().double().reshape(-1).numpy() for each in tensors]
+    return np.concatenate([np.empty(0), *pieces])
 
 
 def _load(parameters: Sequence[torch.Tensor], x: Array) -> None:
+    if not parameters:
+        return
     pieces = torch.split(torch.from_numpy(x), [each.numel() for each in parameters])
     with torch.no_grad():
         for parameter, piece in zip(parameters, pieces, strict=True):
@@ -53,18 +62,25 @@ def _differentiate(value: Any, parameters: Sequence[torch.Tensor], out: Array) -
 
 
 class NetworkModel(DivisibleModel):
-    """Each gradient is of a new mini-batch."""
+    """Each gradient is of a new mini-batch.
+
+    A batch is split into so many `shares`, which the team's ranks take in turn. The gradient is
+    their mean, weighted by their samples, and so are buffers such as a batch norm's statistics.
+    """
 
     epsilon = float(np.finfo(np.float32).eps)
 
-    def __init__(self, module: torch.nn.Module, loss: Loss, batches: Batches) -> None:
-        self.module, self.loss, self.batches = module, loss, batches
+    def __init__(
+        self, module: torch.nn.Module, loss: Loss, batches: Batches, team: Team | None = None
+    ) -> None:
+        self.module, self.loss, self.batches, self._team = module, loss, batches, team or Team()
+        self.shares = 1
         self.parameters = list(trainable(module).values())
         self.ends = np.cumsum([each.numel() for each in self.parameters])
 
     def flat(self) -> Vector:
         """Return the module's parameters as one vector."""
-        return torch.cat([each.detach().double().reshape(-1) for each in self.parameters]).numpy()
+        return _flat(self.parameters)
 
     def load(self, x: Array) -> None:
         """Put a vector into the module's parameters."""
@@ -74,7 +90,23 @@ class NetworkModel(DivisibleModel):
         """Write the gradient at x into out."""
         self.load(x)
         self.batches.drawn += 1
-        _differentiate(self.loss(self.module, *self.batches.latest()), self.parameters, out)
+        if self.shares == 1:
+            _differentiate(self.loss(self.module, *self.batches.latest()), self.parameters, out)
+        else:
+            self._shared_gradient(out)
+
+    def _shared_gradient(self, out: Array) -> None:
+        """Sum the gradient and the buffers over the ranks, in one reduction."""
+        team, size = self._team, self.batches.size
+        buffers = [each for each in self.module.buffers() if each.is_floating_point()]
+        sums = np.zeros(len(out) + sum(each.numel() for each in buffers))
+        for share in range(team.rank, self.shares, team.size):
+            batch = self.batches.latest(share, self.shares)
+            _differentiate(self.loss(self.module, *batch), self.parameters, out)
+            sums += len(range(share, size, self.shares)) / size * np.append(out, _flat(buffers))
+        team.reduce(sums)
+        out[:] = sums[: len(out)]
+        _load(buffers, sums[len(out) :])
 
     def part(self, nodes: Array | None, layout: Layout) -> "Layers":
         """Return the model on some whole parameters."""
@@ -100,7 +132,7 @@ class Layers(LocalModel):
         self._frozen = [
             m for m in whole.module.modules() if own.isdisjoint(map(id, m.parameters()))
         ]
-        self._batch: list[torch.Tensor] = []
+        self._batch: list[Any] = []
         self._outputs: list[Any] = []
         self._turn, self._nested = 0, False
 

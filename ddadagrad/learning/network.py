@@ -1,7 +1,7 @@
 """A network as a discretisation: shallower copies are its levels, groups of layers its parts."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.learning.data import Samples
 from ddadagrad.learning.models import Batches, Loss, NetworkModel
 from ddadagrad.learning.optimizer import representable
 from ddadagrad.learning.stack import shallower, trainable
@@ -56,13 +57,16 @@ def _box(module: torch.nn.Module, bounds: Any) -> tuple[Vector, Vector]:
 
 
 class Network:
-    """Every rank holds the whole network and data, and trains its own subdomains."""
+    """Every rank holds the whole network and data, and trains its own subdomains.
+
+    With no subdomains, the ranks share each batch instead.
+    """
 
     def __init__(
         self,
         module: torch.nn.Module,
         loss: Loss,
-        data: Sequence[torch.Tensor],
+        samples: Samples,
         batch_size: int,
         bounds: Any,
         method: Method,
@@ -74,11 +78,15 @@ class Network:
         settings = method.settings
         self.subdomains = count_subdomains(settings, team.size) if settings.decomposed else 1
         self.labels = layer_labels(module, self.subdomains)
+        # A batch norm needs two samples, and every rank must count the same batches.
+        shared = not settings.decomposed and batch_size >= 2 * team.size
+        self.shares = team.size if shared else 1
         self.models: list[NetworkModel] = []
         self.grids: list[Grid] = []
         while True:
-            batches = Batches(data, batch_size, (settings.seed, len(self.models)))
-            self.models.append(NetworkModel(module, loss, batches))
+            batches = Batches(samples, batch_size, (settings.seed, len(self.models)))
+            self.models.append(NetworkModel(module, loss, batches, team))
+            self.models[-1].shares = self.shares
             size = int(self.models[-1].ends[-1])
             wanted = settings.multilevel and len(self.models) < (settings.levels or math.inf)
             below = shallower(module) if wanted else None

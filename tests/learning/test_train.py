@@ -89,10 +89,11 @@ def test_a_checkpoint_made_with_the_first_releases_defaults_resumes(tmp_path):
 
 
 def test_a_subdomain_runs_its_frozen_layers_once_and_gets_the_true_gradient():
+    from ddadagrad.learning.data import samples_of
     from ddadagrad.learning.models import Batches, NetworkModel
 
     model, data = regression()
-    whole = NetworkModel(model, square_error, Batches(data, 256, (0, 0)))
+    whole = NetworkModel(model, square_error, Batches(samples_of(data), 256, (0, 0)))
     x, full = whole.flat(), np.empty(whole.ends[-1])
     nodes = np.arange(whole.ends[5], whole.ends[7])
     part, local = whole.part(nodes, None), np.empty(len(nodes))
@@ -258,3 +259,60 @@ def test_ranks_agree_and_the_loss_falls(comm, name, size, measure, ratios):
     np.testing.assert_allclose(results[0].x, results[1].x, atol=1e-12, equal_nan=False)
     first, *_, last = results[0].history[measure]
     assert ratios[0] < last / first < ratios[1]
+
+
+class Pairs(torch.utils.data.Dataset):
+    def __init__(self, inputs, targets):
+        self.inputs, self.targets = inputs, targets
+
+    def __len__(self):
+        return len(self.inputs)
+
+    def __getitem__(self, number):
+        return self.inputs[number], self.targets[number]
+
+
+def test_a_dataset_and_a_loader_train_as_their_tensors_do():
+    def trained(wrap, **options):
+        model, data = regression()
+        return ddadagrad.train(model, square_error, wrap(data), epochs=2, **options).x
+
+    loading, expected = torch.utils.data, trained(tuple, batch_size=32)
+    np.testing.assert_array_equal(trained(lambda data: Pairs(*data), batch_size=32), expected)
+    np.testing.assert_array_equal(trained(lambda d: loading.DataLoader(Pairs(*d), 32)), expected)
+    weighted = loading.WeightedRandomSampler(torch.ones(256), 256)
+    with pytest.raises(ddadagrad.InputError, match="WeightedRandomSampler"):
+        trained(lambda data: loading.DataLoader(Pairs(*data), 32, sampler=weighted))
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.parametrize("method", ["adagb2", "ml"])
+def test_ranks_share_each_batch(comm, method):
+    def trained(ranks):
+        (model, data), seen = regression(), set()
+
+        def loss(module, inputs, targets):
+            seen.add(len(inputs))
+            return square_error(module, inputs, targets)
+
+        options = {"method": method, "batch_size": 60, "max_cycles": 2, "comm": ranks}
+        return ddadagrad.train(model.double(), loss, [d.double() for d in data], **options).x, seen
+
+    (shared, sizes), (alone, _) = trained(comm), trained(MPI.COMM_SELF)
+    assert sizes == {60 // comm.size}
+    np.testing.assert_allclose(shared, alone, atol=1e-8)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_ranks_end_with_one_batch_norm_and_resume_from_one_ranks_checkpoint(comm, shared_path):
+    def trained(**options):
+        model, data = regression()
+        model = nn.Sequential(nn.BatchNorm1d(3), nn.Dropout(0.1), model)
+        result = ddadagrad.train(model, square_error, data, checkpoint=shared_path, **options)
+        return result.cycles, model[0].running_var.tolist()
+
+    if comm.rank == 0:
+        trained(max_cycles=3, comm=MPI.COMM_SELF)
+    comm.Barrier()
+    assert comm.allgather(outcome := trained(max_cycles=6, resume=True)) == [outcome] * comm.size
+    assert outcome[0] == 6
