@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from ddadagrad.algebraic.checker import check_gradient as check_gradient
     from ddadagrad.api.callables import Solver as Solver
     from ddadagrad.api.callables import minimize as minimize
+    from ddadagrad.api.callables import partition_graph as partition_graph
     from ddadagrad.api.callables import solve_quadratic as solve_quadratic
     from ddadagrad.api.mesh import MeshSolver as MeshSolver
     from ddadagrad.api.mesh import solve as solve
@@ -38,6 +39,7 @@ _HOMES = {
     "TaoSolver": "interop.petsc_interface",
     "check_gradient": "algebraic.checker",
     "minimize": "api.callables",
+    "partition_graph": "api.callables",
     "scipy_method": "interop.scipy_interface",
     "solve": "api.mesh",
     "solve_petsc": "interop.petsc_interface",

@@ -92,3 +92,9 @@ def test_the_fenicsx_beam_has_the_energy_that_snes_finds():
     first, second = (float(run.stdout.split()[-1]) for run in runs)
     assert first == pytest.approx(second, rel=1e-7)
     assert int(re.search(r"iterations (\d+)", runs[0].stdout)[1]) <= 7
+
+
+def test_a_halo_exchange_gives_the_same_on_any_ranks(tmp_path):
+    (alone,), (spread,) = (lines_of("halo_exchange.py", tmp_path, ranks) for ranks in (1, 2))
+    assert alone[0] == spread[0] == "converged"
+    assert int(alone[5]) == int(spread[5]) > 0

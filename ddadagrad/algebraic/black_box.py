@@ -9,12 +9,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ddadagrad.algebraic.agreement import as_on_first_rank, require_alike
 from ddadagrad.algebraic.blocks import BLOCK_SIZES, evident_block_size, nodal, points_behind
 from ddadagrad.algebraic.callables import UserGradient, keeps_imaginary_parts
 from ddadagrad.algebraic.coarsening import transfers_for, whole_grids
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian, values_on
-from ddadagrad.algebraic.inputs import checked_matrix, checked_table, symmetric_pattern
-from ddadagrad.arrays import Array, SciPyMatrix, Vector
+from ddadagrad.algebraic.inputs import (
+    checked_labels,
+    checked_matrix,
+    checked_table,
+    symmetric_pattern,
+)
+from ddadagrad.arrays import Array, Box, SciPyMatrix, Vector
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.errors import InputError
 from ddadagrad.methods.method import Method
@@ -43,6 +49,7 @@ class Structure:
     block_size: object = None
     coordinates: object = None
     near_null_space: object = None
+    partition: object = None
     # A quadratic's full matrix, checked.
     dense: Array | None = None
 
@@ -62,7 +69,9 @@ class BlackBox:
         """Set up. A vector for a model is the gradient at zero of a quadratic with this Hessian."""
         self.team, self.box, self.structure, self.size = team, box, structure, len(x0)
         self.user = model if isinstance(model, UserGradient) else None
-        self.noise = self._noise(self.user, x0) if self.user else 0.0
+        # The ranks among which the variables are spread.
+        self.holders = Team()
+        self.noise = self._noise(x0, options)
         pattern = self._pattern(x0)
         transfers = self._transfers()
         self.block, self._points = (
@@ -72,40 +81,61 @@ class BlackBox:
         settings = self.method.settings
         if transfers and pattern is None and not structure.coarse_gradients:
             raise InputError("transfers need sparsity, hessian or coarse_gradients")
+        labels = None if structure.partition is None else self._node_labels()
         if pattern is None:
-            if (settings.subdomains or 1) > 1:
+            if (settings.subdomains or 1) > 1 or labels is not None:
                 raise InputError("subdomains need the pattern of the Hessian: give sparsity")
             pattern, self.subdomains = sparse.eye_array(self.size, format="csr"), 1
             assert self.user is not None
             self.model: DivisibleModel = self.user
             self.curvature: AssembledCurvature | None = None
         else:
-            self.subdomains = count_subdomains(settings, team.size)
+            stored = None if labels is None else int(labels.max()) + 1
+            self.subdomains = count_subdomains(settings, team.size, stored)
             pattern = nodal(pattern, self.block)
             matrix = BlockMatrix(Graph.of(pattern), Layout.whole(pattern.shape[0], self.block))
             self.model, self.curvature = self._models(model, matrix)
-        self._dense = None if structure.dense is None else DenseStep(structure.dense)
-        self.labels = team.from_root(lambda: partition(pattern, self.subdomains))
+        self._dense: DenseStep | None = (
+            None if structure.dense is None else DenseStep(structure.dense)
+        )
+        self.labels = team.from_root(
+            lambda: partition(pattern, self.subdomains) if labels is None else labels
+        )
         if isinstance(model, UserGradient):
             owners = rank_of_subdomain(self.labels, self.subdomains, team.size)
             model.own_rows = np.flatnonzero(np.repeat(owners == team.rank, self.block))
-        if self.curvature and settings.multilevel and not transfers:
-            transfers = self._own_transfers(x0)
+        large = self.size > COARSEST_NODES * self.block
+        if self.curvature and self._needs_levels and large and not transfers:
+            transfers = transfers_for(self._couplings(x0), self._points, COARSEST_NODES)
         self.grids = whole_grids(pattern, transfers, self.block)
         self.posed_grids = 1 + len(structure.coarse_gradients or ())
 
-    def _noise(self, user: UserGradient, x0: Vector) -> float:
+    @property
+    def _needs_levels(self) -> bool:
+        """Under noise, levels serve the stochastic steps that follow the quasi-Newton ones."""
+        method = self.method
+        return method.settings.multilevel or (self.noise > 0 and method.averages_noise)
+
+    def adopt(self, x: Vector, box: Box) -> Vector:
+        """Take the bounds for the next solve, and return its start. This is collective."""
+        x, (self.box[0][:], self.box[1][:]) = as_on_first_rank(self.team, x, box)
+        return x
+
+    def _noise(self, x0: Vector, options: Options) -> float:
         """Return the size of the gradient's random error, from two calls at one point."""
-        first, second = np.empty((2, self.size))
+        user, (first, second) = self.user, np.empty((2, self.size))
+        if user is None:
+            return 0.0
         user.gradient(x0, first)
         user.gradient(x0, second)
-        user.epsilon = self.team.broadcast(user.epsilon)
-        if not np.isfinite(first).all():
-            return 0.0
-        spread = float(np.linalg.norm(first - second)) / math.sqrt(2)
+        user.epsilon = float(self.team.reduce(np.array([user.epsilon]), np.maximum)[0])
+        with np.errstate(all="ignore"):
+            difference = first - second
+            spread, size = np.sqrt(self.holders.sum(difference @ difference / 2, first @ first))
         # Sums in a varying order, as on threads, are not noise worth the name.
-        rounding = 1e3 * user.epsilon * np.linalg.norm(first)
-        return spread if spread > rounding else 0.0
+        noisy = options.values.get("stochastic", True) and spread > 1e3 * user.epsilon * size
+        user.note_noise(float(spread) if noisy else 0.0)
+        return user.noise
 
     def _hessian_at(self, x: Vector) -> SciPyMatrix:
         hessian = self.structure.hessian
@@ -126,13 +156,36 @@ class BlackBox:
         if not known:
             return None
         pattern = symmetric_pattern(*known)
-        if structure.hessian is None and np.diff(pattern.indptr).max() > COARSEST_NODES:
-            warnings.warn("sparsity has a row too dense to colour, and is not used", stacklevel=2)
-            return None
-        return pattern
+        return (
+            None if self._is_too_dense(np.diff(pattern.indptr).max() > COARSEST_NODES) else pattern
+        )
+
+    def _is_too_dense(self, has_long_row: bool) -> bool:
+        if self.structure.hessian is not None or not has_long_row:
+            return False
+        warnings.warn("sparsity has a row too dense to colour, and is not used", stacklevel=2)
+        return True
 
     def _nodes(self, pattern: SciPyMatrix) -> tuple[int, Array | None]:
         """Return the unknowns a node, and the nodes' places if the caller has told them."""
+        holders, modes = self.holders, None
+        with holders.together():
+            block, points = self._told_nodes()
+            if self.structure.near_null_space is not None:
+                modes = checked_table(self.structure.near_null_space, "near_null_space")
+                if len(modes) != self.size:
+                    raise InputError(
+                        f"near_null_space needs {self.size} rows, and a column for each mode"
+                    )
+        if holders.largest(block or 0) != -holders.largest(-(block or 0)):
+            raise InputError("the ranks differ in their unknowns a node")
+        if block is None and pattern.shape[1] > COARSEST_NODES:
+            block = evident_block_size(pattern, holders)
+        if modes is not None and points is None:
+            points = points_behind(modes, block or 1, holders)
+        return (block, points) if block and block <= max(BLOCK_SIZES) else (1, None)
+
+    def _told_nodes(self) -> tuple[int | None, Array | None]:
         structure, size, block, points = self.structure, self.size, None, None
         if structure.block_size is not None:
             block = checked_number("block_size", structure.block_size, int, 1)
@@ -146,14 +199,14 @@ class BlackBox:
                     f"coordinates is {len(points)} by {points.shape[1]}, but needs a row for each "
                     f"node of the {size} unknowns, and a column for each axis"
                 )
-        if block is None and size > COARSEST_NODES:
-            block = evident_block_size(pattern, Team())
-        if structure.near_null_space is not None:
-            modes = checked_table(structure.near_null_space, "near_null_space")
-            if len(modes) != size:
-                raise InputError(f"near_null_space needs {size} rows, and a column for each mode")
-            points = points_behind(modes, block or 1, Team()) if points is None else points
-        return (block, points) if block and block <= max(BLOCK_SIZES) else (1, None)
+        return block, points
+
+    def _node_labels(self) -> Array:
+        """A node goes with its first variable, and subdomains that keep no node are dropped."""
+        with self.team.together():
+            labels = checked_labels(self.structure.partition, self.size)
+        require_alike(self.team, "partition", labels.astype(float))
+        return np.unique(labels[:: self.block], return_inverse=True)[1].astype(np.int32)
 
     def _transfers(self) -> list[SciPyMatrix]:
         transfers: list[SciPyMatrix] = []
@@ -215,18 +268,19 @@ class BlackBox:
         quadratic = Quadratic(matrix, model)
         return quadratic, quadratic
 
-    def _own_transfers(self, x0: Vector) -> list[SciPyMatrix]:
-        if self.size <= COARSEST_NODES * self.block:
-            return []
+    def _couplings(self, x0: Vector) -> SciPyMatrix:
+        """Return the sizes of B's couplings between nodes, which guide the coarsening."""
         assert self.curvature is not None
-        self.curvature.update(x0)
+        with self.model.on_sample(0):
+            self.curvature.update(x0)
         matrix, movable = self.curvature.matrix, self.box[0] < self.box[1]
         couplings = matrix.numbered()
         sizes, (rows, columns) = abs(matrix.values[couplings.data]), couplings.tocoo().coords
         # A coupling that happens to vanish at the start is still one.
-        couplings.data = (sizes + 1e-8 * (sizes.max() or 1.0)) * (movable[rows] & movable[columns])
+        least = 1e-8 * (sizes.max(initial=0) or 1.0)
+        couplings.data = (sizes + least) * (movable[rows] & movable[columns])
         couplings.eliminate_zeros()
-        return transfers_for(nodal(couplings, self.block), self._points, COARSEST_NODES)
+        return nodal(couplings, self.block)
 
     def pose(self, depth: int) -> DiscreteProblem:
         """Return the problem, or one of the caller's coarse models, which have no bounds."""

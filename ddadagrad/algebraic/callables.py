@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,17 +36,49 @@ class UserGradient(DivisibleModel):
     """Calls the functions on copies of x, in the caller's shape, and gives all ranks one answer.
 
     With `rows`, each rank evaluates its own rows. Otherwise rank 0 evaluates them all, so that a
-    noisy gradient cannot lead the ranks apart.
+    noisy gradient cannot lead the ranks apart. With a `seed`, the function also takes a random
+    generator; each rank then draws a sample of its own, and all get their mean.
     """
 
-    def __init__(
-        self, function: Callable[[Array], Any], shape: tuple[int, ...], team: Team
-    ) -> None:
+    repeatable = False
+
+    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...], team: Team) -> None:
         self.function, self.shape, self.team = function, shape, team
         self.rows: Callable[[Array, Array], Any] | None = None
         self.product: Callable[[Array, Array], Any] | None = None
         self.own_rows: Array | None = None
         self.last = np.zeros(math.prod(shape))
+        self.seed: int | None = None
+        self.noise = 0.0
+        self._held_sample: int | None = None
+
+    @contextmanager
+    def on_sample(self, number: int) -> Iterator[None]:
+        """Within this context, a seeded gradient uses one sample, apart from the run's own."""
+        self._held_sample = number
+        try:
+            yield
+        finally:
+            self._held_sample = None
+
+    def note_noise(self, size: float) -> None:
+        """Take note of the 2-norm of the gradient's random error."""
+        self.noise = size
+
+    @property
+    def noise_in_differences(self) -> float:
+        """That norm, or zero where the two gradients of a difference have the same error."""
+        return 0.0 if self.seed is not None and self._held_sample is not None else self.noise
+
+    def _call(self, point: Array) -> Any:
+        if self.seed is None:
+            return self.function(point)
+        held = self._held_sample is not None
+        number = self.samples if self._held_sample is None else self._held_sample
+        self.samples += not held
+        return self.function(
+            point, np.random.default_rng([self.seed, self.team.rank, held, number])
+        )
 
     def evaluate(self, x: Array, rows: Array | None = None) -> Array:
         """Return some rows of the gradient, or all, without communication."""
@@ -53,7 +86,7 @@ class UserGradient(DivisibleModel):
         if self.rows and rows is not None:
             values = fitted(self.rows(point, rows.copy()), len(rows), "gradient_rows")
         else:
-            answer = self.function(point)
+            answer = self._call(point)
             values = fitted(answer, len(x), "the gradient")
             if np.squeeze(answer).shape not in (np.squeeze(point).shape, (len(x),)):
                 raise InputError(f"the gradient has the shape {np.shape(answer)}, not {self.shape}")
@@ -74,6 +107,8 @@ class UserGradient(DivisibleModel):
         with self.team.together():
             if self.rows and self.own_rows is not None:
                 out[self.own_rows] = self.evaluate(x, self.own_rows) if len(self.own_rows) else 0
+            elif self.seed is not None:
+                out[:] = self.evaluate(x) / self.team.size
             elif self.team.rank == 0:
                 out[:] = self.evaluate(x)
         self.team.reduce(out)
@@ -88,7 +123,7 @@ class UserGradient(DivisibleModel):
         """Write the Hessian's product with a direction into out."""
         out[:] = self.team.from_root(lambda: self.multiply(x, direction))
 
-    def part(self, nodes: Array | None, layout: Layout) -> "GradientPart":
+    def part(self, nodes: Array | None, layout: Layout) -> LocalModel:
         """Return the model on some variables."""
         return GradientPart(
             self, np.arange(layout.size) if nodes is None else layout.variables(nodes)
@@ -126,9 +161,14 @@ class GradientPart(LocalModel):
         out[:] = self.whole.multiply(self._embedded(x), spread)[self.nodes]
 
 
+def typical_size(x: Vector, lower: Vector, upper: Vector) -> float:
+    """Return the mean size of some variables or, if they are all zero, a guess from their box."""
+    return float(abs(x).sum() / max(len(x), 1) or min(np.max(upper - lower, initial=0.0), 1.0))
+
+
 def probe_point(x: Vector, lower: Vector, upper: Vector, relative: float) -> Vector:
     """Return a point near x, in the box, at which every variable that can move has moved."""
-    size = relative * np.maximum(abs(x), abs(x).mean() or min(np.max(upper - lower), 1.0))
+    size = relative * np.maximum(abs(x), typical_size(x, lower, upper))
     upward = (upper - x >= size) | (upper - x >= x - lower)
     return np.clip(x + np.where(upward, size, -size), lower, upper)
 

@@ -7,27 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ddadagrad.algebraic.callables import UserGradient, probe_point
-from ddadagrad.arrays import Array, Index, SciPyMatrix, Vector, as_index
+from ddadagrad.algebraic.colouring import colours_of
+from ddadagrad.algebraic.noisy_hessian import long_probe, regularised
+from ddadagrad.arrays import Array, SciPyMatrix, Vector
 from ddadagrad.core.model import AssembledCurvature
 from ddadagrad.core.work import WorkCount
-from ddadagrad.jit import kernel
 from ddadagrad.sparse.matrix import BlockMatrix
-
-
-@kernel
-def _colour(starts: Index, columns: Index) -> Array:
-    """Give different colours to any two columns that meet in a row."""
-    nodes = len(starts) - 1
-    colours, barred_for = np.full(nodes, nodes), np.full(nodes + 1, -1)
-    for node in range(nodes):
-        for row in columns[starts[node] : starts[node + 1]]:
-            for other in columns[starts[row] : starts[row + 1]]:
-                barred_for[colours[other]] = node
-        colour = 0
-        while barred_for[colour] == node:
-            colour += 1
-        colours[node] = colour
-    return colours
 
 
 def values_on(pattern: SciPyMatrix, matrix: SciPyMatrix) -> Vector:
@@ -80,28 +65,48 @@ class ColouredHessian(GivenHessian):
         self.model, self.box = model, box
         self.tally = WorkCount(matrix.layout.size)
         starts, columns = self._pattern.indptr, self._pattern.indices
-        self._colours = _colour(as_index(starts), as_index(columns))
-        numbered = sparse.csr_array((np.arange(len(columns)), columns, starts))
+        self._colours = colours_of(self._pattern, matrix.layout)
+        self._count = matrix.layout.team.largest(self._colours.max(initial=0)) + 1
+        numbered = sparse.csr_array((np.arange(len(columns)), columns, starts), self._pattern.shape)
         self._mirror = numbered.T.tocsr().data
 
-    def _values(self, x: Vector) -> Vector:
-        model, colours = self.model, self._colours
-        responses, here = np.empty((colours.max() + 1, len(x))), np.empty(len(x))
-        steps = np.ones(len(x))
-        if not model.product:
-            model.gradient(x, here)
-            probe = probe_point(x, *self.box, 10 * math.sqrt(model.epsilon))
-            steps = probe - x
-        self.tally.evaluations += len(responses) + (not model.product)
+    def _gradient(self, x: Vector) -> Vector:
+        self.tally.evaluations += 1
+        self.model.gradient(x, out := np.empty(len(x)))
+        return out
+
+    def _products(self, x: Vector) -> Array:
+        responses = np.empty((self._count, len(x)))
+        self.tally.evaluations += len(responses)
         for colour, response in enumerate(responses):
-            if model.product:
-                model.hessian_product(x, (colours == colour).astype(float), response)
-            else:
-                model.gradient(np.where(colours == colour, probe, x), response)
+            self.model.hessian_product(x, (self._colours == colour).astype(float), response)
+        return responses
+
+    def _differences(self, x: Vector, noise: float) -> tuple[Array, Vector]:
+        """Return the gradient's change for each colour, and the step of each variable."""
+        colours, here, layout = self._colours, self._gradient(x), self.matrix.layout
+        if noise:
+            probe = long_probe(self._gradient, x, here, self.box, colours == 0, noise, layout)
+        else:
+            probe = probe_point(x, *self.box, 10 * math.sqrt(self.model.epsilon))
+        layout.update_ghosts(probe)
+        points = (np.where(colours == colour, probe, x) for colour in range(self._count))
+        responses = np.array([self._gradient(point) for point in points])
+        with np.errstate(all="ignore"):
+            return responses - here, probe - x
+
+    def _values(self, x: Vector) -> Vector:
+        if self.model.product:
+            noise, responses, steps = 0.0, self._products(x), np.ones(len(x))
+        else:
+            noise = self.model.noise_in_differences / math.sqrt(self.matrix.layout.total)
+            responses, steps = self._differences(x, noise)
         rows, columns = self._pattern.tocoo().coords
         with np.errstate(all="ignore"):
-            responses -= 0.0 if model.product else here
-            values = responses[colours[columns], rows] / steps[columns]
+            values = responses[self._colours[columns], rows] / steps[columns]
             # A fixed variable cannot be probed, and its row and column are never used.
             values[steps[columns] == 0] = math.nan
+            if noise:
+                errors = math.sqrt(2) * noise / abs(steps)
+                return regularised(values, rows, columns, self._mirror, errors, self.matrix.layout)
             return (values + values[self._mirror]) / 2

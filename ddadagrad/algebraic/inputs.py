@@ -34,10 +34,11 @@ def refuse_first(bad: Array, values: Array, title: str) -> None:
 
 
 def checked_vector(given: Any, title: str, size: int | None = None) -> Vector:
-    """Return a flat array of finite numbers."""
+    """Return a flat array of finite numbers: so many, or else at least one."""
     vector = real_array(given, title).ravel()
-    if len(vector) != (size or len(vector) or 1):
-        raise InputError(f"{title} has {len(vector)} entries, but needs {size or 'at least 1'}")
+    if len(vector) != (max(len(vector), 1) if size is None else size):
+        wanted = "at least 1" if size is None else size
+        raise InputError(f"{title} has {len(vector)} entries, but needs {wanted}")
     refuse_first(~np.isfinite(vector), vector, title)
     return vector
 
@@ -46,6 +47,15 @@ def checked_table(given: Any, title: str) -> Array:
     """Return rows of finite numbers. A flat array is one column."""
     flat = checked_vector(given, title)
     return flat.reshape(np.shape(given)[0] if np.ndim(given) else 1, -1)
+
+
+def checked_labels(given: Any, size: int) -> Array:
+    """Return a subdomain's number for each variable. The numbers run from zero, with no gap."""
+    labels = checked_vector(given, "partition", size)
+    refuse_first((labels < 0) | (labels >= size) | (labels % 1 != 0), labels, "partition")
+    for part in np.flatnonzero(np.bincount(labels.astype(int)) == 0)[:1]:
+        raise InputError(f"partition gives no variable to subdomain {part}")
+    return labels.astype(np.int32)
 
 
 def _side(given: Any, size: int, title: str, absent: float) -> Vector:
@@ -122,7 +132,13 @@ def require_symmetric(matrix: Any) -> None:
 
 
 def checked_matrix(
-    given: Any, title: str, rows: int | None, *, square: bool = True, finite: bool = True
+    given: Any,
+    title: str,
+    rows: int | None,
+    *,
+    columns: int | None = None,
+    square: bool = True,
+    finite: bool = True,
 ) -> Any:
     """Return a matrix in canonical compressed rows, keeping stored zeros."""
     if hasattr(given, "matvec"):
@@ -132,7 +148,10 @@ def checked_matrix(
     if given.ndim != 2 or np.iscomplexobj(given):
         raise InputError(f"{title} must be a real matrix")
     height, width = given.shape
-    if height != (rows or height or 1) or width != (height if square else width or 1):
+    if columns is not None:
+        if (height, width) != (rows, columns):
+            raise InputError(f"{title} is {height} by {width}, but must be {rows} by {columns}")
+    elif height != (rows or height or 1) or width != (height if square else width or 1):
         wanted = f"{rows or 'n'} by {rows or 'n' if square else 'm'}"
         raise InputError(f"{title} is {height} by {width}, but must be {wanted}")
     matrix = sparse.csr_array(given, dtype=float, copy=True)

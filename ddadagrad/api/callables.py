@@ -1,4 +1,4 @@
-"""`minimize`, `solve_quadratic` and `Solver`: problems that every rank holds whole."""
+"""`minimize`, `solve_quadratic` and `Solver`: problems from callables and matrices."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -7,24 +7,35 @@ from typing import Any
 
 import numpy as np
 
+from ddadagrad.algebraic.agreement import as_on_first_rank, require_alike
 from ddadagrad.algebraic.black_box import BlackBox, Structure
 from ddadagrad.algebraic.callables import UserGradient
+from ddadagrad.algebraic.distributed import CollectiveGradient, DistributedBox
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian
-from ddadagrad.algebraic.inputs import checked_bounds, checked_quadratic, checked_vector, real_array
-from ddadagrad.arrays import Array, Box, Vector
+from ddadagrad.algebraic.inputs import (
+    checked_bounds,
+    checked_matrix,
+    checked_quadratic,
+    checked_vector,
+    real_array,
+    symmetric_pattern,
+)
+from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.result import Result
 from ddadagrad.errors import InputError
 from ddadagrad.io.checkpoint import checkpoints_for
 from ddadagrad.methods.direct import may_solve_densely
 from ddadagrad.methods.options import Options
+from ddadagrad.methods.settings import Settings, checked_number
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.driver import drive
 from ddadagrad.solver.monitor import Callback
 from ddadagrad.solver.start import Start, nested_start
+from ddadagrad.sparse.partition import partition
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
-Gradient = Callable[[Array], Any]
+Gradient = Callable[..., Any]
 _SAME: Any = object()
 
 
@@ -51,6 +62,9 @@ class Solver:
         block_size: int | None = None,
         coordinates: Any = None,
         near_null_space: Any = None,
+        partition: Any = None,
+        seeded: bool = False,
+        distributed: bool = False,
         comm: Any = None,
         **options: Any,
     ) -> None:
@@ -59,7 +73,7 @@ class Solver:
             team = Team(comm)
             with team.together():
                 shape = real_array(x0, "x0").shape or (1,)
-            model = UserGradient(_function(gradient), shape, team)
+            model = _user_gradient(gradient, shape, team, distributed=distributed)
             model.rows, model.product = gradient_rows, hessian_product
             structure = Structure(
                 sparsity,
@@ -69,8 +83,13 @@ class Solver:
                 block_size,
                 coordinates,
                 near_null_space,
+                partition,
             )
-            self._set_up(model, x0, bounds, structure, Options.of(options), team)
+            checked = Options.of(options)
+            if seeded and gradient_rows:
+                raise InputError("a seeded gradient is called whole, so it takes no gradient_rows")
+            model.seed = checked.values.get("seed", Settings.seed) if seeded else None
+            self._set_up(model, x0, bounds, structure, checked, team, distributed)
 
     def _set_up(
         self,
@@ -80,19 +99,20 @@ class Solver:
         structure: Structure,
         options: Options,
         team: Team,
+        distributed: bool,
     ) -> None:
         began, self._comm = time.perf_counter(), team.given
         with team.together():
-            x = checked_vector(x0, "x0")
+            x = checked_vector(x0, "x0", np.size(x0) if distributed else None)
             box = checked_bounds(bounds, len(x))
         self._shape = np.shape(x0) or (1,)
-        x, box = _as_on_first_rank(team, x, box)
-        self._first = self._x = np.clip(x, *box)
-        self._source = source = BlackBox(model, self._x, box, structure, options, team)
-        if source.user and team.size > 1 and not (source.noise or source.user.rows):
-            with team.together():
-                first = source.user.evaluate(self._x)
-            _require_alike(team, "gradient", first)
+        if not distributed:
+            x, box = as_on_first_rank(team, x, box)
+        self._x, kind = np.clip(x, *box), DistributedBox if distributed else BlackBox
+        self._source = source = kind(model, self._x, box, structure, options, team)
+        self._first, user = source.adopt(self._x, box), source.user
+        if user and team.size > source.holders.size:
+            _require_one_gradient(user, self._x)
         self._hierarchy = Hierarchy(source)
         self._store = checkpoints_for(self._hierarchy, self._name)
         tally = self._hierarchy.top.tally
@@ -115,12 +135,13 @@ class Solver:
         with abort_on_error(self._comm):
             with source.team.together():
                 x = self._x if x0 is None else checked_vector(x0, "x0", source.size)
-                box = source.box if bounds is _SAME else checked_bounds(bounds, source.size)
+                box = source.box[0][: source.size], source.box[1][: source.size]
+                box = box if bounds is _SAME else checked_bounds(bounds, source.size)
             if gradient is not None and source.user:
                 if source.user.rows:
                     raise InputError("a new gradient would not match gradient_rows")
                 source.user.function = _function(gradient)
-            x, (source.box[0][:], source.box[1][:]) = _as_on_first_rank(source.team, x, box)
+            x = source.adopt(x, box)
             if self._warm and isinstance(source.curvature, GivenHessian):
                 source.curvature.forget()
             start = Start(x, reference=self._first, rule=None if self._warm else nested_start)
@@ -132,38 +153,26 @@ class Solver:
         return str(self._hierarchy)
 
 
+def _require_one_gradient(user: UserGradient, x: Vector) -> None:
+    """Compare the ranks' gradients, unless they are samples or only rows of them will be used."""
+    if not (user.noise or user.rows or user.seed is not None):
+        with user.team.together():
+            first = user.evaluate(x)
+        require_alike(user.team, "gradient", first)
+
+
+def _user_gradient(
+    gradient: Gradient, shape: tuple[int, ...], team: Team, *, distributed: bool
+) -> UserGradient:
+    if team.sum(bool(distributed))[0] not in (0, team.size):
+        raise InputError("distributed=True must be given on all ranks or on none")
+    return (CollectiveGradient if distributed else UserGradient)(_function(gradient), shape, team)
+
+
 def _function(gradient: Gradient) -> Gradient:
     if not callable(gradient):
         raise InputError(f"the gradient must be a function, not {type(gradient).__name__}")
     return gradient
-
-
-def _as_on_first_rank(team: Team, x: Vector, box: Box) -> tuple[Vector, Box]:
-    """Ranks that drew different random starts must still solve one problem."""
-    if len(set(team.allgather(len(x)))) > 1:
-        raise InputError("every rank must pass the whole of x0, of one size")
-    _require_alike(team, "bounds", *box)
-    return team.broadcast((x, box))
-
-
-def _require_alike(team: Team, what: str, *vectors: Vector) -> None:
-    """All ranks solve one problem together, so a rank with its own would get another's answer."""
-    if team.size == 1:
-        return
-    alike = team.allgather(all(map(_is_close, vectors, team.broadcast(vectors))))
-    if not all(alike):
-        raise InputError(
-            f"rank {alike.index(False)} and rank 0 differ in their {what}, but solve one "
-            "problem together. For one problem a rank, pass comm=MPI.COMM_SELF"
-        )
-
-
-def _is_close(own: Vector, first: Vector) -> bool:
-    """Allow for the round-off of sums that ranks may take in different orders."""
-    largest = np.max(abs(first), initial=0, where=np.isfinite(first))
-    return own.shape == first.shape and np.allclose(
-        own, first, rtol=1e-5, atol=1e-9 * largest, equal_nan=True
-    )
 
 
 def minimize(
@@ -208,25 +217,40 @@ class QuadraticSolver(Solver):
         comm: Any,
         options: Options,
         structure: Structure | None = None,
+        *,
+        distributed: bool = False,
     ) -> None:
         with abort_on_error(comm):
-            team = Team(comm)
+            team, is_operator = Team(comm), hasattr(matrix, "matvec")
             with team.together():
-                matrix = checked_quadratic(
-                    matrix, may_be_dense=not structure and may_solve_densely(options)
-                )
-                size = matrix.shape[0]
+                if is_operator and not distributed and len(set(matrix.shape)) != 1:
+                    raise InputError(
+                        f"the operator has the shape {matrix.shape}, but must be square"
+                    )
+                if not (is_operator or distributed):
+                    may_be_dense = not structure and may_solve_densely(options)
+                    matrix = checked_quadratic(matrix, may_be_dense=may_be_dense)
+                size = np.shape(matrix)[0] if np.ndim(matrix) or is_operator else 0
                 rhs = rhs if np.ndim(rhs) else np.full(size, rhs)
                 self.offset = -checked_vector(rhs, "rhs", size)
                 x0 = np.zeros(size) if x0 is None else checked_vector(x0, "x0", size)
-            _require_alike(team, "matrix or rhs", matrix @ np.cos(np.arange(size)), self.offset)
+            if not distributed:
+                require_alike(team, "matrix or rhs", matrix @ np.cos(np.arange(size)), self.offset)
             model: UserGradient | Vector = self.offset
-            if isinstance(matrix, np.ndarray):
-                model = UserGradient(lambda x: matrix @ x + self.offset, (size,), team)
+            if is_operator:
+                model = self._by_products(matrix, team, distributed=distributed)
+            elif isinstance(matrix, np.ndarray) and not distributed:
+                model = self._by_products(matrix, team, distributed=False)
                 structure = Structure(dense=matrix)
             else:
                 structure = replace(structure or Structure(), hessian=matrix)
-            self._set_up(model, x0, bounds, structure, options, team)
+            self._set_up(model, x0, bounds, structure or Structure(), options, team, distributed)
+
+    def _by_products(self, matrix: Any, team: Team, *, distributed: bool) -> UserGradient:
+        offset = self.offset
+        return _user_gradient(
+            lambda x: matrix @ x + offset, offset.shape, team, distributed=distributed
+        )
 
 
 def solve_quadratic(
@@ -238,12 +262,20 @@ def solve_quadratic(
     callback: Callback | None = None,
     **more: Any,
 ) -> Result:
-    """Minimise ½xᵀAx - bᵀx within bounds, for a symmetric matrix A, sparse or dense."""
+    """Minimise ½xᵀAx - bᵀx within bounds, for a symmetric A: sparse, dense or an operator."""
     comm = world() if (given := more.pop("comm", None)) is None else given
     names = [each.name for each in fields(Structure) if each.name != "dense"]
     known = {name: more.pop(name) for name in names if name in more}
     structure = Structure(**known) if known else None
     for name in ("hessian_product", "gradient_rows"):  # the matrix gives both
         more.pop(name, None)
-    solver = QuadraticSolver(matrix, rhs, bounds, x0, comm, Options.of(more), structure)
-    return solver.solve(callback=callback)
+    distributed = bool(more.pop("distributed", False))
+    arguments = matrix, rhs, bounds, x0, comm, Options.of(more), structure
+    return QuadraticSolver(*arguments, distributed=distributed).solve(callback=callback)
+
+
+def partition_graph(sparsity: Any, parts: int) -> Array:
+    """Return METIS's subdomain, from 0 to parts - 1, for each row of a square pattern."""
+    pattern = symmetric_pattern(checked_matrix(sparsity, "sparsity", None))
+    count = checked_number("parts", parts, int, 1, pattern.shape[0])
+    return partition(pattern, count, symmetric=True)

@@ -13,7 +13,7 @@ _SOLVER_FLAGS = {
         ("method", "NAME", "adagb2, ml, dd or ml-dd (default)"),
         ("preset", "NAME", "tuned (default) or paper"),
         ("subdomains", "M", "at least one a rank (default: one a rank)"),
-        ("overlap", "K", "rings of cells around each subdomain (default: 2; 1 at second order)"),
+        ("overlap", "K", "rings of cells around each subdomain (default: 1 or 2)"),
         ("schwarz", "NAME", "as, ras, wras (default), ash, rash or wash"),
         ("direct-solver", "NAME", "auto (default), builtin or mumps"),
         ("sync", "HOW", "sum the subdomains' steps by neighbor messages (default) or allreduce"),
@@ -21,11 +21,13 @@ _SOLVER_FLAGS = {
     "stopping": (
         ("tol", "T", "stop when the criticality is at most T"),
         ("rtol", "R", "stop when the scaled criticality has fallen by the factor R"),
+        ("error-tol", "E", "stop when the estimated relative error is at most E"),
         ("max-cycles", "N", "give up after N cycles on the finest level"),
         ("max-time", "SECONDS", "give up after this long"),
     ),
     "noise": (
         ("noise", "VARIANCE", "add Gaussian noise to each gradient"),
+        ("stochastic", "BOOL", "false takes the noise as it comes, with no averaging"),
         ("noise-decay", "RATE", "multiply the variance by exp(-RATE * cycle)"),
         ("seed", "N", "seed of the noise (default: 0)"),
     ),

@@ -21,6 +21,10 @@ class Model(Protocol):
     is_quadratic: bool = False
     # Whether the gradient within `linearised` is just a product with B.
     can_linearise: bool = False
+    # Whether the gradient at a point is known to be the same each time. A caller's may be noisy.
+    repeatable: bool = True
+    # How many samples a gradient that takes seeds from us has drawn.
+    samples: int = 0
 
     def gradient(self, x: Array, out: Array) -> None:
         """Write the gradient at x into out, equal on all copies of a node."""
@@ -32,6 +36,14 @@ class Model(Protocol):
     def linearised(self, x: Vector, g: Vector) -> AbstractContextManager[None]:
         """Within this context, give g + B(y − x) as the gradient at y. A quadratic already does."""
         return nullcontext()
+
+    def on_sample(self, number: int) -> AbstractContextManager[None]:
+        """Within this context, a gradient that takes seeds from us uses one and the same sample."""
+        return nullcontext()
+
+    def note_noise(self, size: float) -> None:
+        """Take note of the 2-norm of the gradient's random error, which differences must exceed."""
+        return
 
 
 class LocalModel(Model, Protocol):

@@ -9,10 +9,11 @@ from scipy import sparse
 
 from ddadagrad.algebraic.hessians import GivenHessian
 from ddadagrad.algebraic.inputs import checked_bounds, refuse_first
+from ddadagrad.algebraic.spread_matrix import Held
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.model import DivisibleModel
 from ddadagrad.errors import InputError
-from ddadagrad.interop.petsc_grids import distributed_grids, fetched, nodes_of
+from ddadagrad.interop.petsc_grids import distributed_grids, nodes_of, spread
 from ddadagrad.methods.options import Options
 from ddadagrad.methods.quasi_newton import quasi_newton_options
 from ddadagrad.methods.resolve import resolve
@@ -27,7 +28,7 @@ from ddadagrad.subspaces.models import Quadratic
 class PetscProblem(DivisibleModel):
     """Its own model too. Each rank's part of the vector, with overlap, is one subdomain."""
 
-    posed_grids = 1
+    posed_grids, repeatable = 1, False
 
     def __init__(
         self,
@@ -97,9 +98,9 @@ class PetscProblem(DivisibleModel):
         if self._update:
             self._x.array[:] = x[: self.layout.owned]
             self._update(self._x, self._hessian)
-        return fetched(
-            self._hessian, self.layout.variables(self.layout.keys.astype(int)), square=True
-        )
+        matrix, layout = spread(self._hessian, self.team), self.layout
+        ghosts = layout.variables(layout.keys[layout.owned_nodes :].astype(int))
+        return matrix.among(Held(matrix.ownership.own, ghosts))
 
     def gradient(self, x: Array, out: Array) -> None:
         """Write the gradient at x into out."""

@@ -100,8 +100,9 @@ class Checkpoints:
                     digests[name] = file_digest(draft / name)
             reports = team.gather((digests, bool(state.local)))
             every = {name: digest for part, _ in reports for name, digest in part.items()}
-            # Version 2 adds only these two things, so without them older releases can resume.
-            needs_2 = STEP_SEGMENTS in state.facts or any(has_local for _, has_local in reports)
+            # Version 2 adds only these things, so without them older releases can resume.
+            needs_2 = STEP_SEGMENTS in state.facts or "averaging" in state.facts
+            needs_2 |= any(has_local for _, has_local in reports)
             team.on_root(lambda: self._publish(draft, state.facts, every, 2 if needs_2 else 1))
         finally:
             if team.rank == 0:

@@ -79,6 +79,16 @@ class Method(ABC):
         return False
 
     @property
+    def averages_noise(self) -> bool:
+        """Whether a run turns to averaging once its progress drowns in noise.
+
+        The paper's steps take noise as it comes, and simulated noise that decays needs no mean.
+        """
+        settings = self.settings
+        wanted = settings.stochastic is not False and not settings.noise_decay
+        return wanted and self.scales_variables and settings.preset == "tuned"
+
+    @property
     def averages_subdomains(self) -> bool:
         """Whether the subdomains' steps are averaged, where the paper adds them."""
         return False

@@ -7,6 +7,8 @@ from typing import Any
 from ddadagrad.errors import unknown_name
 from ddadagrad.methods.settings import OPTION_NAMES, Settings, checked
 
+TOLERANCES = "tol", "rtol", "error_tol"
+
 
 @dataclass(frozen=True)
 class Options:
@@ -37,6 +39,6 @@ class Options:
 
     def over(self, problems: "Options") -> "Options":
         """Override a problem's own options."""
-        if self.values.keys() & {"tol", "rtol"}:  # else its other tolerance could end the run
-            problems = problems.without("tol", "rtol")
+        if self.values.keys() & set(TOLERANCES):  # else another of its own could end the run
+            problems = problems.without(*TOLERANCES)
         return Options({**problems.values, **self.values})

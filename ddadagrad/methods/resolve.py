@@ -66,8 +66,10 @@ def resolve(
         filled["coarse_model"] = "galerkin"
     kind, noisy = METHODS[(filled | given).get("step", Settings.step)], bool(chosen.noise or noise)
     filled |= kind.defaults(chosen, noisy=noisy)
-    if noisy and not chosen.noise_decay:
+    if noisy and not chosen.noise_decay and chosen.error_tol is None:
         filled["max_cycles"] = _CYCLES_IN_NOISE
+    elif chosen.error_tol is not None and (noisy or kind is QuasiNewton):
+        filled["max_cycles"] = Settings.max_cycles
     settings = Settings(**(filled | given))
     _check_together(settings)
     method = kind(settings, noise)

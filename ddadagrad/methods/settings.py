@@ -23,7 +23,7 @@ def _count(default: int | None, least: int, *, most: int = 2**63 - 1) -> Any:
     return field(default=default, metadata={"kind": int, "least": least, "most": most})
 
 
-def _switch(default: bool) -> Any:
+def _switch(default: bool | None) -> Any:
     return field(default=default, metadata={"kind": bool})
 
 
@@ -41,6 +41,7 @@ class Settings:
 
     tol: float | None = _number(None)
     rtol: float | None = _number(None)
+    error_tol: float | None = _number(None, 1e-300)
     max_cycles: int = _count(1_000_000, 0)
     max_time: float = _number(math.inf)
 
@@ -48,6 +49,8 @@ class Settings:
     checkpoint_every: int | None = _count(None, 1)
     resume: bool = _switch(False)
 
+    # None has the solver find out whether the gradient is noisy.
+    stochastic: bool | None = _switch(None)
     noise: float = _number(0.0, most=1e300)
     noise_decay: float = _number(0.0, most=1e300)
     seed: int = _count(0, 0)

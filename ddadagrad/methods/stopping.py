@@ -22,6 +22,8 @@ _EPSILON = sys.float_info.epsilon
 _PATIENCE_AT_ROUND_OFF, _PATIENCE = 20, 500
 # It has also stalled once this many cycles give the very same measures.
 _IDLE_CYCLES = 10
+# `error_tol` must hold for the estimates of so many cycles in a row.
+_AGREEING_ESTIMATES = 3
 # An answer whose relative error from round-off alone is larger than this is no success.
 _USELESS_ERROR = 0.05
 
@@ -37,6 +39,8 @@ class StoppingTest(ABC):
         self, level: Level, tol: float | None, rtol: float | None, reference: Criticality
     ) -> None:
         self.tol, self.rtol, self.reference = tol, rtol, reference
+        # A bound on the estimated error, which takes the place of the default test.
+        self.error_tol: float | None = None
         self.best, self.cycles_since_best = math.inf, 0
         # The relative error of the start, if an earlier solve has left it known.
         self.first_error: float | None = None
@@ -68,10 +72,18 @@ class StoppingTest(ABC):
 
     def _is_met(self, recent: Sequence[Criticality]) -> bool:
         now = recent[-1]
+        if self.error_tol and self._is_accurate(recent, self.error_tol):
+            return True
         if self.by_default:
-            return now.plain == 0 or self._meets_default(recent)
+            return now.plain == 0 or (not self.error_tol and self._meets_default(recent))
         absolute = self.tol is not None and now.plain <= self.tol
         return absolute or (self.rtol is not None and self._fell(now, self.rtol))
+
+    def _is_accurate(self, recent: Sequence[Criticality], error_tol: float) -> bool:
+        """One estimate may be far too small, so the last few must all be within the tolerance."""
+        ends = range(len(recent) - _AGREEING_ESTIMATES + 1, len(recent) + 1)
+        enough = len(_moves(recent)) >= _AGREEING_ESTIMATES
+        return enough and all(self.error_estimate(recent[:end]) <= error_tol for end in ends)
 
     @abstractmethod
     def _meets_default(self, recent: Sequence[Criticality]) -> bool:
@@ -204,7 +216,8 @@ class ErrorTest(StoppingTest):
 
     def _status_without_progress(self, recent: Sequence[Criticality]) -> str | None:
         if self.at_round_off(recent):
-            if self.by_default and self.round_off(recent[-1]) < _USELESS_ERROR:
+            wanted = self.error_tol or _USELESS_ERROR
+            if self.by_default and self.round_off(recent[-1]) < wanted:
                 return "converged"
             if self.cycles_since_best >= 3:
                 return "stalled"

@@ -1,16 +1,19 @@
 """One solve on a hierarchy: start or resume a run, monitor its cycles, and report."""
 
+import math
 import time
 from contextlib import nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from ddadagrad.arrays import copied
 from ddadagrad.core.box import measure, on_bound, start_at
 from ddadagrad.core.result import Result
+from ddadagrad.methods.statistical import StatisticalTest
 from ddadagrad.methods.stopping import DEFAULT_ERROR
 from ddadagrad.parallel.signals import deferring_signals
+from ddadagrad.solver.model_metric import ModelMetric
 from ddadagrad.solver.monitor import Callback, Limits, Monitor, Store
 from ddadagrad.solver.run import Run
 from ddadagrad.solver.start import Start
@@ -43,6 +46,10 @@ def _begin(hierarchy: Hierarchy, start: Start) -> Run:
 def _remarks(run: Run, status: str, error: float) -> tuple[str, ...]:
     """Explain an estimated error that is larger than the status would suggest."""
     stopping, recent = run.stopping, run.trend.measures
+    if isinstance(stopping, StatisticalTest):
+        known = f"a relative error of about {error:.1e}" if error < math.inf else "an unknown error"
+        advice = "" if status == "converged" else " Set error_tol to end at a given error."
+        return (f"The gradient is noisy, so x is a mean of iterates, with {known}.{advice}",)
     if status not in ("converged", "stalled") or error <= 10 * DEFAULT_ERROR:
         return ()
     if 2 * stopping.round_off(recent[-1]) >= error or stopping.at_round_off(recent):
@@ -99,7 +106,9 @@ def drive(
     hierarchy.noise.cycle = 0
     with deferring_signals() if store else nullcontext():
         run = monitor.resumed() or _begin(hierarchy, start)
-        run.adapt = hierarchy.adapt
+        run.stopping.error_tol, watch = settings.error_tol, monitor.watch
+        run.adapt = None if watch and watch.metric else hierarchy.adapt
+        run.review = watch.review if watch else None
         status = run.finish(0 if start.bounded is False else limits.cycles, monitor)
         if start.bounded is False:
             status = "unbounded"
@@ -120,7 +129,11 @@ def drive(
     cost, parallel_cost = hierarchy.work.costs(team)
     cycle, plain, relative, clock = np.array(monitor.rows).T
     setup_seconds, seconds = team.reduce(np.array([setup_seconds, seconds]), np.maximum).tolist()
-    levels = hierarchy.work.table(team)
+    levels, cycled = hierarchy.work.table(team), hierarchy
+    if watch and isinstance(watch.metric, ModelMetric) and watch.metric.hierarchy:
+        cycled = watch.metric.hierarchy
+        levels += tuple(replace(row, name=f"model, {row.name}") for row in cycled.work.table(team))
+        cycled.release()
     hierarchy.work.reset()
     return Result(
         x=copied(level.x[: layout.owned]),
@@ -133,7 +146,7 @@ def drive(
         unknowns=layout.total,
         active=int(layout.team.sum(active)[0]),
         ranks=team.size,
-        subdomains=hierarchy.subdomains,
+        subdomains=cycled.subdomains,
         setup_seconds=setup_seconds,
         solve_seconds=seconds,
         levels=levels,
@@ -149,7 +162,7 @@ def drive(
         seconds=split,
         checkpointed=checkpointed,
         error_estimate=error,
-        factorised_level=len(hierarchy.below) if hierarchy.factorised else None,
-        direct_solver=hierarchy.direct_solver,
+        factorised_level=len(cycled.below) if cycled.factorised else None,
+        direct_solver=cycled.direct_solver,
         remarks=(*_remarks(run, status, error), *hierarchy.remarks),
     )

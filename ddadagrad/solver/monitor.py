@@ -12,6 +12,7 @@ from ddadagrad.core.result import Progress
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.signals import stop_requested
+from ddadagrad.solver.noise_watch import NoiseWatch
 from ddadagrad.solver.run import Run
 from ddadagrad.solver.state import captured, restored
 from ddadagrad.subspaces.hierarchy import Hierarchy
@@ -75,6 +76,7 @@ class Monitor:
         if not (callback is None or callable(callback)):
             raise InputError(f"callback must be a function, not {callback!r}")
         self.hierarchy, self.callback, self.store = hierarchy, callback, store
+        self.watch = NoiseWatch.of(hierarchy)
         self.began, self._max_time = time.perf_counter(), max_time
         # For each cycle: its number, the plain and the relative criticality, and the seconds.
         self.rows: list[tuple[int, float, float, float]] = []
@@ -118,7 +120,7 @@ class Monitor:
     def save(self, run: Run) -> None:
         """Write a checkpoint, unless this cycle has one. A resumed run measures it again."""
         if self.store and run.trend.cycle != self._saved_cycle:
-            state = captured(self.hierarchy, run)
+            state = captured(self.hierarchy, run, self.watch)
             state.arrays["history"] = np.array(self.rows)
             if isinstance(self.callback, Stateful):
                 self.callback.dump(state)
@@ -133,7 +135,7 @@ class Monitor:
         try:
             if isinstance(self.callback, Stateful):
                 self.callback.before_load(state)
-            run = restored(self.hierarchy, state)
+            run = restored(self.hierarchy, state, self.watch)
         except InputError as error:
             raise self.store.refusal(str(error)) from None
         if isinstance(self.callback, Stateful):

@@ -35,6 +35,8 @@ class Run:
         self.moved = math.inf
         # Is told how many more cycles seem needed, and says whether it has made them stronger.
         self.adapt: Callable[[float], bool] | None = None
+        # Is shown the stopping test's status, and returns the one that stands.
+        self.review: Callable[[Run, str | None], str | None] | None = None
 
     @classmethod
     def begin(
@@ -73,7 +75,8 @@ class Run:
             now = criticality(level, level.x, exact_gradient(level), self.moved)
             trend.measures = [*trend.measures, now][-_KEPT_MEASURES:]
             request = observer(self, now) if observer else None
-            status = self.stopping.status(trend.measures) or request
+            status = self.stopping.status(trend.measures)
+            status = (self.review(self, status) if self.review else status) or request
             if status in (None, "stalled") and self._is_unbounded():
                 return "unbounded"
             if status or trend.cycle >= max_cycles:

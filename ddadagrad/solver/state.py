@@ -10,6 +10,7 @@ from ddadagrad.core.level import StatefulStep
 from ddadagrad.core.state import State
 from ddadagrad.core.work import WorkCount
 from ddadagrad.errors import InputError
+from ddadagrad.solver.noise_watch import NoiseWatch
 from ddadagrad.solver.run import Run
 from ddadagrad.steps.cycle import CycleStep, Trend
 from ddadagrad.subspaces.direct_level import Choice
@@ -19,10 +20,14 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 _OF_LEVEL = {"x": "x", "g": "g", "weights": "weights", "mobility": "scaling"}
 
 
-def _steps(hierarchy: Hierarchy, run: Run) -> list[CycleStep | StatefulStep]:
+def _steps(
+    hierarchy: Hierarchy, run: Run, watch: NoiseWatch | None
+) -> list[CycleStep | StatefulStep]:
     """List the steps that may have state between two cycles."""
     coarse = (step for each in hierarchy.below for step in each.level.stateful_steps())
     lasting = [step for step in coarse if step.lasts_between_calls]
+    if watch and watch.metric:  # the stochastic step has taken the place of all others
+        return [*run.steps]
     return [*run.steps, *run.level.stateful_steps(), *lasting]
 
 
@@ -31,7 +36,7 @@ def _numbered_tallies(hierarchy: Hierarchy) -> dict[int, WorkCount]:
     return {part.number: part.level.tally for part in parts}
 
 
-def captured(hierarchy: Hierarchy, run: Run) -> State:
+def captured(hierarchy: Hierarchy, run: Run, watch: NoiseWatch | None) -> State:
     """Describe a run whose iterate has just been measured. This is collective."""
     level, stopping, state = run.level, run.stopping, State()
     state.vectors = {stored: getattr(level, name) for stored, name in _OF_LEVEL.items()}
@@ -43,10 +48,13 @@ def captured(hierarchy: Hierarchy, run: Run) -> State:
         "moved": level.layout.team.sum(run.moved)[0],
         "level": [level.unit, level.stiffening, level.weighed],
         "judge": [stopping.reference, stopping.best, stopping.cycles_since_best],
+        "samples": hierarchy.problem.model.samples,
         "last_level": len(hierarchy.below),
         "exact_subdomains": hierarchy.exact_subdomains,
     }
-    for step in _steps(hierarchy, run):
+    if watch:
+        watch.dump(state)
+    for step in _steps(hierarchy, run, watch):
         step.dump(state)
     _capture_work(hierarchy, state)
     return state
@@ -85,11 +93,14 @@ def _check_same_problem(hierarchy: Hierarchy, state: State) -> None:
     vectors = gradient - saved["exact_g"], saved["x"] / saved["mobility"], saved["exact_g"]
     change, *sizes = np.sqrt(team.sum(*(vector[own] @ vector[own] for vector in vectors)))
     precision = max(1e-11, 100 * level.model.epsilon)
-    if not change <= precision * max(sizes) + 10 * hierarchy.problem.noise:
+    noise = hierarchy.problem.noise
+    if "noise" in state.facts and not hierarchy.problem.model.repeatable:
+        noise = max(noise, state.facts["noise"][0])
+    if not change <= precision * max(sizes) + 10 * noise:
         raise InputError("its gradient differs, so the energy, the load, the mesh or the data do")
 
 
-def restored(hierarchy: Hierarchy, state: State) -> Run:
+def restored(hierarchy: Hierarchy, state: State, watch: NoiseWatch | None) -> Run:
     """Put the hierarchy back as it was, on any number of ranks and subdomains.
 
     The facts that are read with a default are those that release 0.1 did not store.
@@ -112,8 +123,13 @@ def restored(hierarchy: Hierarchy, state: State) -> Run:
     measures = [Criticality(*each) for each in facts["measures"]]
     run.trend = Trend(facts["cycle"], measures, overshot=facts["shortened"])
     run.moved = facts.get("moved", math.inf) if level.layout.team.rank == 0 else 0.0
-    for step in _steps(hierarchy, run):
+    if watch:
+        watch.load(run, state)
+    elif "averaging" in facts:
+        raise InputError("it averages noisy samples, which the present options rule out")
+    for step in _steps(hierarchy, run, watch):
         step.load(state)
+    hierarchy.problem.model.samples = facts.get("samples", 0)
     _restore_work(hierarchy, state)
     return run
 

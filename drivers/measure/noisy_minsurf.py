@@ -49,6 +49,16 @@ class Surface:
         value, gradient = self.exact(z)
         return value, gradient + self.rng.normal(0, self.deviation, len(z))
 
+    def pattern(self) -> sparse.csr_array:
+        """Return the Hessian's."""
+        corners = abs(self.dx) + abs(self.dy)
+        return corners.T @ corners
+
+    def solution(self) -> np.ndarray:
+        """Solve with the exact gradient."""
+        box = self.lower, self.upper
+        return ddadagrad.minimize(lambda z: self.exact(z)[1], self.iterate, box, self.pattern()).x
+
     def note(self, z: np.ndarray) -> None:
         """Remember an iterate."""
         self.iterate = z.copy()
@@ -71,8 +81,13 @@ def ours(surface: Surface, **structure: object) -> None:
 
 
 def ours_with_laplacian(surface: Surface) -> None:
-    """Give the Hessian at zero slope, which makes coarse levels possible under noise."""
+    """Give the Hessian at zero slope, which is far too stiff where the surface is steep."""
     ours(surface, hessian=surface.area * (surface.dx.T @ surface.dx + surface.dy.T @ surface.dy))
+
+
+def ours_with_pattern(surface: Surface) -> None:
+    """Give the pattern, on which the Hessian must come from noisy differences."""
+    ours(surface, sparsity=surface.pattern())
 
 
 def lbfgsb(surface: Surface) -> None:
@@ -114,20 +129,25 @@ def main() -> None:
     solvers = {
         "ddadagrad, gradient alone": ours,
         "ddadagrad, with the Laplacian as `hessian`": ours_with_laplacian,
+        "ddadagrad, with `sparsity`": ours_with_pattern,
         "L-BFGS-B": lbfgsb,
         "TAO `bqnls`": bqnls,
     }
     budgets, rows = (30, 100, 300, 1000), []
+    exact = Surface(arguments.cells, 0, 0, 0).solution()
     for title, solver in solvers.items():
-        reached = np.empty((3, len(budgets)))
+        reached, errors = np.empty((2, 3, len(budgets)))
         for seed, column in np.ndindex(reached.shape):
             surface = Surface(arguments.cells, arguments.variance, budgets[column], seed)
             with contextlib.suppress(OutOfCallsError):
                 while surface.calls_left:
                     solver(surface)
             reached[seed, column] = surface.criticality()
-        rows.append([title, *(f"{value:.1e}" for value in np.median(reached, axis=0))])
-    print(table(["true ‖d‖ after", *(f"{budget} calls" for budget in budgets)], rows))
+            errors[seed, column] = np.linalg.norm(surface.iterate - exact) / np.linalg.norm(exact)
+        medians = *np.median(reached, axis=0), np.median(errors[:, -1])
+        rows.append([title, *(f"{value:.1e}" for value in medians)])
+    heads = ["true ‖d‖ after", *(f"{budget} calls" for budget in budgets), "last relative error"]
+    print(table(heads, rows))
 
 
 if __name__ == "__main__":
