@@ -44,7 +44,8 @@ def test_rows_of_a_pattern_give_multigrid(comm, known):
     matrix = (sparse.triu(LAPLACIAN, format="csr") if known == "triangle" else LAPLACIAN)[rows]
     structure = {"hessian": matrix} if known == "hessian" else {"sparsity": matrix}
     start = np.zeros(matrix.shape[0])
-    result = minimize(collective(comm, bratu, rows), start, BOX, distributed=True, **structure)
+    gradient = collective(comm, bratu, rows)
+    result = minimize(gradient, start, BOX, distributed=True, tol=5e-9, **structure)
     assert (result.converged, result.unknowns, result.x.shape) == (True, SIDE**2, start.shape)
     assert result.cycles <= 20
     assert distance_from_critical(comm, result.x) < 1e-8
