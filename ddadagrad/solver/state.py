@@ -68,7 +68,8 @@ def _capture_work(hierarchy: Hierarchy, state: State) -> None:
     state.facts |= {
         "tallies": [asdict(tally) for tally in work.levels],
         "subdomains": hierarchy.subdomains,
-        "subdomain_tallies": {k: v for part in team.allgather(own) for k, v in part.items()},
+        # Only rank 0 writes the facts down, so only it collects these.
+        "subdomain_tallies": {k: v for part in team.gather(own) for k, v in part.items()},
         "retired_tallies": team.broadcast(retired),
     }
     snapshots = np.array(work.snapshots[:-1], dtype=float).reshape(-1, 3)
