@@ -1,6 +1,6 @@
 """What `solve` and `train` report alike."""
 
-from typing import Any
+from typing import Any, TextIO
 
 from ddadagrad.core.result import Result
 
@@ -10,6 +10,12 @@ _REPORTED = (
     "parallel_cost void_calls ranks subdomains setup_seconds solve_seconds seconds traffic"
 )
 RESUME_HINT = "A checkpoint is written: run the same command with --resume to go on."
+
+
+def write_line(text: str, stream: TextIO) -> None:
+    """Write a line and its end at once, since Open MPI can join a part of one to another stream."""
+    stream.write(f"{text}\n")
+    stream.flush()
 
 
 def record_of(result: Result) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from ddadagrad.cli.outcome import write_line
 from ddadagrad.core.result import Progress
 from ddadagrad.methods.settings import Settings
 from ddadagrad.methods.stopping import DEFAULT_RTOL
@@ -29,7 +30,7 @@ class _Log:
         due = now.seconds >= self.last_seconds + _SECONDS_BETWEEN_LINES
         if due or now.cycle <= _EVERY_CYCLE_UNTIL:
             self.last_seconds = now.seconds
-            print(_line(now), file=sys.stderr, flush=True)
+            write_line(_line(now), sys.stderr)
 
 
 def _digits_missing(now: Progress, settings: Settings) -> float:

@@ -14,7 +14,7 @@ from ddadagrad.api.mesh_setup import MeshSetup
 from ddadagrad.api.setup import find_problem, set_up
 from ddadagrad.api.solution import Solution
 from ddadagrad.cli.arguments import solver_options
-from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of
+from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of, write_line
 from ddadagrad.cli.progress import showing
 from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.plots import PLOT_SUFFIXES
@@ -77,9 +77,9 @@ def run(arguments: Namespace, comm: Any) -> int:
     more = {"levels": list(map(asdict, solution.levels)), "peak_memory_bytes": memory}
     if speaks:
         summary = _summary(solution, memory, written)
-        print(summary, file=sys.stderr if arguments.json else sys.stdout, flush=True)
+        write_line(summary, sys.stderr if arguments.json else sys.stdout)
         if arguments.json:
-            print(as_json(record | more), flush=True)
+            write_line(as_json(record | more), sys.stdout)
     return exit_code(solution)
 
 

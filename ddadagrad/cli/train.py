@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ddadagrad.cli.arguments import CHECKPOINT_OPTIONS, TRAINING_FLAGS
-from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of
+from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of, write_line
 from ddadagrad.errors import InputError
 from ddadagrad.io.atomic import check_targets, replacing
 from ddadagrad.io.plots import PLOT_SUFFIXES, write_curves
@@ -75,7 +75,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     if team.rank == 0:
         outcome = "The stopping rule was met." if result.converged else result.message
         outcome = RESUME_HINT if is_paused(result) else outcome
-        print(f"{outcome}\n{_line(last)}", file=sys.stderr if arguments.json else sys.stdout)
+        write_line(f"{outcome}\n{_line(last)}", sys.stderr if arguments.json else sys.stdout)
         if arguments.json:
-            print(as_json(record | {"message": outcome}), flush=True)
+            write_line(as_json(record | {"message": outcome}), sys.stdout)
     return exit_code(result)
