@@ -166,11 +166,16 @@ def typical_size(x: Vector, lower: Vector, upper: Vector) -> float:
     return float(abs(x).sum() / max(len(x), 1) or min(np.max(upper - lower, initial=0.0), 1.0))
 
 
+def moved_by(length: Vector | float, x: Vector, lower: Vector, upper: Vector) -> Vector:
+    """Move each variable up by a length if that fits, and else to the side with more room."""
+    upward = (upper - x >= length) | (upper - x >= x - lower)
+    return np.clip(x + np.where(upward, length, -length), lower, upper)
+
+
 def probe_point(x: Vector, lower: Vector, upper: Vector, relative: float) -> Vector:
     """Return a point near x, in the box, at which every variable that can move has moved."""
     size = relative * np.maximum(abs(x), typical_size(x, lower, upper))
-    upward = (upper - x >= size) | (upper - x >= x - lower)
-    return np.clip(x + np.where(upward, size, -size), lower, upper)
+    return moved_by(size, x, lower, upper)
 
 
 def keeps_imaginary_parts(model: UserGradient, x: Vector, lower: Vector, upper: Vector) -> bool:

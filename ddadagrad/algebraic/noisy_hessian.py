@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ddadagrad.algebraic.callables import typical_size
+from ddadagrad.algebraic.callables import moved_by, typical_size
 from ddadagrad.arrays import Array, Box, Mask, Vector
 from ddadagrad.parallel.layout import Layout
 
@@ -22,12 +22,6 @@ _FIRST_SHARE, _MOST_SHARE, _MOST_TRIALS = 1e-2, 0.5, 5
 _SIGNIFICANT = 6.0
 # Where the mean row sum may be zero, it is taken as this share of its standard error.
 _LEAST_SUM = 0.05
-
-
-def _stepped(x: Vector, box: Box, length: float) -> Vector:
-    """Move each variable by a length, or as far as it can go, to the side with more room."""
-    upward = (box[1] - x >= length) | (box[1] - x >= x - box[0])
-    return np.clip(x + np.where(upward, length, -length), *box)
 
 
 def long_probe(
@@ -48,13 +42,13 @@ def long_probe(
     length, tried = _FIRST_SHARE * size, tried & (box[0] < box[1])
     (count,) = team.sum(np.count_nonzero(tried[own]))
     for _ in range(_MOST_TRIALS if count else 0):
-        change = gradient(np.where(tried, _stepped(x, box, length), x)) - here
+        change = gradient(np.where(tried, moved_by(length, x, *box), x)) - here
         response = team.sum(np.nan_to_num(abs(change * tried)[own], nan=1e300).sum())[0] / count
         factor = min(max(_RESPONSE * noise / max(response, noise), 0.1), 10.0)
         length, before = min(factor * length, _MOST_SHARE * size), length
         if 1 / 3 < length / before < 3:
             break
-    return _stepped(x, box, length)
+    return moved_by(length, x, *box)
 
 
 def regularised(
