@@ -17,7 +17,7 @@ from ddadagrad.mesh.distribute import public_numbers
 from ddadagrad.mesh.parentage import MADE
 from ddadagrad.mesh.slabs import GLOBAL_ID, Frame, Slab
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.parallel.rendezvous import answered, sent_to
+from ddadagrad.parallel.rendezvous import Route
 from ddadagrad.parallel.team import Team
 
 # Averaging that keeps less of the stress than this shows locking.
@@ -99,21 +99,18 @@ def slab_of(source: MeshDiscretisation, values: dict[str, Array]) -> Slab:
     keys, middles = mesh.keys[:owned], origin.middles
     keys = middles.find(keys, keys) if middles else keys
     fraction = np.maximum((keys >> np.uint64(43)).astype(int) - 2**20, 0)
-    homes = fraction * team.size >> 20
-    received = sent_to(homes, keys, team)
-    here = np.concatenate(received)
-    places = public_numbers(here, origin.file_nodes)
+    route = Route(fraction * team.size >> 20, team)
+    places = public_numbers(route.send(keys), origin.file_nodes)
     count = max(origin.file_nodes, places.max(initial=-1) + 1)
     first = team.sum_before(count)
     numbers = np.zeros(layout.nodes, dtype=np.int64)
-    by_sender = np.split(first + places, np.cumsum([len(part) for part in received])[:-1])
-    numbers[:owned] = answered(homes, by_sender, team)
+    numbers[:owned] = route.reply(first + places)
     layout.update_ghosts(numbers)
 
     arrays = {}
     for name, mine in {"points": mesh.in_space(mesh.points[:owned]), **values}.items():
         arrays[name] = np.full((count, *mine.shape[1:]), -(name == "subdomain"), dtype=mine.dtype)
-        arrays[name][places] = np.concatenate(sent_to(homes, mine, team))
+        arrays[name][places] = route.send(mine)
     arrays["points"][: origin.file_nodes][origin.nodes, : origin.points.shape[1]] = origin.points
     for kind, cells in mesh.cells.items():
         arrays[f"cells_{kind}"] = numbers[cells[cells[:, 0] < owned]]

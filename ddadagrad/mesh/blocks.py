@@ -3,7 +3,7 @@
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.parallel.rendezvous import answered, sent_to
+from ddadagrad.parallel.rendezvous import Route
 from ddadagrad.parallel.team import Team
 
 
@@ -16,14 +16,14 @@ def block_of(rank: int, rows: int, ranks: int) -> slice:
 class RowRequest:
     """Asks for some nodes' rows of tables in blocks. All ranks call each method.
 
-    `asked` has, for each rank, the places in this rank's block that it has asked for.
+    `asked` lists the places in this rank's block that any rank has asked for.
     """
 
     def __init__(self, nodes: Array, rows: int, team: Team) -> None:
-        length = -(-rows // team.size)
-        self._team, self._homes = team, (nodes // length).astype(np.min_scalar_type(team.size))
-        self.asked = sent_to(self._homes, (nodes % length).astype(np.int32), team)
+        homes, places = np.divmod(nodes.astype(np.int64), -(-rows // team.size))
+        self._route = Route(homes, team)
+        self.asked = self._route.send(places.astype(np.int32))
 
     def fetch(self, block: Array) -> Array:
         """Given this rank's block of a table, return a row for each node that it asked for."""
-        return answered(self._homes, [block.take(at, axis=0) for at in self.asked], self._team)
+        return self._route.reply(block.take(self.asked, axis=0))

@@ -10,6 +10,7 @@ from ddadagrad.arrays import Array, Mask
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.numbering import Numbering
 from ddadagrad.parallel.layout import places_by_value
+from ddadagrad.parallel.rendezvous import Route
 from ddadagrad.parallel.team import Team, rank_of_subdomain
 
 # Tables by what they hold: the cells of one kind, or those of one kind in a region.
@@ -60,16 +61,13 @@ class Rings:
         """Route any of the mesh's cells to their owners. Only their first `corners` nodes count."""
         self._corners, self._parts, self._team = corners, parts, team
         self._rank_of_part = rank_of_subdomain(np.arange(parts), parts, team.size).astype(np.int32)
-        outgoing: list[Tables] = [{} for _ in range(team.size)]
+        arrived: Tables = {}
         for key, table in tables.items():
             owners = self.owners(table[:, 1 : 1 + corners[key]])
             rows, ranks = np.empty((2, owners.size), np.int32)
             count = _list_destinations(owners, rows, ranks)
-            small = ranks[:count].astype(np.min_scalar_type(team.size))  # these sort by radix
-            for rank, at in places_by_value(small).items():
-                outgoing[rank][key] = table.take(rows[at], axis=0)
-        empty = {key: table[:0] for key, table in tables.items()}
-        self._received = [_joined([empty, *team.alltoall(outgoing)])]
+            arrived[key] = Route(ranks[:count], team).send(table, rows[:count])
+        self._received = [arrived]
         self.nodes = Numbering()
         self._own_cells = self._numbered(self._received[0])
         self.complete = self.owners(self.nodes.names) == team.rank

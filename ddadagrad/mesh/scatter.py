@@ -76,7 +76,7 @@ class _Scattering:
         }
         self._corner_nodes, self._request = corners.names, self._asking_for(corners.names)
         used = np.zeros(len(share.points), bool)
-        used[np.concatenate(self._request.asked)] = True
+        used[self._request.asked] = True
         self._used = np.flatnonzero(used)
         self._low, self._high = self._bounding_box(share.points[self._used], dimension)
 

@@ -6,6 +6,7 @@ on a bound, and the last of them is factorised. AdaGrad's radius still bounds ea
 but only as a safeguard.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -79,8 +80,14 @@ class Multigrid(Method):
         return counts
 
     def middle_schedule(self, level: Level, coarse: Subspace, cycles: int = 1) -> list[Iteration]:
-        """Coarse levels are cheap, so they take their own, larger number of steps."""
-        cycle = overlapped(level, self.v_cycle(level, self.settings.coarse_steps, coarse))
+        """Coarse levels are cheap, so they take their own, larger number of steps.
+
+        Repeated cycles smooth enough with half as many, each of which costs an exchange.
+        """
+        steps = self.settings.coarse_steps
+        if cycles > 1:
+            steps = math.ceil(steps / 2)
+        cycle = overlapped(level, self.v_cycle(level, steps, coarse))
         return accelerated(level, cycle, cycles) if cycles > 1 else cycle
 
     def hybrid(self, coarse: list[Iteration], local: list[Iteration]) -> list[Iteration]:

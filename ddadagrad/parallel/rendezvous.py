@@ -10,27 +10,31 @@ from ddadagrad.arrays import Array, Keys, scramble
 from ddadagrad.parallel.team import Team
 
 
-def sent_to(homes: Array, table: Array, team: Team) -> list[Array]:
-    """Send each of this rank's rows to its home rank.
+class Route:
+    """Takes each of a rank's rows to its home rank, and brings a reply to each back."""
 
-    `homes` has shape (rows,), and `table` has shape (rows, ...). Return one array for each sender,
-    with the rows that it sent here, in the order in which it held them.
-    """
-    order = np.argsort(homes, kind="stable")
-    ends = np.cumsum(np.bincount(homes, minlength=team.size))
-    return team.alltoall(np.split(table[order], ends[:-1]))
+    def __init__(self, homes: Array, team: Team) -> None:
+        """Tell the homes how many rows will come. `homes` has a rank for each row."""
+        # NumPy sorts small integers by radix, in linear time.
+        self._order = np.argsort(homes.astype(np.min_scalar_type(team.size)), kind="stable")
+        self._team, self._sent = team, np.bincount(homes, minlength=team.size)
+        one_each = np.ones(team.size, np.int64)
+        self._received = team.alltoall(self._sent, one_each, one_each)
 
+    def send(self, table: Array, rows: Array | None = None) -> Array:
+        """Send a table's rows, or the listed ones. Return those that arrive, by rising sender.
 
-def answered(homes: Array, answers: list[Array], team: Team) -> Array:
-    """Reply to the rows that came through `sent_to`, and return the replies to this rank's own.
+        Each sender's rows keep their order.
+        """
+        ordered = table.take(self._order if rows is None else rows[self._order], axis=0)
+        return self._team.alltoall(ordered, self._sent, self._received)
 
-    `homes` is as in that call. `answers` has one array for each sender, with a row for each that
-    it sent. The result has one row for each of `homes`, in that order.
-    """
-    replies = np.concatenate(team.alltoall(answers))
-    ordered = np.empty_like(replies)
-    ordered[np.argsort(homes, kind="stable")] = replies
-    return ordered
+    def reply(self, answers: Array) -> Array:
+        """Answer each row that `send` brought here, and return the answers to this rank's rows."""
+        replies = self._team.alltoall(answers, self._received, self._sent)
+        ordered = np.empty_like(replies)
+        ordered[self._order] = replies
+        return ordered
 
 
 def _home_ranks(keys: Keys, team: Team) -> Array:
@@ -44,13 +48,10 @@ def looked_up(keys: Keys, table: Array, wanted: Keys, team: Team) -> Array | Non
     `table` is this rank's part, with a row for each of `keys`. The result has a row for each of
     `wanted`. It is None on all ranks if any rank wants a key that no rank has.
     """
-    homes_of_held, homes_of_wanted = _home_ranks(keys, team), _home_ranks(wanted, team)
-    known = np.concatenate(sent_to(homes_of_held, keys, team))
-    rows = np.concatenate(sent_to(homes_of_held, table, team))
-    requests = sent_to(homes_of_wanted, wanted, team)
-    (ranks_with_misses,) = team.sum(not np.isin(np.concatenate(requests), known).all())
+    of_held, of_wanted = (Route(_home_ranks(each, team), team) for each in (keys, wanted))
+    known, rows, requests = of_held.send(keys), of_held.send(table), of_wanted.send(wanted)
+    (ranks_with_misses,) = team.sum(not np.isin(requests, known).all())
     if ranks_with_misses:
         return None
     order = np.argsort(known)
-    places = [order[np.searchsorted(known, request, sorter=order)] for request in requests]
-    return answered(homes_of_wanted, [rows[place] for place in places], team)
+    return of_wanted.reply(rows[order[np.searchsorted(known, requests, sorter=order)]])

@@ -138,9 +138,25 @@ class Team:
         self._comm.Allgatherv(rows, [whole, lengths * math.prod(rows.shape[1:])])
         return whole
 
-    def alltoall(self, items: list[T]) -> list[T]:
-        """Send item r to rank r, and return the item that each rank sent to this one."""
-        return items if self.size == 1 else self._objects.alltoall(items)
+    def alltoall(self, rows: Array, sent: Array, received: Array) -> Array:
+        """Send `sent[r]` consecutive rows to rank r, and return those that arrive, by sender.
+
+        `received[r]` rows come from rank r. It is one MPI call, which pickles nothing. The arrays
+        of all ranks have the same type, and the same shape but for their lengths.
+        """
+        if self.size == 1:
+            return rows
+        rows = np.ascontiguousarray(rows)
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        # Counted in rows and not in bytes, a table of many gigabytes is within MPI's integers.
+        row = self._mpi.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+        outgoing, incoming = (
+            [table.reshape(-1).view(np.uint8), (counts, np.cumsum(counts) - counts), row]
+            for table, counts in ((rows, sent), (arrived, received))
+        )
+        self._comm.Alltoallv(outgoing, incoming)
+        row.Free()
+        return arrived
 
     def exchange(self, items: Mapping[int, T]) -> dict[int, T]:
         """Send items to a few other ranks, and return those sent to this one, by rising sender.

@@ -65,7 +65,7 @@ class Recorder:
         self.restart()
         self._wrap(Team, "reduce", lambda _, values, *__: ("reduce", {-1: values.nbytes}))
         for name in COLLECTIVES[1:-1]:
-            self._wrap(Team, name, lambda _, item, name=name: (name, {-1: _bytes_of(item)}))
+            self._wrap(Team, name, lambda _, item, *__, name=name: (name, {-1: _bytes_of(item)}))
         self._wrap(Team, "exchange", exchanged)
         self._wrap(Team, "exchange_keys", exchanged)
         self._wrap(Channel, "swap", swapped)

@@ -5,6 +5,7 @@ import pytest
 
 from ddadagrad import InputError
 from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.rendezvous import Route
 from ddadagrad.parallel.team import Team
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -72,3 +73,17 @@ def test_rows_are_joined_whatever_their_number_and_the_width_of_their_integers(c
     expected = [[rank, rank] for rank in range(comm.size) for _ in range(rank)]
     assert Team(comm).joined(rows).tolist() == expected
     assert Team(comm).joined(np.empty((0, 3))).shape == (0, 3)
+
+
+@pytest.mark.parametrize("dtype", [np.int32, float, [("u", float, 3), ("flag", bool)]])
+def test_rows_reach_their_homes_in_order_and_replies_come_back(comm, dtype):
+    random = np.random.default_rng(2)
+    # The first rank sends nothing, and the last receives nothing.
+    homes = [random.integers(comm.size - 1, size=7 * rank) for rank in range(comm.size)]
+    tables = [(100 * rank + np.arange(14 * rank)).reshape(-1, 2) for rank in range(comm.size)]
+    tables = [table.astype(dtype) for table in tables]
+    route = Route(homes[comm.rank], Team(comm))
+    arrived = route.send(tables[comm.rank])
+    expected = [table[to == comm.rank] for table, to in zip(tables, homes, strict=True)]
+    np.testing.assert_array_equal(arrived, np.concatenate(expected))
+    np.testing.assert_array_equal(route.reply(arrived[:, 1]), tables[comm.rank][:, 1])
