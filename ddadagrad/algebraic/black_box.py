@@ -11,8 +11,9 @@ from scipy import sparse
 
 from ddadagrad.algebraic.agreement import as_on_first_rank, require_alike
 from ddadagrad.algebraic.blocks import BLOCK_SIZES, evident_block_size, nodal, points_behind
-from ddadagrad.algebraic.callables import UserGradient, keeps_imaginary_parts
+from ddadagrad.algebraic.callables import UserGradient, keeps_imaginary_parts, probe_point
 from ddadagrad.algebraic.coarsening import transfers_for, whole_grids
+from ddadagrad.algebraic.conditioning import is_well_conditioned
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian, values_on
 from ddadagrad.algebraic.inputs import (
     checked_labels,
@@ -25,7 +26,7 @@ from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.errors import InputError
 from ddadagrad.methods.method import Method
 from ddadagrad.methods.options import Options
-from ddadagrad.methods.quasi_newton import quasi_newton_options
+from ddadagrad.methods.quasi_newton import QuasiNewton, quasi_newton_options
 from ddadagrad.methods.resolve import resolve
 from ddadagrad.methods.settings import checked_number
 from ddadagrad.parallel.layout import Layout
@@ -36,6 +37,13 @@ from ddadagrad.sparse.partition import partition
 from ddadagrad.steps.dense import DenseStep
 from ddadagrad.subspaces.grids import COARSEST_NODES, DiscreteProblem, count_subdomains
 from ddadagrad.subspaces.models import Quadratic
+
+_SINGLE = float(np.finfo(np.float32).eps)
+# With any of these options, the caller has chosen how the matrix is used.
+_STEERING = {
+    *("step", "subdomains", "levels", "coarse_model", "factorise", "direct_solver", "overlap"),
+    *("schwarz", "guard", "memory", "noise", "stochastic"),
+}
 
 
 @dataclass(frozen=True)
@@ -65,22 +73,29 @@ class BlackBox:
         structure: Structure,
         options: Options,
         team: Team,
+        step: str | None = None,
     ) -> None:
-        """Set up. A vector for a model is the gradient at zero of a quadratic with this Hessian."""
+        """Set up. A vector for a model is the gradient at zero of a quadratic with this Hessian.
+
+        `step` is the one to take, where the options leave that open. By default we choose.
+        """
         self.team, self.box, self.structure, self.size = team, box, structure, len(x0)
         self.user = model if isinstance(model, UserGradient) else None
         # The ranks among which the variables are spread.
-        self.holders = Team()
+        self.holders, self.calls = Team(), 0
         self.noise = self._noise(x0, options)
-        pattern = self._pattern(x0)
         transfers = self._transfers()
+        step = self._step(step, options, x0)
+        pattern = None if self.leaves_out_matrix else self._pattern(x0)
         self.block, self._points = (
             (1, None) if pattern is None or transfers else self._nodes(pattern)
         )
-        self.method = self._method(options, pattern, x0)
+        self.method = self._method(options, pattern, x0, step)
         settings = self.method.settings
-        if transfers and pattern is None and not structure.coarse_gradients:
-            raise InputError("transfers need sparsity, hessian or coarse_gradients")
+        if isinstance(self.method, QuasiNewton):
+            self.method = self.method.with_transfers(transfers)
+        elif transfers and pattern is None and not structure.coarse_gradients:
+            raise InputError("with these options, transfers need a matrix or coarse_gradients")
         labels = None if structure.partition is None else self._node_labels()
         if pattern is None:
             if (settings.subdomains or 1) > 1 or labels is not None:
@@ -108,7 +123,45 @@ class BlackBox:
         if self.curvature and self._needs_levels and large and not transfers:
             transfers = transfers_for(self._couplings(x0), self._points, COARSEST_NODES)
         self.grids = whole_grids(pattern, transfers, self.block)
-        self.posed_grids = 1 + len(structure.coarse_gradients or ())
+        # Where B has entries, its Galerkin projections serve better than any coarse gradient.
+        self.posed_grids = 1 + len(() if self.method.needs_matrix else self._coarse_gradients)
+
+    @property
+    def _coarse_gradients(self) -> Sequence[Any]:
+        return self.structure.coarse_gradients or ()
+
+    def _step(self, wanted: str | None, options: Options, x0: Vector) -> str | None:
+        """Return the step, if the options or a trial of the gradient settle it at this point.
+
+        This sets `has_choice`, which says that the run may use the matrix or do without, and
+        `leaves_out_matrix`.
+        """
+        structure, user, given = self.structure, self.user, options.values
+        has_matrix = structure.sparsity is not None or structure.hessian is not None
+        steered = given.keys() & _STEERING or (options.method, options.preset) != ("ml-dd", "tuned")
+        divided = structure.partition is not None or (user and user.rows)
+        choice = has_matrix and user and not (steered or divided or self.noise)
+        self.has_choice = self.holders.sum(not choice)[0] == 0
+        by_differences = structure.hessian is None and not (user and user.product)
+        if self.has_choice and wanted is None and by_differences:
+            assert user is not None
+            self._require_fitting_pattern()
+            large = self.holders.sum(self.size)[0] > COARSEST_NODES
+            probes = self._gradient, x0, self.box, user.epsilon, self.holders
+            if large and is_well_conditioned(*probes):
+                wanted = "quasi-newton"
+        self.leaves_out_matrix = self.has_choice and wanted == "quasi-newton"
+        return given.get("step", wanted)
+
+    def _require_fitting_pattern(self) -> None:
+        checked_matrix(self.structure.sparsity, "sparsity", self.size)
+
+    def _gradient(self, x: Vector) -> Vector:
+        """Call the caller's gradient while setting up, and count that."""
+        assert self.user is not None
+        self.calls += 1
+        self.user.gradient(x, out := np.empty(len(x)))
+        return out[: self.size]
 
     @property
     def _needs_levels(self) -> bool:
@@ -123,11 +176,15 @@ class BlackBox:
 
     def _noise(self, x0: Vector, options: Options) -> float:
         """Return the size of the gradient's random error, from two calls at one point."""
-        user, (first, second) = self.user, np.empty((2, self.size))
+        user = self.user
         if user is None:
             return 0.0
-        user.gradient(x0, first)
-        user.gradient(x0, second)
+        first, second = self._gradient(x0), self._gradient(x0)
+        if user.epsilon < _SINGLE and self._is_single_precision(first):
+            # The start's own digits may be few, so a point with all of them must agree.
+            near = probe_point(x0, *self.box, 1e-3 * math.pi)
+            if self._is_single_precision(self._gradient(near)):
+                user.epsilon = _SINGLE
         user.epsilon = float(self.team.reduce(np.array([user.epsilon]), np.maximum)[0])
         with np.errstate(all="ignore"):
             difference = first - second
@@ -136,6 +193,14 @@ class BlackBox:
         noisy = options.values.get("stochastic", True) and spread > 1e3 * user.epsilon * size
         user.note_noise(float(spread) if noisy else 0.0)
         return user.noise
+
+    def _is_single_precision(self, values: Vector) -> bool:
+        """Say whether doubles were converted from singles: they use those digits, and no more."""
+        fractions = np.frexp(values)[0]
+        beyond, within = self.holders.sum(
+            *(np.count_nonzero(np.modf(fractions * 2.0**bits)[0]) for bits in (24, 16))
+        )
+        return beyond == 0 and within > 0
 
     def _hessian_at(self, x: Vector) -> SciPyMatrix:
         hessian = self.structure.hessian
@@ -219,7 +284,9 @@ class BlackBox:
             raise InputError("coarse_gradients needs one function for each of the transfers")
         return transfers
 
-    def _method(self, options: Options, pattern: SciPyMatrix, x0: Vector) -> Method:
+    def _method(
+        self, options: Options, pattern: SciPyMatrix, x0: Vector, step: str | None
+    ) -> Method:
         user, structure = self.user, self.structure
         product = user is None or user.product
         defaults: dict[str, Any] = {"curvature": "product" if product else "difference"}
@@ -229,7 +296,10 @@ class BlackBox:
         )
         if structure.dense is not None:
             return resolve(options)
-        if structure.coarse_gradients:
+        as_in_paper = (
+            options.preset == "paper" or step == "cauchy" or "coarse_model" in options.values
+        )
+        if structure.coarse_gradients and as_in_paper:
             defaults |= {"step": "cauchy", "kappa_s": 1, "coarse_model": "tau", "nested": False}
         elif options.preset == "tuned" and not curved:
             defaults |= quasi_newton_options(self.size)
@@ -238,10 +308,8 @@ class BlackBox:
         if defaults.get("method"):
             options = options.without("method")
         method = resolve(options, defaults=defaults, noise=self.noise, block=self.block)
-        if method.needs_matrix and (not curved or structure.coarse_gradients):
-            raise InputError(
-                "step = 'chebyshev' needs sparsity or hessian, and no coarse_gradients"
-            )
+        if method.needs_matrix and not curved:
+            raise InputError("step = 'chebyshev' needs sparsity or hessian")
         if method.curvature_probe == "product" and not product:
             raise InputError("curvature = 'product' needs hessian_product")
         if method.curvature_probe == "complex-step":
@@ -289,5 +357,6 @@ class BlackBox:
                 self.model, self.curvature, *self.box, self.noise, dense=self._dense
             )
         size = self.grids[depth].layout.size
-        model = UserGradient((self.structure.coarse_gradients or ())[depth - 1], (size,), self.team)
+        model = UserGradient(self._coarse_gradients[depth - 1], (size,), self.team)
+        model.epsilon = self.model.epsilon
         return DiscreteProblem(model, None, np.full(size, -math.inf), np.full(size, math.inf))

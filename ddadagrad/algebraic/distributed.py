@@ -74,6 +74,7 @@ class DistributedBox(BlackBox):
         structure: Structure,
         options: Options,
         team: Team,
+        step: str | None = None,
     ) -> None:
         """Set up. The vectors have this rank's own variables. This is collective."""
         _refuse_what_is_whole(model, structure, options, team)
@@ -82,11 +83,14 @@ class DistributedBox(BlackBox):
         if not self._variables.total:
             raise InputError("x0 has no entry on any rank")
         self.user = model if isinstance(model, UserGradient) else None
+        if isinstance(model, CollectiveGradient):
+            model.layout = None  # an earlier set-up may have left its own
+        self.box, self._dense, self.posed_grids, self.calls = box, None, 1, 0
         self.noise = self._noise(x0, options)
-        rows = self._pattern(x0)
+        step = self._step(step, options, x0)
+        rows = None if self.leaves_out_matrix else self._pattern(x0)
         self.block, points = (1, None) if rows is None else self._nodes(rows)
-        self.box, self._dense, self.posed_grids = box, None, 1
-        self.method = self._method(options, rows, x0)
+        self.method = self._method(options, rows, x0, step)
         self.subdomains = 1 if rows is None else team.size
 
         nodes, settings = Ownership.of(self.size // self.block, team), self.method.settings
@@ -122,6 +126,9 @@ class DistributedBox(BlackBox):
             title = f"{title}, which is rank {self.team.rank}'s rows with global columns,"
             rows = checked_matrix(given, title, self.size, columns=total, finite=finite)
         return rows
+
+    def _require_fitting_pattern(self) -> None:
+        self._own_rows(self.structure.sparsity, "sparsity")
 
     def _hessian_rows(self, x: Vector) -> SciPyMatrix:
         hessian = self.structure.hessian

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ddadagrad.algebraic.agreement import as_on_first_rank, require_alike
 from ddadagrad.algebraic.black_box import BlackBox, Structure
 from ddadagrad.algebraic.callables import UserGradient
+from ddadagrad.algebraic.coarse_start import coarse_start
 from ddadagrad.algebraic.distributed import CollectiveGradient, DistributedBox
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian
 from ddadagrad.algebraic.inputs import (
@@ -20,16 +22,18 @@ from ddadagrad.algebraic.inputs import (
     real_array,
     symmetric_pattern,
 )
-from ddadagrad.arrays import Array, Vector
+from ddadagrad.arrays import Array, Box, Vector
 from ddadagrad.core.result import Result
 from ddadagrad.errors import InputError
-from ddadagrad.io.checkpoint import checkpoints_for
+from ddadagrad.io.checkpoint import checkpoints_for, stored_options
 from ddadagrad.methods.direct import may_solve_densely
 from ddadagrad.methods.options import Options
+from ddadagrad.methods.quasi_newton import QuasiNewton
 from ddadagrad.methods.settings import Settings, checked_number
 from ddadagrad.parallel.launch import abort_on_error, world
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.driver import drive
+from ddadagrad.solver.fallback import Fallback
 from ddadagrad.solver.monitor import Callback
 from ddadagrad.solver.start import Start, nested_start
 from ddadagrad.sparse.partition import partition
@@ -46,6 +50,8 @@ class Solver:
     """
 
     _name = "function"
+    # The number of pairs in the checkpoint of a quasi-Newton run that is resumed.
+    _stored_memory: int | None = None
 
     def __init__(
         self,
@@ -108,19 +114,47 @@ class Solver:
         self._shape = np.shape(x0) or (1,)
         if not distributed:
             x, box = as_on_first_rank(team, x, box)
-        self._x, kind = np.clip(x, *box), DistributedBox if distributed else BlackBox
-        self._source = source = kind(model, self._x, box, structure, options, team)
-        self._first, user = source.adopt(self._x, box), source.user
-        if user and team.size > source.holders.size:
-            _require_one_gradient(user, self._x)
-        self._hierarchy = Hierarchy(source)
+        self._x, self._options = np.clip(x, *box), options
+        step = None
+        if options.values.get("resume") and options.preset == "tuned":
+            # Another release, or a fall-back, may have chosen otherwise than we would at the start.
+            stored = stored_options(options.values.get("checkpoint"), team)
+            step = stored.get("step")
+            if step == "quasi-newton":
+                self._stored_memory = stored["memory"]
+        kind = DistributedBox if distributed else BlackBox
+        self._make = partial(kind, model, structure=structure, team=team)
+        self._build(self._x, box, step)
+        source = self._source
+        self._first = self._x.copy()
+        if source.user and team.size > source.holders.size:
+            _require_one_gradient(source.user, self._x)
         self._store = checkpoints_for(self._hierarchy, self._name)
+        self._setup_seconds, self._warm = time.perf_counter() - began, False
+
+    def _build(self, x: Vector, box: Box, step: str | None) -> None:
+        """Set up for one kind of step, at a point of this rank's own variables."""
+        self._source = source = self._make(x0=x, box=box, options=self._options, step=step)
+        if isinstance(source.method, QuasiNewton) and "memory" not in self._options.values:
+            memory = self._stored_memory or source.method.settings.memory
+            source.method = source.method.with_options(memory=memory)
+        self._hierarchy = Hierarchy(source)
         tally = self._hierarchy.top.tally
-        tally.evaluations = 2 if source.user else 0  # the test for noise
+        tally.evaluations = source.calls
         if isinstance(source.curvature, ColouredHessian):
             tally.evaluations += source.curvature.tally.evaluations
             source.curvature.tally = tally
-        self._setup_seconds, self._warm = time.perf_counter() - began, False
+
+    def _with_other_step(self, x: Vector) -> tuple[Hierarchy, Start]:
+        """Set up anew: without the matrix if it was used, and with it if it was not."""
+        source = self._source
+        box = source.box[0][: source.size].copy(), source.box[1][: source.size].copy()
+        self._hierarchy.release()
+        self._build(x, box, "chebyshev" if source.leaves_out_matrix else "quasi-newton")
+        if self._store:
+            self._store.follow(self._hierarchy)
+        first, x = (self._source.adopt(each, box) for each in (self._first, x))
+        return self._hierarchy, Start(x, reference=first, rule=None)
 
     def solve(
         self,
@@ -141,11 +175,19 @@ class Solver:
                 if source.user.rows:
                     raise InputError("a new gradient would not match gradient_rows")
                 source.user.function = _function(gradient)
-            x = source.adopt(x, box)
+            first, x = (source.adopt(each, box) for each in (self._first, x))
             if self._warm and isinstance(source.curvature, GivenHessian):
                 source.curvature.forget()
-            start = Start(x, reference=self._first, rule=None if self._warm else nested_start)
-            result = drive(self._hierarchy, start, callback, self._setup_seconds, self._store)
+            has_models = isinstance(source.method, QuasiNewton) and source.posed_grids > 1
+            rule = coarse_start if has_models else nested_start
+            result = drive(
+                self._hierarchy,
+                Start(x, reference=first, rule=None if self._warm else rule),
+                callback,
+                self._setup_seconds,
+                self._store,
+                fallback=Fallback(self._with_other_step) if source.has_choice else None,
+            )
         self._x, self._setup_seconds, self._warm = result.x.copy(), 0.0, True
         return replace(result, x=result.x.reshape(self._shape))
 

@@ -103,6 +103,12 @@ def start_at(level: Level, x: Vector | float) -> None:
     level.restart(evaluated=False)
 
 
+def free_gradient(level: Level) -> Vector:
+    """Return the gradient at the iterate, with zeros where a bound holds it back."""
+    g = level.gradient()
+    return np.where(np.where(g > 0, level.x > level.lower, level.x < level.upper), g, 0.0)
+
+
 def on_bound(level: Level) -> Mask:
     """Mark the owned variables that touch a bound, and are not fixed."""
     x, lower, upper = (v[: level.layout.owned] for v in (level.x, level.lower, level.upper))

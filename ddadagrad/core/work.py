@@ -53,6 +53,17 @@ class WorkLog:
         self.longest_calls.clear()
         self.snapshots.clear()
 
+    def take_over(self, earlier: "WorkLog") -> None:
+        """Add the work that a run has done on another hierarchy, but for its last snapshot."""
+        for tally, past in zip(self.levels, earlier.levels, strict=False):
+            tally.evaluations += past.evaluations
+            tally.hessians += past.hessians
+            tally.calls += past.calls
+            tally.void_calls += past.void_calls
+        self.levels += earlier.levels[len(self.levels) :]
+        self.subdomains += earlier.subdomains
+        self.snapshots[:], self.longest_calls[:] = earlier.snapshots[:-1], earlier.longest_calls
+
     def snapshot(self) -> None:
         """Note the work so far, without communication."""
         self.snapshots.append(

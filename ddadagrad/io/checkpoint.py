@@ -22,6 +22,7 @@ from ddadagrad.io.atomic import check_target, sync
 from ddadagrad.io.checksums import file_digest, manifest_digest
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.rendezvous import looked_up
+from ddadagrad.parallel.team import Team
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 _VERSION = 2
@@ -43,17 +44,45 @@ def new_segment_name() -> str:
     return f"{_SEGMENT_PREFIX}{os.urandom(_SEGMENT_DIGITS // 2).hex()}"
 
 
+def _saved_in(folder: Path) -> list[Path]:
+    """List the whole checkpoints, newest first."""
+    found = [p for p in folder.glob(f"{_PREFIX}*") if p.name[len(_PREFIX) :].isdecimal()]
+    return sorted(found, key=lambda path: -int(path.name[len(_PREFIX) :]))
+
+
+def _stored(entry: str, folder: Path, team: Team) -> Any:
+    """Return an entry of the newest manifest that can be read, unchecked, or else None."""
+
+    def read() -> Any:
+        for path in _saved_in(folder):
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                return json.loads((path / "manifest.json").read_bytes())["content"][entry]
+        return None
+
+    return team.from_root(read)
+
+
+def stored_options(folder: str | None, team: Team) -> dict[str, Any]:
+    """Return the options that gave the newest checkpoint its meaning, if there is one."""
+    return (_stored("options", Path(folder), team) if folder else None) or {}
+
+
 class Checkpoints:
     """The checkpoints of one problem, in one folder. All ranks call each method."""
 
     def __init__(self, hierarchy: Hierarchy, name: str) -> None:
         settings = hierarchy.settings
         self.folder, self.team = Path(settings.checkpoint or ""), hierarchy.source.team
-        self.layout: Layout = hierarchy.top.layout
+        self.follow(hierarchy)
         self.problem = f"{name} with {self.layout.total:,} unknowns"
-        self.options = {name: getattr(settings, name) for name in hierarchy.method.defining_options}
         self._resume, self.saved_at = settings.resume, time.perf_counter()
         self.team.on_root(self._prepare)
+
+    def follow(self, hierarchy: Hierarchy) -> None:
+        """Take the layout and the options from the hierarchy on which the run goes on."""
+        self.layout: Layout = hierarchy.top.layout
+        names = hierarchy.method.defining_options
+        self.options = {name: getattr(hierarchy.settings, name) for name in names}
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -65,16 +94,11 @@ class Checkpoints:
                 "Earlier checkpoints there are untouched"
             ) from None
 
-    def _saved(self) -> list[Path]:
-        """List the whole checkpoints, newest first."""
-        found = [p for p in self.folder.glob(f"{_PREFIX}*") if p.name[len(_PREFIX) :].isdecimal()]
-        return sorted(found, key=lambda path: -int(path.name[len(_PREFIX) :]))
-
     def _prepare(self) -> None:
         with self._writing():
             self.folder.mkdir(parents=True, exist_ok=True)
         check_target(self.folder / "manifest.json")
-        if self._saved() and not self._resume:
+        if _saved_in(self.folder) and not self._resume:
             raise InputError(f"{self.folder} holds checkpoints: resume, or choose another folder")
 
     def save(self, state: State) -> None:
@@ -118,7 +142,7 @@ class Checkpoints:
             (draft / "manifest.json").write_text(json.dumps(manifest))
             sync(draft / "manifest.json")
             sync(draft)
-            older = self._saved()
+            older = _saved_in(self.folder)
             number = 1 + int(older[0].name[len(_PREFIX) :]) if older else 1
             draft.rename(self.folder / f"{_PREFIX}{number:06d}")
             sync(self.folder)
@@ -132,7 +156,7 @@ class Checkpoints:
         unused = set(self.folder.glob(_SEGMENT_PREFIX + "[0-9a-f]" * _SEGMENT_DIGITS))
         # If a manifest cannot be read, it is not known what is in use, and so all is kept.
         with suppress(OSError, ValueError, KeyError, TypeError):
-            for path in self._saved() if unused else ():
+            for path in _saved_in(self.folder) if unused else ():
                 facts = json.loads((path / "manifest.json").read_bytes())["content"]["facts"]
                 unused -= {self.folder / each["folder"] for each in facts.get(STEP_SEGMENTS, ())}
             for path in unused:
@@ -141,7 +165,11 @@ class Checkpoints:
     def load(self) -> State | None:
         """Return the newest state that is whole, the first time that this is asked."""
         wanted, self._resume = self._resume, False
-        saved = self.team.broadcast(self._saved() if self.team.rank == 0 else []) if wanted else []
+        saved = (
+            self.team.broadcast(_saved_in(self.folder) if self.team.rank == 0 else [])
+            if wanted
+            else []
+        )
         faults = []
         for path in saved:
             try:
@@ -160,17 +188,8 @@ class Checkpoints:
 
     def is_of_another_size(self) -> bool:
         """Say whether the checkpoint to resume from plainly has other unknowns."""
-
-        def differs() -> bool:
-            for path in self._saved() if self._resume else ():
-                with suppress(OSError, ValueError, KeyError, TypeError):
-                    return (
-                        json.loads((path / "manifest.json").read_bytes())["content"]["problem"]
-                        != self.problem
-                    )
-            return False
-
-        return self.team.from_root(differs)
+        stored = _stored("problem", self.folder, self.team) if self._resume else None
+        return stored not in (None, self.problem)
 
     def refusal(self, reason: str) -> InputError:
         """Build the error for a checkpoint that does not fit this run."""

@@ -1,5 +1,6 @@
 """A method: the schedules, guard, stopping test and start that the recursion runs with."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -54,7 +55,9 @@ class Method(ABC):
 
     def with_options(self, **changes: Any) -> Self:
         """Return the same method with some other settings."""
-        return type(self)(replace(self.settings, **changes), self.gradient_noise)
+        method = copy.copy(self)
+        method.settings = replace(self.settings, **changes)
+        return method
 
     # What the problem and the hierarchy must supply.
 

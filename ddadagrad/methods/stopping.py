@@ -25,7 +25,7 @@ _IDLE_CYCLES = 10
 # `error_tol` must hold for the estimates of so many cycles in a row.
 _AGREEING_ESTIMATES = 3
 # An answer whose relative error from round-off alone is larger than this is no success.
-_USELESS_ERROR = 0.05
+USELESS_ERROR = 0.05
 
 
 class StoppingTest(ABC):
@@ -212,11 +212,11 @@ class ErrorTest(StoppingTest):
         # Cycles that miss a mode altogether also take short steps, but leave its force.
         balanced = self._fell(now, 1e-5) or self.is_noise(now)
         exact = self._error_left(recent) <= DEFAULT_ERROR
-        return exact and balanced and self._settled(now) and self.round_off(now) < _USELESS_ERROR
+        return exact and balanced and self._settled(now) and self.round_off(now) < USELESS_ERROR
 
     def _status_without_progress(self, recent: Sequence[Criticality]) -> str | None:
         if self.at_round_off(recent):
-            wanted = self.error_tol or _USELESS_ERROR
+            wanted = self.error_tol or USELESS_ERROR
             if self.by_default and self.round_off(recent[-1]) < wanted:
                 return "converged"
             if self.cycles_since_best >= 3:

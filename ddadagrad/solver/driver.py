@@ -13,9 +13,10 @@ from ddadagrad.core.result import Result
 from ddadagrad.methods.statistical import StatisticalTest
 from ddadagrad.methods.stopping import DEFAULT_ERROR
 from ddadagrad.parallel.signals import deferring_signals
+from ddadagrad.solver.fallback import Fallback
 from ddadagrad.solver.model_metric import ModelMetric
 from ddadagrad.solver.monitor import Callback, Limits, Monitor, Store
-from ddadagrad.solver.run import Run
+from ddadagrad.solver.run import FALL_BACK, Run
 from ddadagrad.solver.start import Start
 from ddadagrad.subspaces.grids import SHARED_NODES
 from ddadagrad.subspaces.hierarchy import Hierarchy
@@ -41,6 +42,23 @@ def _begin(hierarchy: Hierarchy, start: Start) -> Run:
         now = measure(level)
         run.stopping.first_error = error if (now.plain, now.extent) == (plain, extent) else None
     return run
+
+
+def _finish(run: Run, monitor: Monitor, max_cycles: int) -> tuple[Run, str]:
+    """Cycle until there is a status. Return it with the run, which a fall-back replaces."""
+    while True:
+        hierarchy, watch = monitor.hierarchy, monitor.watch
+        run.stopping.error_tol, run.review = hierarchy.settings.error_tol, monitor.review
+        run.adapt = None if watch and watch.metric else hierarchy.adapt
+        status = run.finish(max_cycles, monitor)
+        if status != FALL_BACK:
+            return run, status
+        assert monitor.fallback is not None
+        cycle, x = run.trend.cycle, run.level.x[: run.level.layout.owned].copy()
+        hierarchy, start = monitor.fallback.successor(x)
+        monitor.move_to(hierarchy)
+        run = _begin(hierarchy, start)
+        run.trend.cycle, max_cycles = cycle, max(max_cycles, hierarchy.settings.max_cycles)
 
 
 def _remarks(run: Run, status: str, error: float) -> tuple[str, ...]:
@@ -91,25 +109,25 @@ def drive(
     *,
     limits: Limits | None = None,
     final: bool = True,
+    fallback: Fallback | None = None,
 ) -> Result:
     """Solve on all ranks, and leave the hierarchy ready to solve again.
 
     The result's x has this rank's own variables. `limits` replace those of the settings. The run
     resumes from the `store` if that has a checkpoint, and ends with one there, unless it has
-    converged and is not the `final` solve of a sequence.
+    converged and is not the `final` solve of a sequence. A `fallback` may move it to another
+    hierarchy on the way.
     """
-    level, settings = hierarchy.top, hierarchy.settings
-    layout, team = level.layout, hierarchy.source.team
+    settings, team = hierarchy.settings, hierarchy.source.team
     limits = limits or Limits(settings.max_cycles, settings.max_time)
-    monitor = Monitor(hierarchy, callback, store, limits.seconds)
+    monitor = Monitor(hierarchy, callback, store, limits.seconds, fallback)
     sent_before, waited_before = asdict(team.traffic), dict(team.seconds)
     hierarchy.noise.cycle = 0
     with deferring_signals() if store else nullcontext():
         run = monitor.resumed() or _begin(hierarchy, start)
-        run.stopping.error_tol, watch = settings.error_tol, monitor.watch
-        run.adapt = None if watch and watch.metric else hierarchy.adapt
-        run.review = watch.review if watch else None
-        status = run.finish(0 if start.bounded is False else limits.cycles, monitor)
+        run, status = _finish(run, monitor, 0 if start.bounded is False else limits.cycles)
+        hierarchy, watch = monitor.hierarchy, monitor.watch
+        level, layout = hierarchy.top, hierarchy.top.layout
         if start.bounded is False:
             status = "unbounded"
         elif start.bounded and status == "unbounded":

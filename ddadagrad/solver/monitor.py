@@ -12,6 +12,7 @@ from ddadagrad.core.result import Progress
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.parallel.signals import stop_requested
+from ddadagrad.solver.fallback import Fallback
 from ddadagrad.solver.noise_watch import NoiseWatch
 from ddadagrad.solver.run import Run
 from ddadagrad.solver.state import captured, restored
@@ -71,12 +72,17 @@ class Monitor:
     """Keeps the history, and lets all ranks agree when to write a checkpoint and when to stop."""
 
     def __init__(
-        self, hierarchy: Hierarchy, callback: Callback | None, store: Store | None, max_time: float
+        self,
+        hierarchy: Hierarchy,
+        callback: Callback | None,
+        store: Store | None,
+        max_time: float,
+        fallback: Fallback | None = None,
     ) -> None:
         if not (callback is None or callable(callback)):
             raise InputError(f"callback must be a function, not {callback!r}")
         self.hierarchy, self.callback, self.store = hierarchy, callback, store
-        self.watch = NoiseWatch.of(hierarchy)
+        self.watch, self.fallback = NoiseWatch.of(hierarchy), fallback
         self.began, self._max_time = time.perf_counter(), max_time
         # For each cycle: its number, the plain and the relative criticality, and the seconds.
         self.rows: list[tuple[int, float, float, float]] = []
@@ -111,6 +117,21 @@ class Monitor:
             return "interrupted"
         return "max_time" if late else None
 
+    def move_to(self, hierarchy: Hierarchy) -> None:
+        """Go on with another hierarchy, which measures the last iterate again."""
+        self.rows.pop()
+        hierarchy.work.take_over(self.hierarchy.work)
+        self.hierarchy, self.watch = hierarchy, NoiseWatch.of(hierarchy)
+        self._saved_cycle = -1
+
+    def review(self, run: Run, status: str | None) -> str | None:
+        """Return the status that stands, once noise and slow progress have been looked for."""
+        if self.watch:
+            status = self.watch.review(run, status)
+        if status or not self.fallback or (self.watch and self.watch.noise):
+            return status
+        return self.fallback.review(run)
+
     def _is_due(self, run: Run, clock: float) -> bool:
         """Say whether it is time for a checkpoint."""
         if every := self.hierarchy.settings.checkpoint_every:
@@ -122,6 +143,8 @@ class Monitor:
         if self.store and run.trend.cycle != self._saved_cycle:
             state = captured(self.hierarchy, run, self.watch)
             state.arrays["history"] = np.array(self.rows)
+            if self.fallback:
+                self.fallback.dump(state)
             if isinstance(self.callback, Stateful):
                 self.callback.dump(state)
             self.store.save(state)
@@ -140,6 +163,8 @@ class Monitor:
             raise self.store.refusal(str(error)) from None
         if isinstance(self.callback, Stateful):
             self.callback.load(state)
+        if self.fallback:
+            self.fallback.load(state)
         *self.rows, last = map(tuple, state.arrays["history"].tolist())
         self._earlier_seconds, self._saved_cycle = last[-1], run.trend.cycle
         return run

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ddadagrad.arrays import Vector
+from ddadagrad.core.box import free_gradient
 from ddadagrad.core.state import State
 from ddadagrad.methods.statistical import StatisticalTest
 from ddadagrad.methods.stopping import DEFAULT_RTOL
@@ -100,8 +101,7 @@ class NoiseWatch:
 
     def _has_drowned(self, run: Run) -> bool:
         level, cycle = self._level, run.trend.cycle
-        g = level.gradient()
-        force = self._norm(g * np.where(g > 0, level.x > level.lower, level.x < level.upper))
+        force = self._norm(free_gradient(level))
         if force < self._milestone[0] / 2:
             self._milestone = force, cycle
         stuck = cycle >= self._milestone[1] + _PATIENCE

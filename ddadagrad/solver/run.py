@@ -20,6 +20,9 @@ _KEPT_MEASURES = 10
 # cycles so far.
 _FEW_CYCLES, _FORESIGHT = 12, 10
 
+# The status with which a review asks that the solve go on by another method.
+FALL_BACK = "fall_back"
+
 # Is shown the run and its iterate's criticality before each cycle, and may return a status.
 Observer = Callable[["Run", Criticality], str | None]
 
@@ -76,8 +79,10 @@ class Run:
             trend.measures = [*trend.measures, now][-_KEPT_MEASURES:]
             request = observer(self, now) if observer else None
             status = self.stopping.status(trend.measures)
-            status = (self.review(self, status) if self.review else status) or request
-            if status in (None, "stalled") and self._is_unbounded():
+            status = self.review(self, status) if self.review else status
+            if status in (None, FALL_BACK) and (request or trend.cycle >= max_cycles):
+                status = request
+            if status in (None, FALL_BACK, "stalled") and self._is_unbounded():
                 return "unbounded"
             if status or trend.cycle >= max_cycles:
                 return status or "max_cycles"

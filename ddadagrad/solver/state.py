@@ -140,6 +140,8 @@ def _restore_work(hierarchy: Hierarchy, state: State) -> None:
     # Another number of ranks can give an algebraic hierarchy other levels.
     for tally, saved in zip(work.levels, facts["tallies"], strict=False):
         vars(tally).update(saved, unknowns=tally.unknowns)
+    if not hierarchy.settings.multilevel:  # the run may have had levels before it fell back
+        work.levels += [WorkCount(**saved) for saved in facts["tallies"][len(work.levels) :]]
     retired, saved = facts["retired_tallies"], facts["subdomain_tallies"]
     if facts["subdomains"] == hierarchy.subdomains:
         for number, tally in _numbered_tallies(hierarchy).items():

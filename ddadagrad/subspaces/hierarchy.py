@@ -55,7 +55,9 @@ class Hierarchy:
         # A mesh that was not refined has no coarser mesh to rediscretise on.
         self._rediscretise = settings.coarse_model != "galerkin" and source.posed_grids > 1
         self.depths = self._choose_depths()
-        self.work = WorkLog([WorkCount(source.grids[depth].layout.total) for depth in self.depths])
+        # A method on one level may still take its start from the coarser problems.
+        counted = self.depths if settings.multilevel else range(source.posed_grids)
+        self.work = WorkLog([WorkCount(source.grids[depth].layout.total) for depth in counted])
         self._kept = {0: self.problem}
         self._model = self._model_of(self.problem)
         self.top = self.level_for(0, self.problem, self._model)

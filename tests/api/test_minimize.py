@@ -225,7 +225,8 @@ def test_the_callers_own_transfers_and_coarse_models(models):
     result = minimize(*arguments, transfers=[sparse.kron(line, line)], tol=1e-8, **known)
     assert [level.unknowns for level in result.levels] == [33**2, 17**2]
     assert result.converged
-    assert result.cycles <= (22 if models else 7)
+    assert result.cycles <= (32 if models else 7)
+    assert fine.calls <= 60
     assert (coarse.calls > 0) == models
     np.testing.assert_allclose(result.x, minimize(*arguments, tol=1e-10).x, atol=1e-6)
 
@@ -268,25 +269,19 @@ STIFF = LINE + sparse.diags_array(1e10 * np.eye(50)[0])
 
 @with_and_without_pattern
 @pytest.mark.parametrize(
-    ("gradient", "x0", "solution", "too_hard"),
+    ("gradient", "x0", "solution"),
     [
-        (optimize.rosen_der, [300.0, 300], 1, "with a pattern"),
-        (lambda x: np.exp(x) - 2, [50.0, 0, 3], np.log(2), "without a pattern"),
-        (lambda x: 1 - 1 / x, [1e-20, 5, 3], 1, None),
-        (lambda x: STIFF @ (x - 25), np.zeros(50), 25, "without a pattern"),
+        (optimize.rosen_der, [300.0, 300], 1),
+        (lambda x: np.exp(x) - 2, [50.0, 0, 3], np.log(2)),
+        (lambda x: 1 - 1 / x, [1e-20, 5, 3], 1),
+        (lambda x: STIFF @ (x - 25), np.zeros(50), 25),
     ],
     ids=["rosenbrock", "exponential", "logarithm", "stiff"],
 )
-def test_a_huge_first_gradient_does_not_pass_for_progress(
-    pattern, gradient, x0, solution, too_hard
-):
+def test_a_huge_first_gradient_does_not_pass_for_progress(pattern, gradient, x0, solution):
     result = minimize(
         gradient, x0, (1e-300, None), np.ones((len(x0), len(x0))) if pattern else None
     )
-    way = "with a pattern" if pattern else "without a pattern"
-    if way == too_hard and result.status in ("stalled", "max_cycles"):
-        assert np.isfinite(result.x).all()
-        pytest.xfail(f"{way}, the solver does not reach the solution, and says so")
     assert result.converged
     np.testing.assert_allclose(result.x, solution, rtol=1e-4)
 
