@@ -1,5 +1,7 @@
 """Sampled gradients, whose solutions are known in closed form."""
 
+import itertools
+
 import numpy as np
 import pytest
 from helpers import on_any_ranks
@@ -155,3 +157,59 @@ def test_error_tol_ends_an_exact_run_early_too():
     assert rough.converged
     assert rough.cycles < exact.cycles
     assert error(rough.x, exact.x) < 1e-3
+
+
+def test_error_tol_ends_a_run_with_simulated_noise():
+    exact = ddadagrad.solve("minsurf", cells=30)
+    noisy = ddadagrad.solve("minsurf", cells=30, noise=1e-7, error_tol=1e-3)
+    assert noisy.converged
+    assert noisy.error_estimate <= 1e-3
+    assert error(noisy.x, exact.x) < 3e-3
+
+
+def test_declared_noise_is_averaged_even_if_the_first_samples_hide_it():
+    def solve(**options):
+        calls, rng = itertools.count(), np.random.default_rng(0)
+
+        def gradient(x):
+            """Its mean vanishes at 1, but one sample in 20 is an outlier that balances the rest."""
+            outlier = next(calls) % 20 == 19
+            return x - (10.5 + rng.standard_normal(10) if outlier else 0.5)
+
+        return minimize(gradient, np.zeros(10), **options)
+
+    misled, warned = solve(), solve(stochastic=True)
+    assert misled.converged
+    np.testing.assert_allclose(misled.x, 0.5)
+    assert not warned.converged
+    np.testing.assert_allclose(warned.x, 1, atol=0.1)
+
+
+def test_declared_noise_that_never_shows_does_no_harm():
+    result = minimize(lambda x: x - MEANS, np.zeros(20), (0, 0.8), stochastic=True, error_tol=1e-3)
+    assert result.converged
+    assert error(result.x, BEST_HOLDINGS) < 3e-3
+
+
+@on_any_ranks
+def test_a_distributed_seeded_run_repeats_and_each_rank_draws_its_own_samples():
+    team = Team(world())
+    demands = np.array_split(np.linspace(80, 120, 21), team.size)[team.rank]
+    gradient, exact = newsvendor(demands)
+    draws = []
+
+    def recorded(x, rng):
+        draws.append(rng.random())
+        return gradient(x, rng)
+
+    def solve(seed):
+        options = {"seeded": True, "distributed": True, "error_tol": 4e-3, "seed": seed}
+        return minimize(recorded, np.zeros(len(demands)), (0, 200), **options)
+
+    result = solve(1)
+    misses, squares = team.sum(np.sum((result.x - exact) ** 2), exact @ exact)
+    assert result.converged
+    assert np.sqrt(misses / squares) < 2 * result.error_estimate <= 2 * 4e-3
+    assert team.sum(draws[0] == team.broadcast(draws[0]))[0] == 1
+    np.testing.assert_array_equal(solve(1).x, result.x)
+    assert not np.array_equal(solve(2).x, result.x)
