@@ -2,6 +2,8 @@
 
 import argparse
 import runpy
+import shutil
+import subprocess
 import sys
 from contextlib import chdir
 from importlib.util import find_spec
@@ -11,9 +13,11 @@ sys.path.append(str(Path(__file__).parent / "measure"))
 
 from studies import figure
 
+import numpy as np
 from scipy.spatial import Delaunay
 
 import ddadagrad
+from ddadagrad.parallel.launch import was_launched
 
 EXAMPLES = Path(__file__).resolve().parent / "examples"
 PROBLEMS = "membrane", "le10", "indentation", "roller", "lug"
@@ -40,10 +44,41 @@ def draw_beam() -> None:
     drawing.savefig("beam_fenicsx.png")
 
 
+def draw_strips() -> None:
+    """Draw the halo exchange's solution. A lone process starts this script on four ranks."""
+    if not was_launched():
+        again = sys.executable, __file__, "--only", "halo_exchange", "--folder", "."
+        subprocess.run(["mpiexec", "-n", "4", *again], check=True)
+        return
+    del sys.argv[1:]
+    program = runpy.run_path(str(EXAMPLES / "halo_exchange.py"))
+    strips = program["comm"].gather(program["result"].x)
+    if strips is None:
+        return
+    heights = np.vstack(strips)
+    nodes = np.arange(1, len(heights) + 1) / (len(heights) + 1)
+    drawing, (solution, layout) = figure(2)
+    drawing.colorbar(solution.pcolormesh(nodes, nodes, heights))
+    solution.set(title="The membrane's height", aspect=1)
+    owners = np.vstack([np.full(strip.shape, rank) for rank, strip in enumerate(strips)])
+    layout.pcolormesh(nodes, nodes, owners, cmap="Pastel1", vmin=0, vmax=8)
+    layout.contourf(nodes, nodes, heights == heights.max(), [0.5, 1], colors="black", alpha=0.4)
+    for rank in range(len(strips)):
+        layout.text(0.03, nodes[owners[:, 0] == rank].mean(), f"rank {rank}", va="center")
+    layout.set(title="The strips, and the contact set in grey", aspect=1)
+    for axes in (solution, layout):
+        axes.grid(False)
+    drawing.savefig("halo_exchange.png")
+
+
 def draw(name: str) -> None:
     """Run one example, and write its picture into the present folder."""
     if name in PROBLEMS:
         ddadagrad.solve(EXAMPLES / f"{name}.toml").plot(f"{name}.png")
+    elif name == "halo_exchange" and not shutil.which("mpiexec"):
+        print("Left out: halo_exchange needs mpiexec", file=sys.stderr)
+    elif name == "halo_exchange":
+        draw_strips()
     elif name != "beam_fenicsx":
         runpy.run_path(str(EXAMPLES / f"{name}.py"))
     elif find_spec("dolfinx"):
@@ -54,7 +89,8 @@ def draw(name: str) -> None:
 
 def main() -> None:
     """Draw the chosen examples."""
-    names = *PROBLEMS, "notched_tension", "own_network", "beam_fenicsx"
+    programs = "notched_tension", "random_control", "halo_exchange", "own_network", "beam_fenicsx"
+    names = *PROBLEMS, *programs
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--mesh", action="store_true", help="needs Gmsh")

@@ -1,8 +1,12 @@
+import itertools
 import re
+import runpy
 
 import numpy as np
 import pytest
 from helpers import ROOT, assert_hertz, launch, value_at
+from scipy import optimize, sparse
+from scipy.sparse.linalg import splu
 
 import ddadagrad
 
@@ -98,3 +102,42 @@ def test_a_halo_exchange_gives_the_same_on_any_ranks(tmp_path):
     (alone,), (spread,) = (lines_of("halo_exchange.py", tmp_path, ranks) for ranks in (1, 2))
     assert alone[0] == spread[0] == "converged"
     assert int(alone[5]) == int(spread[5]) > 0
+
+
+def expected_control(example):
+    """Solve random_control.py's problem by L-BFGS-B, with the expectation by Gauss's quadrature."""
+    side, nodes, midpoints = example["SIDE"], example["nodes"], example["midpoints"]
+    target, price, limit = example["target"].ravel(), example["PRICE"], example["LIMIT"]
+    line = (side + 1) * (sparse.eye_array(side + 1, side) - sparse.eye_array(side + 1, side, k=-1))
+    same = sparse.eye_array(side)
+    slopes = sparse.vstack([sparse.kron(line, same), sparse.kron(same, line)], format="csr")
+    points, weights = np.polynomial.hermite_e.hermegauss(3)
+    scenarios = []
+    for choice in map(list, itertools.product(range(3), repeat=4)):
+        grids = (midpoints, nodes), (nodes, midpoints)
+        on_edges = [example["conductivity"](*grid, points[choice]).ravel() for grid in grids]
+        stiffness = slopes.T @ sparse.diags_array(np.concatenate(on_edges)) @ slopes
+        scenarios.append((np.prod(weights[choice] / weights.sum()), splu(stiffness.tocsc())))
+
+    def both(u):
+        cost, gradient = price * u @ u / 2, price * u
+        for probability, factor in scenarios:
+            misfit = factor.solve(u) - target
+            cost += probability * misfit @ misfit / 2
+            gradient += probability * factor.solve(misfit)
+        return cost, gradient
+
+    box, limits = optimize.Bounds(-limit, limit), {"ftol": 0, "gtol": 1e-8}
+    return optimize.minimize(both, np.zeros(side**2), jac=True, bounds=box, options=limits).x
+
+
+def test_the_sampled_control_is_that_of_the_expected_cost(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = runpy.run_path(str(ROOT / "drivers/examples/random_control.py"))
+    result, exact = example["result"], expected_control(example)
+    assert result.converged
+    assert np.linalg.norm(result.x.ravel() - exact) < 0.03 * np.linalg.norm(exact)
+    # The mean lies exactly on a bound only where the force there stands out from the noise.
+    held = abs(result.x.ravel()) == example["LIMIT"]
+    assert held.any()
+    np.testing.assert_array_equal(result.x.ravel()[held], exact[held])
