@@ -139,5 +139,6 @@ def test_the_sampled_control_is_that_of_the_expected_cost(tmp_path, monkeypatch)
     assert np.linalg.norm(result.x.ravel() - exact) < 0.03 * np.linalg.norm(exact)
     # The mean lies exactly on a bound only where the force there stands out from the noise.
     held = abs(result.x.ravel()) == example["LIMIT"]
-    assert held.any()
     np.testing.assert_array_equal(result.x.ravel()[held], exact[held])
+    active = abs(exact) == example["LIMIT"]
+    assert abs(result.x.ravel()[active]).mean() == pytest.approx(example["LIMIT"], rel=0.03)
