@@ -22,8 +22,8 @@ _MOST_HELD = 0.3
 _SOFTER = 1.5
 # If the levels stop getting softer before this ratio to the finest, the problem needs none of them.
 _SOFTEST = 20.0
-# A pair counts if the free variables have this share of its curvature.
-_LEAST_SHARE = 0.1
+# A pair describes the free variables' Hessian if at most this share of its move's square is on others.
+_MOST_ELSEWHERE = 1e-4
 _HALVINGS = 30
 
 
@@ -38,6 +38,14 @@ class MultilevelBfgsStep(QuasiNewtonStep):
         self._column_sums = [each.sum(axis=1) for each in self._restrictions]
         # The preconditioner's factor on each level that helps, from the finest down.
         self._level_weights: list[float] = []
+
+    @property
+    def _uses_levels(self) -> bool:
+        return len(self._level_weights) > 1
+
+    def _add_pair(self, pair: Array, *, conjugate: bool) -> None:
+        """Conjugate pairs would keep old moves of variables that bounds now hold."""
+        super()._add_pair(pair, conjugate=conjugate and not self._uses_levels)
 
     def _unheld(self, free: Mask) -> list[Mask]:
         """Mark on each level the variables that take part, given those of the finest."""
@@ -119,7 +127,7 @@ class MultilevelBfgsStep(QuasiNewtonStep):
 
     def _scaled_step(self, variables: Array, g: Vector, box: Box) -> Vector:
         """Take a projected two-metric step. Those that a plain step takes to a bound go there."""
-        if len(self._level_weights) < 2:
+        if not self._uses_levels:
             return super()._scaled_step(variables, g, box)
         level, cauchy = self.level, -self._level_weights[0] * g
         reached = level.x[variables] + cauchy * self._scale[variables]
@@ -157,7 +165,8 @@ def _two_loops(
     """
     cross = pairs.free_products[::2, 1::2]
     slots = np.argsort(-pairs.ages)
-    slots = slots[(np.diag(cross) > _LEAST_SHARE * pairs.curvatures)[slots]]
+    elsewhere = 1 - np.diag(pairs.free_products)[::2] / np.diag(pairs.products)[::2]
+    slots = slots[((elsewhere < _MOST_ELSEWHERE) & (np.diag(cross) > 0))[slots]]
     if not len(slots):
         return precondition(g)
     upper, moves, changes = cross[np.ix_(slots, slots)], 2 * slots, 2 * slots + 1

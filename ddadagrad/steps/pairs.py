@@ -149,10 +149,10 @@ class Pairs:
         _combine(self._table, variables, factors, out := np.empty(len(variables)))
         return out
 
-    def add(self, pair: Array, *, convex: bool) -> None:
+    def add(self, pair: Array, *, conjugate: bool) -> None:
         """Store a move of length one and its change, given as two rows."""
         changing, factors = (pair[0] != 0) | (pair[1] != 0), np.zeros((2, 2 * len(self)))
-        self.plain_left = max(self.plain_left - 1, 0) if convex else self._capacity
+        self.plain_left = max(self.plain_left - 1, 0) if conjugate else self._capacity
         if not self.plain_left:
             pair, factors = self._conjugation(pair, np.flatnonzero(changing))
         live = changing | (self._lives > 0)

@@ -210,7 +210,10 @@ class QuasiNewtonStep(StatefulStep, Curvature):
             if not self._dot(*pair) > 0:
                 self._forget(self._theta)
                 return
-        self._pairs.add(pair, convex=convex)
+        self._add_pair(pair, conjugate=convex)
+
+    def _add_pair(self, pair: Array, *, conjugate: bool) -> None:
+        self._pairs.add(pair, conjugate=conjugate)
         self._fit_theta(pair[0] != 0)
 
     def _fit_theta(self, unheld: Mask) -> None:
