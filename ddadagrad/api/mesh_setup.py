@@ -80,12 +80,15 @@ class MeshSetup:
         # A store gives its state out once, so this look takes one of its own.
         store = checkpoints_for(self.hierarchy, self.problem.name)
         state = store.load() if store and not store.is_of_another_size() else None
-        return state is not None and "begun" in state.vectors
+        return state is not None and ("begun" in state.vectors or "latest" in state.vectors)
 
-    def _build_as_given(self, problem: Problem, team: Team) -> None:
+    def _discretise(self, problem: Problem, team: Team) -> None:
         first, supply = problem.at(problem.first_time), self._supply(problem, team)
         self.source = MeshDiscretisation(first, self._options, team, supply)
         self.timed = TimedProblem(problem, self.source)
+
+    def _build_as_given(self, problem: Problem, team: Team) -> None:
+        self._discretise(problem, team)
         self._store = checkpoints_for(self.hierarchy, problem.name)
         self.notices = self.source.notices
 
@@ -113,6 +116,18 @@ class MeshSetup:
 
     def run(self, start: Vector | None, callback: Callback | None) -> Solution:
         """Take the load steps, from a displacement with ghosts or else from a start of our own."""
+        try:
+            return self._run(start, callback)
+        except PartnersMissingError:
+            # Only a single step with no start has ranks hold parts of surfaces, so little is lost.
+            store, problem = self._store, replace(self.problem, displaced_pairing=True)
+            self.hierarchy.release()
+            self._discretise(problem, self.source.team)
+            if store:
+                store.follow(self.hierarchy)
+            return self._run(start, callback)
+
+    def _run(self, start: Vector | None, callback: Callback | None) -> Solution:
         source, history = self.source, LoadHistory(self.problem.steps or 1, start, start)
         layout = source.grids[0].layout
         archive = StepArchive(layout, self._store.folder if self._store else None)

@@ -41,6 +41,8 @@ class Solution(Result):
     max_von_mises: float | None = None
     max_contact_pressure: float | None = None
     max_displacement: float | None = None
+    # The greatest depth of a point of a surface in contact inside its partner.
+    max_penetration: float | None = field(default=None, kw_only=True)
     # The total force on the body of each Dirichlet condition and obstacle, and on each `boundary`.
     reactions: Sequence[Any] = field(default=(), repr=False)
     obstacle_forces: Sequence[Any] = field(default=(), repr=False)

@@ -17,6 +17,7 @@ _MESSAGES = {
     "allow: loosen it. Otherwise the gradient may be wrong or not smooth.",
     "unbounded": "The objective falls without limit. "
     "Look for a missing support, boundary value or bound.",
+    "contact_failed": "The contact between the bodies does not hold.",
     "not_finite": "The gradient is NaN or infinite at the start, or at every point tried near "
     "the last good one. Check the start, the bounds and the size of the load.",
 }

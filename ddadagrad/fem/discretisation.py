@@ -1,16 +1,18 @@
 """A finite-element problem on its levels of mesh, spread over the ranks."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
-from ddadagrad.fem.contact.constraints import ContactReference
+from ddadagrad.fem.conditions import Conditions
+from ddadagrad.fem.contact.between import ContactReference
 from ddadagrad.fem.contact.in_basis import in_contact_basis, require_partners
 from ddadagrad.fem.contact.loose import driven_motion
+from ddadagrad.fem.contact.surfaces import ContactSurfaces
 from ddadagrad.fem.materials import TOO_STIFF, is_nearly_incompressible
 from ddadagrad.fem.posing import Posed, posed
 from ddadagrad.fem.problem import Problem
@@ -79,6 +81,9 @@ class MeshDiscretisation:
 
     All ranks call each method. Only rank 0 has the `notices`.
     """
+
+    # Says where the undeformed surfaces overlap by their faceting alone.
+    faceting = ""
 
     def __init__(
         self, problem: Problem, options: Options, team: Team, supply: MeshSupply | None = None
@@ -186,10 +191,26 @@ class MeshDiscretisation:
         assert self._finest is not None
         return self._finest
 
+    @cached_property
+    def surfaces(self) -> ContactSurfaces:
+        """The finest mesh's skin, and the surfaces that are named for contact."""
+        conditions = Conditions(self.problem, self.meshes[0], self.block)
+        return ContactSurfaces(conditions, self._plain_grids[0].layout)
+
+    @property
+    def may_overlap(self) -> bool:
+        """Whether parts of a solid could pass into each other. Small strains keep one body apart."""
+        finest = self.finest
+        if self.problem.contacts:
+            return True
+        solid = self.block > 1 and all(each.material.energy.solid for each in finest.portions)
+        return solid and (self._several_bodies or not finest.linear)
+
     def change(self, problem: Problem, history: ContactReference | None = None) -> None:
         """Pose another problem with the same groups on the finest level."""
         grids, layout = self._plain_grids, self.grids[0].layout
-        finest = posed(problem, self.meshes[0], layout, history, self._finest)
+        surfaces = self.surfaces if problem.contacts else None
+        finest = posed(problem, self.meshes[0], layout, history, self._finest, surfaces)
         finest.conditions.require_reach(layout.team)
         self.problem, self._finest, self._discrete = problem, finest, finest.discrete
         parameters = problem.energy.parameters.values()
@@ -198,6 +219,13 @@ class MeshDiscretisation:
         )
         if problem.contacts and not self.whole_pairs:
             require_partners(finest)
+        bodies = finest.constraints.bodies if finest.constraints else None
+        if finest.constraints and bodies and history is None:
+            self.faceting = " ".join(bodies.faceting_notices(finest.constraints.closed_gap))
+        if bodies and finest.linear and not problem.may_slide:
+            lower, upper = finest.discrete.lower, finest.discrete.upper
+            if not self.team.sum(lower[lower == upper].any())[0]:  # no support moves anything
+                bodies.require_facing()
         if finest.constraints:
             self.grids, self._discrete = in_contact_basis(finest, grids, self.method.settings)
 

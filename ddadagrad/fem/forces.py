@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddadagrad.arrays import Array, Mask, Vector, allocate
+from ddadagrad.core.box import exact_gradient
+from ddadagrad.core.level import Level
+from ddadagrad.fem.contact.constraints import Constraints
+from ddadagrad.fem.contact.inspection import Findings, inspected
 from ddadagrad.fem.contact.rows import BOUND
+from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.posing import Posed
 from ddadagrad.mesh.mesh import row_keys
 from ddadagrad.mesh.surface import Surface, sides_near, unit_vectors
@@ -70,6 +75,38 @@ def _evened(surface: Surface, pressure: Vector, shares: Array) -> Vector:
     return np.divide(total, weight, out=pressure.copy(), where=weight > 0)
 
 
+def on_bounds(level: Level) -> Mask:
+    """Mark the variables that touch a bound and are not fixed, ghosts included."""
+    return ((level.x <= level.lower) | (level.x >= level.upper)) & (level.lower < level.upper)
+
+
+def _between_bodies(constraints: Constraints, contact: Vector) -> tuple[Vector, Vector]:
+    """Pick the forces of the bodies' rows from all of contact: by row, and in the solver's variables."""
+    assert constraints.bodies is not None
+    count = len(constraints.bodies.rows.nodes)
+    rows = constraints.origins - (len(constraints.every_row.nodes) - count)
+    chosen = (rows >= 0) & (constraints.origins >= 0)
+    variables, by_row, by_variable = constraints.variables[chosen], np.zeros(count), 0 * contact
+    by_row[rows[chosen]] = by_variable[variables] = contact[variables]
+    return by_row, by_variable
+
+
+def inspected_solution(source: MeshDiscretisation, level: Level, begun: Vector) -> Findings | None:
+    """Check the contact of a solution, unless no parts can meet. This is collective."""
+    if not source.may_overlap:
+        return None
+    posed, layout = source.finest, level.layout
+    forces, slaves = np.zeros(layout.size), np.zeros(layout.nodes)
+    swapped: tuple[int, ...] = ()
+    if posed.constraints and (bodies := posed.constraints.bodies):
+        contact = np.where(on_bounds(level), exact_gradient(level), 0.0)
+        forces = posed.constraints.basis.force(_between_bodies(posed.constraints, contact)[1])
+        slaves[bodies.rows.nodes], swapped = 1.0, bodies.roles.swapped
+        layout.update_ghosts(slaves)
+    u = posed.displacement(level.x)
+    return inspected(source.surfaces, begun, u, forces, slaves > 0, swapped)
+
+
 def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forces:
     """Split the gradient in the solver's variables, of which the `touching` are on a bound."""
     problem, layout, constraints = posed.conditions.problem, posed.model.layout, posed.constraints
@@ -101,16 +138,17 @@ def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forc
         (at < layout.owned) & (sources != BOUND) & (supporting | touching[at]),
     )
     np.add.at(totals, sources[counted], (gradient[at, None] * directions)[counted])
+    rigid, pressure = contact, np.zeros(layout.nodes)
+    if constraints and (bodies := constraints.bodies):
+        by_row, by_variable = _between_bodies(constraints, contact)
+        totals[constraints.first_pair :], rigid = bodies.forces(by_row), contact - by_variable
+        pressure = bodies.mortar.pressures(by_row, bodies.rows.gaps(u))
     layout.team.reduce(totals)
     if not constraints:
         return Forces(
             touching, contact, reaction, _pressure(posed, contact, u) if block > 1 else None, totals
         )
-    basis, rigid, pressure = constraints.basis, contact.copy(), np.zeros(layout.nodes)
-    for number, mortar in enumerate(constraints.mortars):
-        own, nodal = at[sources == constraints.first_pair + number], np.zeros(layout.nodes)
-        nodal[own // block], rigid[own] = contact[own], 0.0
-        pressure = np.maximum(pressure, mortar.pressures(nodal, layout))
+    basis = constraints.basis
     pressure = np.maximum(pressure, _pressure(posed, basis.force(rigid), u))
     active = touching.copy()
     active[basis.variables] = False

@@ -6,7 +6,9 @@ import numpy as np
 
 from ddadagrad.arrays import Vector
 from ddadagrad.fem.conditions import Conditions
-from ddadagrad.fem.contact.constraints import Constraints, ContactReference
+from ddadagrad.fem.contact.between import ContactReference
+from ddadagrad.fem.contact.constraints import Constraints
+from ddadagrad.fem.contact.surfaces import ContactSurfaces
 from ddadagrad.fem.loads import load_offset
 from ddadagrad.fem.materials import Portion, portions
 from ddadagrad.fem.model import ElementModel, Hessian, assembled
@@ -52,6 +54,7 @@ def posed(
     layout: Layout,
     history: ContactReference | None = None,
     earlier: Posed | None = None,
+    surfaces: ContactSurfaces | None = None,
 ) -> Posed:
     """Pose a problem. An `earlier` one on this mesh lends its integrals and matrix, if they fit."""
     conditions = Conditions(problem, mesh, layout.block)
@@ -84,5 +87,7 @@ def posed(
     constraints = None
     if problem.changes_basis:
         history = history or ContactReference(*np.zeros((2, layout.size)))
-        constraints = Constraints(conditions, (lower, upper), layout, history, finite=not linear)
+        constraints = Constraints(
+            conditions, (lower, upper), layout, history, surfaces, finite=not linear
+        )
     return Posed(conditions, shares, model, discrete, constraints)

@@ -56,11 +56,21 @@ class Material:
 
 @dataclass(frozen=True)
 class Contact:
-    """The nodes of `boundary` may not pass through `against`."""
+    """The nodes of `boundary` may not pass through `against`.
+
+    Undeformed gaps and overlaps of up to `adjust` count as closed.
+    """
 
     title: str
     boundary: tuple[str, ...]
     against: tuple[str, ...]
+    adjust: float = 0.0
+
+    @property
+    def description(self) -> str:
+        """The title, with the surfaces' names."""
+        partner = "itself" if self.against == self.boundary else ", ".join(self.against)
+        return f"{self.title}, {', '.join(self.boundary)} on {partner}"
 
 
 def _at(value: Any, time: float) -> Any:
@@ -136,7 +146,8 @@ class Problem:
     @property
     def may_slide(self) -> bool:
         """Whether it is unknown beforehand which parts of paired surfaces will face each other."""
-        return self.displaced_pairing or (self.steps or 1) > 1
+        mutual = any({*pair.boundary} & {*pair.against} for pair in self.contacts)
+        return self.displaced_pairing or mutual or (self.steps or 1) > 1
 
     @property
     def paired(self) -> tuple[PairedNames, ...]:

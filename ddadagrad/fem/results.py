@@ -10,7 +10,7 @@ from ddadagrad.arrays import Array, Vector, allocate, copied
 from ddadagrad.core.box import exact_gradient, on_bound
 from ddadagrad.core.level import Level
 from ddadagrad.fem.discretisation import MeshDiscretisation
-from ddadagrad.fem.forces import forces_of
+from ddadagrad.fem.forces import forces_of, on_bounds
 from ddadagrad.fem.materials import TOO_STIFF
 from ddadagrad.fem.stress import nodal_stress
 from ddadagrad.mesh.distribute import public_numbers
@@ -40,8 +40,7 @@ def recovered(
     """Return the results at this rank's own nodes, their summary, and remarks by kind."""
     posed, layout, problem = source.finest, level.layout, source.problem
     u, block, remarks = posed.displacement(level.x), layout.block, {}
-    touching = ((level.x <= level.lower) | (level.x >= level.upper)) & (level.lower < level.upper)
-    forces = forces_of(posed, u, exact_gradient(level), touching)
+    forces = forces_of(posed, u, exact_gradient(level), on_bounds(level))
     values = {
         "solution": copied(u),
         "active": forces.active.astype(np.int32),
@@ -81,7 +80,9 @@ def recovered(
             )
     if posed.constraints and (problem.obstacles or problem.contacts):
         values["gap"] = posed.constraints.gaps(u)[: layout.owned_nodes]
-        if (slip := posed.constraints.slip(u)) > _MOST_SLIP:
+    if posed.constraints and (bodies := posed.constraints.bodies):
+        closed_gap = posed.constraints.closed_gap
+        if (slip := bodies.drift(u, closed_gap)[0]) > _MOST_SLIP:
             remarks["slip"] = (
                 f"A contact surface slid {slip:.2g} times the length of its facets in one step, "
                 "which is further than its pairing allows: add [steps], or raise their count."

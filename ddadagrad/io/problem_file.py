@@ -197,11 +197,11 @@ def _material(base: Table, title: str, given: Any) -> Material:
 
 
 def _contact(title: str, given: Any) -> Contact:
-    table = _table(given, title, ("boundary", "against"), ("boundary", "against"))
-    pair = Contact(title, _names(table, "boundary", title), _names(table, "against", title))
-    if set(map(str.casefold, pair.boundary)) & set(map(str.casefold, pair.against)):
-        raise InputError(f"{title}: a surface cannot be against itself; name its two sides apart")
-    return pair
+    table = _table(given, title, ("boundary", "against", "adjust"), ("boundary",))
+    boundary = _names(table, "boundary", title)
+    against = _names(table, "against", title) if "against" in table else boundary
+    adjust = checked_number(f"{title}: adjust", table.get("adjust", 0), float, 0, 1e300)
+    return Contact(title, boundary, against, adjust)
 
 
 def _numbered(document: Table, name: str) -> list[tuple[str, Any]]:

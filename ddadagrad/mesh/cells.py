@@ -30,6 +30,18 @@ _RICH_RULES: dict[int, list[tuple[tuple[float, ...], float]]] = {
 }
 
 
+_QUADRATIC_QUAD = (0, 4, 7), (1, 5, 4), (2, 6, 5), (3, 7, 6), (4, 5, 6), (4, 6, 7)
+_FLAT_PARTS: dict[str, tuple[Corners, ...]] = {
+    "line": ((0, 1),),
+    "line3": ((0, 2), (2, 1)),
+    "triangle": ((0, 1, 2),),
+    "triangle6": ((0, 3, 5), (1, 4, 3), (2, 5, 4), (3, 4, 5)),
+    "quad": ((0, 1, 2), (0, 2, 3)),
+    "quad8": _QUADRATIC_QUAD,
+    "quad9": _QUADRATIC_QUAD,
+}
+
+
 @dataclass(frozen=True)
 class CellKind:
     """A cell, with nodes numbered as in VTK. A quadratic one has `middles` after its corners.
@@ -95,6 +107,16 @@ class CellKind:
             if len(ends) == 2:
                 mixes[node, [*ends, node]] = 0.25, 0.25, 0.5
         return mixes
+
+    @property
+    def flat_parts(self) -> tuple[Corners, ...]:
+        """The simplices through a facet's nodes that stand for it, each turning as it does."""
+        return _FLAT_PARTS[self.name]
+
+    @property
+    def irregular_point(self) -> Array:
+        """A point near the centre, in line with which no mesh is likely to have an edge."""
+        return self.places.mean(axis=0) + np.sqrt([0.002, 0.0003, 0.00005])[: self.dimension]
 
     @property
     def dimension(self) -> int:

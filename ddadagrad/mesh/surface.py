@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,6 +89,23 @@ class Surface:
             counts[at] > 1,
             revolved,
         )
+
+    @classmethod
+    def joined(cls, surfaces: list["Surface"]) -> "Surface":
+        """Put one or more surfaces of one mesh end to end."""
+        names = "facets", "signs", "inner"
+        columns: dict[str, Any] = {n: np.concatenate([vars(s)[n] for s in surfaces]) for n in names}
+        return replace(surfaces[0], **columns)
+
+    def sizes(self) -> Array:
+        """Return each facet's longest side."""
+        corners = self.points[self.facets[:, : len(self.kind.corners)]]
+        return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+
+    def located(self, facets: Array, local: Array) -> tuple[Array, Array]:
+        """Return the place and the outward unit normal at one reference point on each facet."""
+        found = self.points[self.facets[facets]].transpose(0, 2, 1) @ self.kind.tabulated(local)
+        return found[..., 0], self.signs[facets, None] * unit_vectors(area_vectors(found[..., 1:]))
 
     def moved(self, displacements: Array) -> "Surface":
         """Return it in a deformed position."""

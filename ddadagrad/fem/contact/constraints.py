@@ -1,17 +1,17 @@
 """A problem's rollers, obstacles and contact pairs, linearised, as a box in a nodal basis."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ddadagrad.arrays import Array, Box, Mask, Vector
 from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
-from ddadagrad.fem.contact.frames import basis_of, chosen_frames
-from ddadagrad.fem.contact.mortar import mortar_of
+from ddadagrad.fem.contact.between import BodyContact, ContactReference
+from ddadagrad.fem.contact.frames import basis_of, chosen_frames, rows_in_cycles
 from ddadagrad.fem.contact.rigid import obstacle_nodes, obstacle_rows, roller_rows, tangent_planes
 from ddadagrad.fem.contact.rows import BOUND, Rows
+from ddadagrad.fem.contact.surfaces import ContactSurfaces
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
@@ -28,19 +28,6 @@ _NEAR_GAP = 1e-2
 # Multiplies the closed gap to bound the true gap of a node that is pressed on a linearised surface.
 # It is above one because linearising a curved surface leaves an error of its own.
 _LINEARISATION_SLACK = 5
-# Bounds the slip since the surfaces were paired, in facet sizes, under finite strains. A slip this
-# small hardly changes the mortar integrals, so the surfaces need not be paired again.
-_SETTLED_SLIP = 0.02
-
-
-class ContactReference(NamedTuple):
-    """The displacement at the start of the load step (`begun`), and that of the latest solve.
-
-    Both have shape (layout.size,), with ghosts up to date.
-    """
-
-    begun: Vector
-    latest: Vector
 
 
 def _extent(mesh: Mesh, team: Team) -> float:
@@ -60,9 +47,11 @@ class Constraints:
     Attributes:
         basis: the change of variables.
         box: the lower and upper bounds on y, each of shape (layout.size,).
-        rows: the conditions that became variables, and `variables`, their places in y.
+        rows: the conditions that became variables, and `variables`, their places in y. `origins`
+            has their places in `every_row`, or a negative number for a plain bound.
         every_row: all conditions of rollers, obstacles and pairs, watched or not.
-        mortars: the mortar operators, one for each pair.
+        bodies: the contact between bodies, if there is any. Its rows are the last of `every_row`.
+        closed_gap: the largest gap that counts as closed.
         first_obstacle, first_pair: the `Rows.sources` of the first obstacle and the first pair.
     """
 
@@ -72,6 +61,7 @@ class Constraints:
         box: Box,
         layout: Layout,
         history: ContactReference,
+        surfaces: ContactSurfaces | None,
         *,
         finite: bool,
     ) -> None:
@@ -85,23 +75,35 @@ class Constraints:
         problem, mesh, team = conditions.problem, conditions.mesh, layout.team
         self._conditions, self._layout, self._finite = conditions, layout, finite
         extent = _extent(mesh, team)
-        self._closed_gap = _CLOSED_GAP * extent
-        self._paired_at = history.latest if finite else history.begun
+        self.closed_gap = _CLOSED_GAP * extent
         self.first_obstacle = len(problem.dirichlet)
         self.first_pair = self.first_obstacle + len(problem.obstacles)
-        self.every_row = self._linearised(history.latest if finite else np.zeros(layout.size))
+        pieces = self._linearised(history.latest if finite else np.zeros(layout.size))
+        self.bodies = None
+        if surfaces:
+            self.bodies = BodyContact(surfaces, box, history, self.first_pair, finite=finite)
+            pieces.append(self.bodies.rows)
+        self.every_row = Rows.joined(pieces)
 
-        far = self._far_rows(history.latest, _FAR_GAP * extent)
-        near_rows = self.every_row.chosen(np.flatnonzero(~far))
-        candidates = Rows.joined([*self._box_rows(np.unique(near_rows.nodes), box), near_rows])
-        gaps = candidates.gaps(history.latest)
+        far = self._far_rows(history.latest, self._far_gap(box, history, extent))
+        near = np.flatnonzero(~far)
         near_gap = max(mesh.spacing, _NEAR_GAP * extent)
-        choice = chosen_frames(candidates, gaps, near_gap, self._closed_gap)
-        self._check(candidates, gaps, choice.overruled, history.begun)
+        while True:
+            near_rows = self.every_row.chosen(near)
+            candidates = Rows.joined([*self._box_rows(np.unique(near_rows.nodes), box), near_rows])
+            origins = np.append(np.full(len(candidates.nodes) - len(near), -1), near)
+            gaps = candidates.gaps(history.latest)
+            choice = chosen_frames(candidates, gaps, near_gap, self.closed_gap)
+            # Where slave and master change roles along a surface, each holds the other's nodes.
+            dropped = rows_in_cycles(candidates, choice, layout) if surfaces else None
+            if dropped is None:
+                break
+            near = np.setdiff1d(near, origins[dropped])
+        self._check(candidates, gaps)
         self.basis = basis_of(candidates, choice, layout)
 
         taken = np.flatnonzero(choice.slots >= 0)
-        self.rows = candidates.chosen(taken)
+        self.rows, self.origins = candidates.chosen(taken), origins[taken]
         self.variables = layout.block * self.rows.nodes + choice.slots[taken]
         left_out = np.flatnonzero((choice.slots < 0) & ~choice.overruled & ~candidates.equal)
         self._watched = Rows.joined(
@@ -109,8 +111,8 @@ class Constraints:
         )
         self.box = self._box_in_basis(box)
 
-    def _linearised(self, obstacles_at: Vector) -> Rows:
-        """Return the rows of all rollers, obstacles and pairs, and keep the surfaces' data."""
+    def _linearised(self, obstacles_at: Vector) -> list[Rows]:
+        """Return the rows of all rollers and obstacles."""
         conditions, layout = self._conditions, self._layout
         problem, mesh = conditions.problem, conditions.mesh
         pieces = [
@@ -125,19 +127,22 @@ class Constraints:
         with layout.team.together():
             for source, (obstacle, nodes) in enumerate(self._obstacles, self.first_obstacle):
                 pieces.append(obstacle_rows(obstacle, mesh, nodes, source, obstacles_at))
-        self.mortars = [
-            mortar_of(conditions, pair, self._paired_at, layout) for pair in problem.contacts
-        ]
         conditions.require_reach(layout.team)
-        for source, mortar in enumerate(self.mortars, self.first_pair):
-            pieces.append(mortar.rows(mesh.points, source))
-        return Rows.joined(pieces)
+        return pieces
+
+    def _far_gap(self, box: Box, history: ContactReference, extent: float) -> float:
+        """Under finite strains, a node that has gone deep into a body cannot be paired again."""
+        if not (self._finite and self.bodies):
+            return _FAR_GAP * extent
+        prescribed = np.where(box[0] == box[1], box[0], history.latest) - history.latest
+        (move,) = self._layout.team.reduce(np.array([abs(prescribed).max(initial=0)]), np.maximum)
+        return max(_FAR_GAP * extent, 2 * move)
 
     def _far_rows(self, u: Vector, margin: float) -> Mask:
         """Mark the inequalities whose gap exceeds the smallest of their source by a margin."""
         rows = self.every_row
         gaps = rows.gaps(u)
-        smallest = np.full(self.first_pair + len(self.mortars), math.inf)
+        smallest = np.full(self.first_pair + len(self._conditions.problem.contacts), math.inf)
         np.minimum.at(smallest, rows.sources, gaps.clip(min=0))
         self._layout.team.reduce(smallest, np.minimum)
         return ~rows.equal & (gaps > smallest[rows.sources] + margin)
@@ -175,25 +180,10 @@ class Constraints:
         self._layout.update_ghosts(lower, upper)
         return lower, upper
 
-    def _check(self, rows: Rows, gaps: Vector, overruled: Mask, begun: Vector) -> None:
-        """Refuse a pair that can have no effect, and a node with more contacts than directions."""
+    def _check(self, rows: Rows, gaps: Vector) -> None:
+        """Refuse a node with more contacts than directions."""
         team = self._layout.team
-        for source, pair in enumerate(self._conditions.problem.contacts, self.first_pair):
-            of_pair = rows.sources == source
-            facing, movable, displaced = team.sum(
-                of_pair.any(), (of_pair & ~overruled).any(), begun.any()
-            )
-            if not (facing or displaced):
-                raise InputError(
-                    f"{pair.title}: {', '.join(pair.boundary)} nowhere faces "
-                    f"{', '.join(pair.against)}"
-                )
-            if facing and not movable:
-                raise InputError(
-                    f"{pair.title}: Dirichlet values fix all of its boundary along the normal, so "
-                    "its contact cannot be made a box. Swap `boundary` and `against`"
-                )
-        touching = (gaps <= self._closed_gap) & (rows.sources >= self.first_obstacle)
+        touching = (gaps <= self.closed_gap) & (rows.sources >= self.first_obstacle)
         overconstrained = np.flatnonzero(np.bincount(rows.nodes[touching]) > self._layout.block)
         with team.together():
             if len(overconstrained):
@@ -213,40 +203,27 @@ class Constraints:
         Here and in the methods below, `u` is a displacement in Cartesian axes, of shape
         (layout.size,), whose ghosts are up to date.
         """
-        return self._watched.nodes[self._watched.gaps(u) < -self._closed_gap]
+        return self._watched.nodes[self._watched.gaps(u) < -self.closed_gap]
 
     def gaps(self, u: Vector) -> Vector:
-        """Return each owned node's smallest gap to an obstacle or another body. Not collective.
+        """Return each owned node's smallest gap to an obstacle or another body. Collective.
 
         The result has shape (layout.nodes,), and is NaN at nodes that have no such condition.
         Under finite strains, the gap to an obstacle is the true one, not the linearised one.
         """
         rows, mesh = self.every_row, self._conditions.mesh
         gaps = np.full(self._layout.nodes, math.nan)
-        linearised = rows.sources >= (self.first_pair if self._finite else self.first_obstacle)
-        np.fmin.at(gaps, rows.nodes[linearised], rows.gaps(u)[linearised])
-        if self._finite:
+        if self.bodies:
+            np.fmin.at(gaps, self.bodies.rows.nodes, self.bodies.gaps(u))
+        if not self._finite:
+            rigid = (self.first_obstacle <= rows.sources) & (rows.sources < self.first_pair)
+            np.fmin.at(gaps, rows.nodes[rigid], rows.gaps(u)[rigid])
+        else:
             for obstacle, nodes in self._obstacles:
                 places = mesh.points[nodes] + u.reshape(mesh.points.shape)[nodes]
                 _, heights = tangent_planes(obstacle, mesh, places)
                 gaps[nodes] = np.fmin(gaps[nodes], heights)
         return gaps
-
-    def slip(self, u: Vector) -> float:
-        """Return the furthest that a node in contact has slid since it was paired, in facet sizes.
-
-        Collective, with the same answer on all ranks.
-        """
-        return float(self._layout.team.reduce(np.array([self._own_slip(u)]), np.maximum)[0])
-
-    def _own_slip(self, u: Vector) -> float:
-        moved = (u - self._paired_at).reshape(-1, self._layout.block)
-        closed = self.every_row.gaps(u) <= self._closed_gap
-        slips = [
-            mortar.slips(moved)[closed[self.every_row.sources == source]]
-            for source, mortar in enumerate(self.mortars, self.first_pair)
-        ]
-        return float(np.concatenate([[0.0], *slips]).max())
 
     def are_satisfied(self, u: Vector) -> bool:
         """Say whether a solution meets the true conditions, so that it needs no new linearisation.
@@ -257,15 +234,18 @@ class Constraints:
         fails = len(self.violated(u)) > 0
         with team.together():
             if self._finite:
-                fails |= self._linearisation_is_stale(u)
+                fails |= self._obstacles_have_moved_on(u)
         (failures,) = team.sum(fails)
-        return not failures
+        return not failures and (not self.bodies or self.bodies.is_settled(u, self.closed_gap))
 
-    def _linearisation_is_stale(self, u: Vector) -> bool:
-        """Say whether a pressed node hovers, a node is in an obstacle, or a pair has slid."""
-        gaps, rows = self.gaps(u), self.rows
-        tolerance = _LINEARISATION_SLACK * self._closed_gap
-        pressed = (rows.gaps(u) <= self._closed_gap) & (rows.sources >= self.first_obstacle)
-        hovers = (gaps[rows.nodes[pressed]] > tolerance).any()
-        penetrates = any((gaps[nodes] < -tolerance).any() for _, nodes in self._obstacles)
-        return bool(hovers or penetrates or self._own_slip(u) > _SETTLED_SLIP)
+    def _obstacles_have_moved_on(self, u: Vector) -> bool:
+        """Say whether a node that an obstacle presses hovers, or a node is inside one."""
+        mesh, rows = self._conditions.mesh, self.rows
+        tolerance, closed = _LINEARISATION_SLACK * self.closed_gap, rows.gaps(u) <= self.closed_gap
+        for source, (obstacle, nodes) in enumerate(self._obstacles, self.first_obstacle):
+            places = mesh.points[nodes] + u.reshape(mesh.points.shape)[nodes]
+            _, heights = tangent_planes(obstacle, mesh, places)
+            pressed = np.isin(nodes, rows.nodes[closed & (rows.sources == source)])
+            if (heights < -tolerance).any() or (heights[pressed] > tolerance).any():
+                return True
+        return False

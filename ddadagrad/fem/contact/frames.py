@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
-from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.rows import Rows
 from ddadagrad.mesh.surface import unit_vectors
 from ddadagrad.parallel.layout import Layout
@@ -26,7 +25,7 @@ _LEAST_SINE = 0.15
 _LEAST_SINE_IF_CLOSED = 0.01
 # Bounds the length of a chain of surfaces, each `against` the next. Real stacks are shorter, so a
 # chain that has not ended by then is taken for a cycle.
-_LONGEST_CHAIN = 8
+_LONGEST_CHAIN = 12
 # Multiply the scores of the x, y and z axes when a frame is completed. They differ a little so as
 # to break ties, which round-off would otherwise break differently on different ranks.
 _AXIS_WEIGHTS = np.array([1.0, 1.0137, 1.0291])
@@ -103,6 +102,29 @@ def _complete(frames: Array, spans: Array, counts: Array) -> None:
         frames[node, slot] = spans[node, slot] = unit_vectors(projected_axes)
 
 
+def rows_in_cycles(rows: Rows, choice: Choice, layout: Layout) -> Array | None:
+    """List rows to drop, so that no node's variables depend on themselves. Collective.
+
+    Return None on all ranks if there is no need. A row is dropped if it involves a node with a
+    higher key whose own chain has not ended. That node's condition then holds the two apart.
+    """
+    taken = np.flatnonzero(choice.slots >= 0)
+    others = rows.others[taken].tocoo()
+    row = taken[others.row[others.data != 0]]
+    node, other = rows.nodes[row], others.col[others.data != 0] // layout.block
+    chained = np.ones(layout.nodes)
+    for _ in range(_LONGEST_CHAIN + 1):
+        chained = np.bincount(node, chained[other], layout.nodes).clip(0, 1).astype(float)
+        if not layout.team.sum(chained.any())[0]:
+            return None
+        layout.update_ghosts(chained)
+    links = (chained[node] > 0) & (chained[other] > 0)
+    rising = links & (layout.keys[other] > layout.keys[node])
+    if layout.team.sum(rising.any())[0]:
+        return row[rising]
+    return row[chained[node] > 0]  # there is no cycle, but a chain that is too long
+
+
 def _block_diagonal(blocks: Array, nodes: Array, layout: Layout) -> SciPyMatrix:
     """Put blocks on the diagonal of a matrix of order layout.size, at some ascending nodes."""
     starts = np.searchsorted(nodes, np.arange(layout.nodes + 1)).astype(np.int32)
@@ -114,7 +136,7 @@ def basis_of(rows: Rows, choice: Choice, layout: Layout) -> ChangeOfBasis:
 
     `rows` and `choice` are of the owned nodes. At the chosen nodes T⁻¹ is F + C, where F holds the
     frames and C the couplings to other nodes. So Δ = T - I solves Δ = F⁻¹(I - C) - I - F⁻¹CΔ there.
-    Unless some surfaces are `against` each other in a cycle, F⁻¹C is nilpotent, so the Neumann
+    Without the `rows_in_cycles`, F⁻¹C is nilpotent, so the Neumann
     series for Δ ends after a few terms.
     """
     block, taken, nodes = layout.block, np.flatnonzero(choice.slots >= 0), choice.nodes
@@ -131,11 +153,6 @@ def basis_of(rows: Rows, choice: Choice, layout: Layout) -> ChangeOfBasis:
             break
         term = with_ghost_rows(layout, term)
         forward = forward + term
-    else:
-        raise InputError(
-            "the contact conditions cannot be made a box, since some surface is `against` one "
-            "that is in turn `against` it. Name each pair once"
-        )
     inverse = _block_diagonal(choice.frames - np.eye(block), nodes, layout) + couplings
     has_basis = np.zeros(layout.nodes)
     has_basis[nodes] = 1.0

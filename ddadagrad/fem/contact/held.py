@@ -3,8 +3,6 @@
 `mesh/partners.py` predicts that from the coarse, undeformed mesh. This check uses the pairing.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
@@ -16,15 +14,13 @@ from ddadagrad.sparse.ghost_rows import with_ghost_rows
 from ddadagrad.subspaces.basis import selection
 
 
-def holds_partners(mortars: Sequence[Mortar], mesh: Mesh, layout: Layout) -> bool:
+def holds_partners(mortar: Mortar, mesh: Mesh, layout: Layout) -> bool:
     """Say whether all ranks could form their own rows of TᵀAT, were every slave node in the basis.
 
     The terms of each row are counted twice: from what this rank holds, and by the owners of the
     nodes on the way. Anything that is missing lowers the first count. Collective.
     """
-    own = sparse.csr_array((layout.nodes, layout.nodes))
-    for mortar in mortars:
-        own += selection(mortar.nodes, layout.nodes).T @ (mortar.jumps != 0)
+    own = selection(mortar.nodes, layout.nodes).T @ (mortar.jumps != 0)
     held = with_ghost_rows(layout, as_blocks(sparse.csr_array(own), 1)).tocsr()
     neighbours, ones = mesh.topology.graph.pattern(), np.ones(layout.nodes)
     cells = sum(np.bincount(each.ravel(), minlength=layout.nodes) for each in mesh.cells.values())

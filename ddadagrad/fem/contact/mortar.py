@@ -1,8 +1,9 @@
 """The dual mortar method: one condition for each node of a surface, on its weighted gap.
 
-A pair's `boundary` is the slave (non-mortar) side, and `against` is the master (mortar) side. The
-test functions are biorthogonal to the shape functions on the part of each slave facet that faces
-the master. So a slave node's gap involves only its own displacement and the master's.
+A pair's `boundary` is the slave (non-mortar) side, and `against` is the master (mortar) side, unless
+they have changed roles. The test functions are biorthogonal to the shape functions on the part of
+each slave facet that faces the master. So a slave node's gap involves only its own displacement,
+the master's, and that of slave nodes which have no condition.
 """
 
 import math
@@ -11,56 +12,70 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import Array, SciPyMatrix, Vector
-from ddadagrad.fem.conditions import Conditions
+from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
+from ddadagrad.fem.contact.integrals import integrals_over
+from ddadagrad.fem.contact.patches import (
+    Covered,
+    contact_normals,
+    dual_coefficients,
+    patches_of,
+    with_conditions,
+)
 from ddadagrad.fem.contact.rows import Rows
-from ddadagrad.fem.contact.segments import segments_of
-from ddadagrad.fem.contact.sides import Sides, sides_of
-from ddadagrad.fem.problem import Contact
-from ddadagrad.mesh.cells import CellKind
-from ddadagrad.mesh.partners import PartnersMissingError
-from ddadagrad.mesh.surface import area_vectors, unit_vectors
+from ddadagrad.fem.contact.search import Pairing
+from ddadagrad.fem.contact.segments import Segments
+from ddadagrad.fem.contact.surfaces import NONE, ContactSurfaces
+from ddadagrad.mesh.surface import Surface, unit_vectors
 from ddadagrad.parallel.layout import Layout
-from ddadagrad.sparse.ghost_rows import places_among
 
-# Multiply a slave facet's area to give the least part of it that must face the master, in all and
-# for each of its nodes. On a smaller part the mass matrix is nearly singular and the dual functions
-# are huge, so the facet is left out.
-_LEAST_COVER, _LEAST_NODAL_COVER = 0.05, 1e-6
-# Bounds the correction of a quadrature point on a curved master facet, in reference coordinates.
-# It comes from one Newton step, which cannot be trusted further than a fraction of the facet.
-_LARGEST_SHIFT = 0.2
+# A facet of which less than this share is covered is left out, as its mass matrix is all round-off.
+_LEAST_COVER = 1e-5
 # Bounds the entries of `Mortar.jumps` that are dropped. Its entries are of order one, so these are
 # the round-off of exact zeros, and would only add couplings to the matrix.
 _NEGLIGIBLE_WEIGHT = 1e-12
 # Multiplies the size of the coordinates to give the initial gap that counts as zero. Otherwise the
 # sign of its round-off, which differs with the ranks, would decide which nodes start in contact.
 _NEGLIGIBLE_GAP = 1e-13
+# A node faces its partner if its shape function reaches this value on a segment.
+_AT_NODE = 0.95
 
 
 @dataclass(frozen=True)
 class Mortar:
-    """The mortar operators of one pair, at the slave nodes that this rank owns.
+    """The mortar operators of all pairs, with a row for each condition on a node of this rank.
 
     Attributes:
-        nodes: (slaves,) the slave nodes that face the master.
-        normals: (slaves, block) their outward unit normals.
-        areas: (slaves,) their shares of the area that faces the master.
-        sizes: (slaves,) the mean edge length of their facets.
-        jumps: (slaves, layout.nodes) takes nodal values to the weighted mean, at each slave node,
-            of the master's value less the slave's.
-        shares: (slaves, layout.nodes) the positive weight of each slave node's pressure in that
-            of each master node.
+        nodes: (rows,) the slave nodes. One on an edge may have several rows.
+        nearest: so many rows come first, with each node's nearest partner.
+        pairs: (rows,) the pair that covers most of each.
+        normals: (rows, block) the unit normals, out of the slave.
+        areas: (rows,) the shares of the area that faces the master.
+        sizes: (rows,) the mean size of the facets.
+        faces: (rows,) whether the node itself lies across from the master, and not beyond its edge.
+        ends: (rows, 2) for a node amid a side, that side's corners; else the node twice.
+        jumps: (rows, layout.nodes) takes nodal values to the weighted mean of the master's value
+            less the slave's.
+        shares: (rows, layout.nodes) the positive weight of each row's pressure in that of each
+            master node.
+        loads: (rows, pairs) the share of each row's force that acts on each pair's `boundary`.
+        slave: the facets that have a condition, as they lay.
     """
 
+    layout: Layout
     nodes: Array
+    nearest: int
+    pairs: Array
     normals: Array
     areas: Vector
     sizes: Vector
+    faces: Mask
+    ends: Array
     jumps: SciPyMatrix
     shares: SciPyMatrix
+    loads: SciPyMatrix
+    slave: Surface
 
-    def rows(self, points: Array, source: int) -> Rows:
+    def rows(self, points: Array, first_source: int) -> Rows:
         """Return the conditions that no weighted normal gap is negative.
 
         `points` are the undeformed coordinates, of shape (layout.nodes, block).
@@ -79,144 +94,179 @@ class Mortar:
         initial_gaps = ((self.jumps @ points) * self.normals).sum(axis=1)
         sizes = (abs(self.jumps) @ abs(points)).max(axis=1) + self.sizes
         initial_gaps[abs(initial_gaps) < _NEGLIGIBLE_GAP * sizes] = 0.0
-        uncoupled = Rows.at_nodes(self.nodes, directions, -initial_gaps, source, points.size)
+        sources = first_source + self.pairs
+        uncoupled = Rows.at_nodes(self.nodes, directions, -initial_gaps, sources, points.size)
         return replace(uncoupled, others=others)
 
-    def slips(self, displacements: Array) -> Vector:
-        """Return how far each slave node slides along the master, in sizes of its facets.
+    def _at_ends(self, gaps: Vector) -> Array:
+        """Return the rows' gaps at the two ends of each row's side, or else its own. Collective."""
+        at_nodes = np.full(self.layout.nodes, math.nan)
+        at_nodes[self.nodes[: self.nearest]] = gaps[: self.nearest]
+        self.layout.update_ghosts(at_nodes)
+        at_ends = at_nodes[self.ends]
+        known = np.isfinite(at_ends).all(axis=1) & (np.arange(len(gaps)) < self.nearest)
+        return np.where(known[:, None], at_ends, gaps[:, None])
 
-        `displacements` has shape (layout.nodes, block).
+    def at_nodes(self, gaps: Vector) -> Vector:
+        """Turn the rows' gaps into those at their nodes. Collective.
+
+        The row of a node amid a side holds the gap's Bézier control point, and not its value.
+        """
+        return (gaps + self._at_ends(gaps).mean(axis=1)) / 2
+
+    def overshoots(self, gaps: Vector) -> Vector:
+        """Return how far each control point lies beyond the least gap along its side. Collective."""
+        first, second = (self._at_ends(gaps) - gaps[:, None]).clip(0).T
+        return first * second / np.maximum(first + second, 1e-300)
+
+    def drifts(self, displacements: Array) -> tuple[Vector, Vector]:
+        """Return how far each row slides, in sizes of its facets, and by what angle they turn.
+
+        `displacements` has shape (layout.nodes, block), and counts from where the surfaces lay.
         """
         jumps = self.jumps @ displacements
         tangential = jumps - self.normals * (jumps * self.normals).sum(axis=1, keepdims=True)
-        return np.linalg.norm(tangential, axis=1) / self.sizes
+        before, after = (
+            unit_vectors(each.summed(each.at(each.kind.places).areas)[self.nodes])
+            for each in (self.slave, self.slave.moved(displacements))
+        )
+        return np.linalg.norm(tangential, axis=1) / self.sizes, np.linalg.norm(
+            after - before, axis=1
+        )
 
-    def pressures(self, forces: Vector, layout: Layout) -> Vector:
-        """Return the pressure at the owned nodes of both surfaces. Collective.
-
-        `forces` has the force of each slave node's condition. It and the result have shape
-        (layout.nodes,).
-        """
-        on_slaves = forces[self.nodes] / self.areas
-        sums = self.shares.T @ np.column_stack([on_slaves, np.ones(len(on_slaves))])
-        layout.collect(sums)
-        pressures: Vector = sums[:, 0] / np.maximum(sums[:, 1], 1e-300)
-        pressures[self.nodes] += on_slaves
-        return pressures
-
-
-def _assembled(blocks: Array, rows: Array, columns: Array, size: int) -> SciPyMatrix:
-    """Sum local matrices, each with its own rows and columns, in the order in which they come."""
-    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
-    places, place_of_entry = np.unique(
-        rows.astype(np.int64).ravel() * size + columns.ravel(), return_inverse=True
-    )
-    sums = np.bincount(place_of_entry, blocks.ravel(), len(places))
-    return sparse.csr_array((sums, np.divmod(places, size)), (size, size))
+    def pressures(self, forces: Vector, gaps: Vector) -> Vector:
+        """Return the pressure at the owned nodes of all surfaces, from the rows'. Collective."""
+        on_slaves, on_masters = np.zeros((2, self.layout.nodes))
+        of_rows, near = forces / self.areas, gaps < self.sizes / 2
+        np.maximum.at(on_slaves, self.nodes, of_rows * self.faces)
+        sums = self.shares.T @ np.column_stack([of_rows * near, near])
+        self.layout.collect(sums)
+        np.divide(sums[:, 0], sums[:, 1], out=on_masters, where=sums[:, 1] > 0)
+        return np.maximum(on_slaves, on_masters)
 
 
-def _tabulated(kind: CellKind, local: Array) -> Array:
-    """Return shape functions and their derivatives, by segment, point, node and derivative."""
-    table = kind.tabulated(local.reshape(-1, kind.dimension))
-    return table.reshape(*local.shape[:2], len(kind.nodes), -1)
+def _assembled(blocks: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> SciPyMatrix:
+    """Sum local matrices in the order in which they come. Rows that are negative are left out."""
+    kept = rows >= 0
+    entries = (rows[:, :, None].astype(np.int64) * shape[1] + columns[:, None, :])[kept]
+    places, place_of_entry = np.unique(entries.ravel(), return_inverse=True)
+    sums = np.bincount(place_of_entry, blocks[kept].ravel(), len(places))
+    return sparse.csr_array((sums, np.divmod(places, shape[1])), shape, dtype=float)
 
 
-def _projected_on_curved(
-    kind: CellKind, slave_places: Array, slave_tangents: Array, master_nodes: Array, local: Array
-) -> Array:
-    """Correct points on curved master facets so that they lie on the slave points' true normals.
+def _starts_of_runs(*columns: Array) -> Array:
+    changes = np.diff(columns, prepend=-1, axis=1).any(axis=0)
+    return np.flatnonzero(changes)
 
-    `local` are the master's reference coordinates, as found on the facets' flat outlines. One
-    Newton step makes the difference of the two places orthogonal to the slave's tangents.
+
+def _reduced(operation: np.ufunc, values: Array, starts: Array) -> Array:
+    return operation.reduceat(values, starts) if len(starts) else values
+
+
+def _without_slivers(surface: Surface, pairing: Pairing) -> Pairing:
+    segments = pairing.segments
+    sides = segments.on_slave[:, 1:] - segments.on_slave[:, :1]
+    cover = np.bincount(segments.slaves, abs(np.linalg.det(sides)), len(surface.facets))
+    kept = cover[segments.slaves] > _LEAST_COVER
+    return pairing._replace(segments=segments.chosen(kept), pairs=pairing.pairs[kept])
+
+
+def _shared_nodes(surface: Surface, segments: Segments, layout: Layout) -> Mask:
+    """Mark the nodes that two facing facets have in common. Collective."""
+    slave, master = surface.facets[segments.slaves], surface.facets[segments.masters]
+    shared = np.zeros(layout.nodes)
+    shared[slave[(slave[:, :, None] == master[:, None, :]).any(axis=2)]] = 1.0
+    layout.update_ghosts(shared)
+    return shared > 0
+
+
+def _ends(slave: Surface, nodes: Array) -> Array:
+    ends = np.repeat(np.arange(len(slave.points))[:, None], 2, axis=1)
+    for middle, corners in enumerate(slave.kind.nodes):
+        if len(corners) == 2:
+            ends[slave.facets[:, middle]] = slave.facets[:, corners]
+    return ends[nodes]
+
+
+def _loads(
+    surfaces: ContactSurfaces, slaves: Array, masters: Array, areas: Array, rows: Array, count: int
+) -> SciPyMatrix:
+    """A row's force acts on the pair that names its facets in that order, and against the reverse.
+
+    In self-contact the two would cancel, so the first counts alone.
     """
-    master = master_nodes.transpose(0, 2, 1)[:, None] @ _tabulated(kind, local)
-    master_places, master_tangents = master[..., :1], master[..., 1:]
-    tangents = slave_tangents.transpose(0, 1, 3, 2)
-    shift = np.linalg.solve(
-        tangents @ master_tangents, tangents @ (slave_places[..., None] - master_places)
-    )
-    return local + shift[..., 0].clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)
+    table, (slave, master) = surfaces.pair_table(), surfaces.classes[[slaves, masters]]
+    forward, reverse = table[slave, master], table[master, slave]
+    pairs = np.column_stack([forward, np.where(reverse == forward, NONE, reverse)])
+    blocks = areas[..., None] * ((pairs != NONE) * [1, -1])[:, None]
+    return _assembled(blocks, rows, pairs.clip(0), (count, len(surfaces.pairs)))
 
 
-def _segment_integrals(sides: Sides) -> tuple[Array, Array, Array, Array]:
-    """Integrate over the segments in which the two surfaces overlap.
+def mortar_of(surfaces: ContactSurfaces, u: Vector, pairing: Pairing) -> Mortar:
+    """Return the operators for surfaces that were paired under a displacement. Collective.
 
-    Return each segment's slave facet, its master facet, and its slave-slave and slave-master mass
-    matrices. The slave's functions are the combinations `kind.lumping`, whose integrals are
-    positive on quadratic facets too.
+    Each rank integrates over the slave facets around its own nodes.
     """
-    slave, master, kind = sides.slave, sides.master, sides.slave.kind
-    no_facets, no_masses = np.empty(0, int), np.empty((0, len(kind.nodes), len(kind.nodes)))
-    batches = [(no_facets, no_facets, no_masses, no_masses)]
-    segments = segments_of(slave, master, sides.extent)
-    for of_slave, of_master, slave_points, master_points, weights in segments:
-        table, nodes = _tabulated(kind, slave_points), slave.points[slave.facets[of_slave]]
-        places = table[..., 0] @ nodes
-        tangents = (nodes - nodes[:, :1]).transpose(0, 2, 1)[:, None] @ table[..., 1:]
-        if kind.middles:
-            master_nodes = master.points[master.facets[of_master]]
-            master_points = _projected_on_curved(
-                kind, places, tangents, master_nodes, master_points
-            )
-        weights = weights * np.linalg.norm(area_vectors(tangents), axis=2)
-        if slave.revolved:
-            weights = weights * 2 * math.pi * places[..., 0]
-        slave_shapes = table[..., 0] @ kind.lumping
-        master_shapes = _tabulated(kind, master_points)[..., 0]
-        weighted = (slave_shapes * weights[..., None]).transpose(0, 2, 1)
-        batches.append((of_slave, of_master, weighted @ slave_shapes, weighted @ master_shapes))
-    of_slave, of_master, masses, mixed_masses = map(np.concatenate, zip(*batches, strict=True))
-    return of_slave, of_master, masses, mixed_masses
+    surface, layout = surfaces.surface.moved(u), surfaces.layout
+    kind, (segments, pairs, _) = surface.kind, _without_slivers(surface, pairing)
 
-
-def mortar_of(conditions: Conditions, pair: Contact, around: Vector, layout: Layout) -> Mortar:
-    """Pair two surfaces as they lie under the displacement `around`, of shape (layout.size,).
-
-    Collective. Each rank integrates over the slave facets around its own nodes. All raise
-    `PartnersMissingError` if one of them does not hold the master nodes that it finds.
-    """
-    mesh, size, sides = conditions.mesh, layout.nodes, sides_of(conditions, pair, around, layout)
-    slave, held = sides.slave, sides.held_masters
-    kind, facets = slave.kind, slave.facets
-    of_slave, of_master, segment_masses, mixed_masses = _segment_integrals(sides)
-
-    # Sum each slave facet's mass matrix, and leave out the facets that hardly face the master.
-    masses = np.zeros((len(facets), *segment_masses.shape[1:]))
-    np.add.at(masses, of_slave, segment_masses)
-    lumped = masses.sum(axis=2)
-    facet_areas = np.linalg.norm(slave.quadrature().areas, axis=2).sum(axis=1)
-    covered = lumped.sum(axis=1) > _LEAST_COVER * facet_areas
-    covered &= lumped.min(axis=1) > _LEAST_NODAL_COVER * facet_areas
-    masses[~covered], lumped[~covered] = np.eye(len(kind.nodes)), 0.0
-    kept = covered[of_slave]
-    of_slave, of_master, mixed_masses = of_slave[kept], of_master[kept], mixed_masses[kept]
-    met, of_master = np.unique(of_master, return_inverse=True)
-    places = places_among(layout.keys[held], sides.master_keys[met])
-    if layout.team.sum((places < 0).any())[0]:
-        raise PartnersMissingError
-    rows, columns = facets[of_slave], held[places][of_master]
-
-    # The dual functions' coefficients are the lumped mass matrix times the inverse of the full one.
-    # The two matrices that are assembled with them are the M and D of the mortar literature.
-    dual_coefficients = lumped[..., None] * np.linalg.inv(masses)
-    master_matrix = _assembled(dual_coefficients[of_slave] @ mixed_masses, rows, columns, size)
-    slave_blocks = lumped[covered, :, None] * np.linalg.inv(kind.lumping).round(12)
-    slave_matrix = _assembled(slave_blocks, facets[covered], facets[covered], size)
-
-    # A node that both surfaces share, as at the tip of a crack, has no gap and gets no condition.
-    areas = slave.summed(lumped[..., None])[:, 0]
-    nodes = np.setdiff1d(np.flatnonzero(areas[: layout.owned_nodes] > 0), held)
-    jumps = sparse.csr_array(
-        sparse.diags_array(1 / areas[nodes]) @ (master_matrix - slave_matrix)[nodes]
+    # Sum over each two facets that overlap, which is a *match*, and over each slave facet.
+    starts = _starts_of_runs(segments.slaves, segments.masters)
+    matches = integrals_over(surface, segments).summed(starts)
+    slaves, masters, pairs = segments.slaves[starts], segments.masters[starts], pairs[starts]
+    facets, firsts, of_match = np.unique(slaves, return_index=True, return_inverse=True)
+    slave, heights, by_facet = surface.chosen(facets), segments.heights, starts[firsts]
+    shapes, _, areas = slave.quadrature()
+    covered = Covered(
+        slave,
+        matches.summed(firsts),
+        _reduced(np.minimum, heights.min(axis=1), by_facet),
+        _reduced(np.maximum, heights.max(axis=1), by_facet),
+        surfaces.sizes[facets],
+        np.linalg.norm(areas, axis=2) @ shapes @ kind.lumping,
     )
+    shared = _shared_nodes(surface, segments, layout)
+    patches, good = with_conditions(covered, patches_of(covered, layout), shared, layout)
+    duals, members, count = dual_coefficients(covered, good), patches.members, len(patches.nodes)
+
+    # These are the D and the M of the mortar literature. D's zeros must be exact, or round-off
+    # would couple each slave node to its neighbours.
+    diagonal = covered.lumped[..., None] * np.eye(len(kind.nodes))
+    own = np.where(good[slave.facets][:, None, :], diagonal, duals @ covered.integrals.masses)
+    shape, rows, columns = (count, layout.nodes), members[of_match], surface.facets[masters]
+    slave_matrix = _assembled(
+        own @ np.linalg.inv(kind.lumping).round(12), members, slave.facets, shape
+    )
+    mixed = duals[of_match] @ matches.mixed_masses
+    areas = patches.summed(own.sum(axis=2))
+    scale = sparse.diags_array(1 / areas, shape=(count, count))
+    jumps = sparse.csr_array(scale @ (_assembled(mixed, rows, columns, shape) - slave_matrix))
     jumps.data[abs(jumps.data) < _NEGLIGIBLE_WEIGHT] = 0.0
     jumps.eliminate_zeros()
 
-    normals = slave.summed(slave.at(kind.places).areas * covered[:, None, None])
-    lengths = np.linalg.norm(mesh.points[facets[:, 1]] - mesh.points[facets[:, 0]], axis=1)
-    sizes = slave.summed((lumped * lengths[:, None])[..., None])[nodes, 0] / areas[nodes]
-
-    # A master node's pressure is a mean of the slave's with positive weights. The dual functions
-    # change sign, so to interpolate with them would overshoot.
-    shares = _assembled(abs(mixed_masses @ kind.lumping), rows, columns, size)[nodes]
-    return Mortar(nodes, unit_vectors(normals[nodes]), areas[nodes], sizes, jumps, shares)
+    weights = abs(matches.mixed_masses @ kind.lumping)
+    by_pair = _assembled(
+        weights.sum(axis=2)[..., None], rows, pairs[:, None], (count, len(surfaces.pairs))
+    )
+    at_corners = kind.tabulated(segments.on_slave.reshape(-1, kind.dimension))[..., 0]
+    highest = at_corners.reshape(*heights.shape, len(kind.nodes)).max(axis=1, initial=0.0)
+    faces = patches.summed(_reduced(np.maximum, highest, by_facet) > _AT_NODE) > 0
+    faces |= patches.summed(covered.lumped) > patches.summed(covered.full) / 2
+    each_once = np.ones(members.shape)
+    return Mortar(
+        layout=layout,
+        nodes=patches.nodes,
+        nearest=patches.nearest,
+        pairs=by_pair.argmax(axis=1) if count else np.empty(0, int),
+        normals=contact_normals(covered, patches, duals, surfaces.skin.creased),
+        areas=areas,
+        sizes=patches.summed(covered.sizes[:, None] * each_once) / patches.summed(each_once),
+        faces=faces,
+        ends=_ends(slave, patches.nodes),
+        jumps=jumps,
+        # A master node's pressure is a mean of the slave's with positive weights. The dual
+        # functions change sign, so to interpolate with them would overshoot.
+        shares=_assembled(weights, rows, columns, shape),
+        loads=scale @ _loads(surfaces, slaves, masters, mixed.sum(axis=2), rows, count),
+        slave=slave,
+    )

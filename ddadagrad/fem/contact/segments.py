@@ -1,4 +1,4 @@
-"""Find the facets of two surfaces that face each other, and quadrature on their overlaps.
+"""Cut the overlaps of facets that face each other into simplices, with quadrature on those.
 
 This is the segmentation of the mortar method. A master facet is projected on to the plane of a
 slave facet and clipped to it, and what remains is split into simplices, the segments.
@@ -12,15 +12,8 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.cells import KINDS, CellKind
-from ddadagrad.mesh.proximity import Discs, nearby_pairs
 from ddadagrad.mesh.surface import Surface, unit_vectors
 
-# Bounds from below the cosine between a slave normal and the reverse of a master normal. A facet
-# that is seen more nearly edge-on projects to a sliver, whose map cannot be inverted reliably.
-_LEAST_FACING_COSINE = 0.3
-# Multiplies the slave surface's extent to give a depth of penetration that is searched however
-# small the facets are, so that refining a mesh does not lose an interference fit.
-_PENETRATION_DEPTH = 0.02
 # Bounds the lengths and areas that count as zero. Facets are scaled to unit radius first, so this
 # is some hundreds of times the round-off.
 _ROUND_OFF = 1e-13
@@ -38,23 +31,47 @@ _POINTS_PER_BATCH = 200_000
 
 
 class Segments(NamedTuple):
-    """A batch of segments, with a quadrature rule on each.
+    """Simplices in which two facets overlap, as seen along the slave's normal.
 
     Attributes:
-        slave_facets, master_facets: (segments,) the two facets that overlap in each segment.
+        slaves, masters: (segments,) the two facets.
+        corners: (segments, corners, facet dimension) in the slave's plane, in units of its radius.
+        slave_outlines, master_outlines: the two facets' own corners in that plane.
+        on_slave, on_master: the segment's corners in the reference coordinates of either facet.
+        heights: (segments, corners) how far the master is in front of the slave.
+    """
+
+    slaves: Array
+    masters: Array
+    corners: Array
+    slave_outlines: Array
+    master_outlines: Array
+    on_slave: Array
+    on_master: Array
+    heights: Array
+
+    def chosen(self, which: Array | slice) -> "Segments":
+        """Keep some segments."""
+        return Segments(*(column[which] for column in self))
+
+
+class Quadrature(NamedTuple):
+    """A rule on a batch of segments.
+
+    Attributes:
+        batch: the segments' places among all.
         slave_points, master_points: (segments, points, facet dimension) the quadrature points, in
             the reference coordinates of either facet.
         weights: (segments, points) areas in the slave facet's reference coordinates.
     """
 
-    slave_facets: Array
-    master_facets: Array
+    batch: slice
     slave_points: Array
     master_points: Array
     weights: Array
 
 
-class _Facets:
+class Facets:
     """The corners, centres, unit normals and bounding radii of a surface's facets."""
 
     def __init__(self, surface: Surface) -> None:
@@ -62,35 +79,17 @@ class _Facets:
         _, centres, areas = surface.at(surface.kind.places.mean(axis=0)[None])
         self.centres, self.normals = centres[:, 0], unit_vectors(areas[:, 0])
         self.radii = np.linalg.norm(self.corners - centres, axis=2).max(axis=1)
-        self.discs = Discs(self.centres, self.normals, self.radii)
 
 
-def _facing_pairs(slave: _Facets, master: _Facets, extent: float) -> tuple[Array, Array]:
-    """Return the numbers of the slave facets and the master facets that may overlap, in pairs."""
-    of_slave, of_master = nearby_pairs(slave.discs, master.discs)
-    normals = slave.normals[of_slave]
-    opposed = (normals * master.normals[of_master]).sum(axis=1) < -_LEAST_FACING_COSINE
-    # A master facet that lies deep behind a slave facet is on the far side of a body, and has not
-    # penetrated it.
-    heights = ((master.centres[of_master] - slave.centres[of_slave]) * normals).sum(axis=1)
-    deepest = 2 * (slave.radii[of_slave] + master.radii[of_master]) + _PENETRATION_DEPTH * extent
-    facing = opposed & (heights > -deepest)
-    return of_slave[facing], of_master[facing]
-
-
-def _in_slave_planes(
-    slave: _Facets, master: _Facets, of_slave: Array, of_master: Array
-) -> tuple[Array, Array]:
+def _in_slave_planes(facets: Facets, slaves: Array, masters: Array) -> tuple[Array, Array]:
     """Project both facets of each pair on to the slave's plane, in units of the slave's radius."""
-    normals, origins = slave.normals[of_slave], slave.centres[of_slave, None]
-    edges = slave.corners[of_slave, 1] - slave.corners[of_slave, 0]
+    normals, edges = facets.normals, facets.corners[:, 1] - facets.corners[:, 0]
     axes = [unit_vectors(edges - normals * (edges * normals).sum(axis=1, keepdims=True))]
     if normals.shape[1] == 3:
         axes.append(np.cross(normals, axes[0]))
-    frames = np.stack(axes, axis=2) / slave.radii[of_slave, None, None]
-    slave_outlines = (slave.corners[of_slave] - origins) @ frames
-    master_outlines = (master.corners[of_master] - origins) @ frames
-    return slave_outlines, master_outlines
+    frames = np.stack(axes, axis=2) / facets.radii[:, None, None]
+    own = (facets.corners - facets.centres[:, None]) @ frames
+    return own[slaves], (facets.corners[masters] - facets.centres[slaves, None]) @ frames[slaves]
 
 
 @kernel
@@ -189,30 +188,47 @@ def _reference_coordinates(corners: Array, points: Array) -> tuple[Array, Array]
     return local, abs(determinants)
 
 
-def segments_of(surface: Surface, against: Surface, extent: float) -> Iterator[Segments]:
-    """Yield, in batches, the segments of a slave `surface` that face the master, `against`.
+def _sizes(simplices: Array) -> Array:
+    """Return the lengths of intervals, or twice the areas of triangles."""
+    sides = simplices[:, 1:] - simplices[:, :1]
+    if simplices.shape[2] == 1:
+        return abs(sides[:, 0, 0])
+    return abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0])
 
-    The master must be whole, and have the same kind of facet. The slave may be any part of a
-    surface whose facets' centres span `extent` along some axis. Not collective.
-    """
-    if not (len(surface.facets) and len(against.facets)):
-        return
-    slave, master = _Facets(surface), _Facets(against)
-    of_slave, of_master = _facing_pairs(slave, master, extent)
-    slave_outlines, master_outlines = _in_slave_planes(slave, master, of_slave, of_master)
-    all_pairs, simplices = _overlaps(slave_outlines, master_outlines)
-    sizes = abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
-    kept = sizes > _ROUND_OFF
-    all_pairs, simplices, sizes = all_pairs[kept], simplices[kept], sizes[kept]
-    points, weights = _quadrature_rule(
-        surface.kind, slave_outlines[all_pairs], master_outlines[all_pairs]
+
+def segments_of(surface: Surface, facets: Facets, slaves: Array, masters: Array) -> Segments:
+    """Return the segments of some pairs of a surface's facets."""
+    outlines = _in_slave_planes(facets, slaves, masters)
+    pairs, corners = _overlaps(*outlines)
+    kept = _sizes(corners) > _ROUND_OFF
+    pairs, corners = pairs[kept], corners[kept]
+    slaves, masters, outlines = (
+        slaves[pairs],
+        masters[pairs],
+        (outlines[0][pairs], outlines[1][pairs]),
     )
+    on_slave, on_master = (_reference_coordinates(each, corners)[0] for each in outlines)
+    on_master = on_master.clip(0, 1)
+
+    def heights_of(own: Array, local: Array) -> Array:
+        kind, origins = surface.kind, facets.centres[slaves, None]
+        shapes = kind.tabulated(local.reshape(-1, kind.dimension))[..., 0]
+        at_nodes = (surface.points[surface.facets[own]] - origins) @ facets.normals[slaves, :, None]
+        return (shapes.reshape(*local.shape[:2], len(kind.nodes)) @ at_nodes)[..., 0]
+
+    heights = heights_of(masters, on_master) - heights_of(slaves, on_slave)
+    return Segments(slaves, masters, corners, *outlines, on_slave, on_master, heights)
+
+
+def quadratures(kind: CellKind, segments: Segments) -> Iterator[Quadrature]:
+    """Yield rules for products of shape functions, in batches."""
+    points, weights = _quadrature_rule(kind, segments.slave_outlines, segments.master_outlines)
     batch_size = _POINTS_PER_BATCH // len(weights)
-    for start in range(0, len(all_pairs), batch_size):
+    for start in range(0, len(segments.slaves), batch_size):
         batch = slice(start, start + batch_size)
-        pairs, corners = all_pairs[batch], simplices[batch]
-        places = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
-        slave_points, determinants = _reference_coordinates(slave_outlines[pairs], places)
-        master_points, _ = _reference_coordinates(master_outlines[pairs], places)
-        areas = sizes[batch, None] * weights / determinants
-        yield Segments(of_slave[pairs], of_master[pairs], slave_points, master_points, areas)
+        some = segments.chosen(batch)
+        places = some.corners[:, :1] + points @ (some.corners[:, 1:] - some.corners[:, :1])
+        slave_points, determinants = _reference_coordinates(some.slave_outlines, places)
+        master_points, _ = _reference_coordinates(some.master_outlines, places)
+        areas = _sizes(some.corners)[:, None] * weights / determinants
+        yield Quadrature(batch, slave_points, master_points, areas)

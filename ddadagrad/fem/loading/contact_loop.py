@@ -1,29 +1,122 @@
-"""Contact is linearised around a displacement, so an increment is solved until that has settled."""
+"""Contact is linearised around a displacement, so an increment is solved until that has settled.
+
+The solution is then inspected. A fault is mended by another solve if that can be done, and is
+otherwise a failure that names its place.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from ddadagrad.arrays import Vector
 from ddadagrad.core.result import Result
+from ddadagrad.fem.contact.inspection import Fault, Findings
+from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.fem.forces import inspected_solution
+from ddadagrad.fem.loading.history import LoadHistory
 from ddadagrad.fem.loading.increment import IncrementSolver
+from ddadagrad.mesh.partners import PartnersMissingError
 
 # Contact that settles at all does so in a few renewals, so this many mean that it does not.
 _MOST_RENEWALS = 25
-_UNSETTLED = "The contact geometry does not settle: add [steps], or raise their count."
+# From so many renewals on, each goes only half way, which ends a swing between two pairings.
+_RENEWALS_IN_FULL = 6
+# So often in an increment, surfaces are paired again because of a fault.
+_MOST_REPAIRS = 2
+_UNSETTLED = (
+    "The places of contact do not settle. A body may be free to slide or to roll, or may snap "
+    "through: hold it, or drive it by a displacement."
+)
+# The faults that make a solution wrong, each with what it says and what may help.
+_FAILURES = {
+    "penetration": (
+        "the surfaces are {size:.3g} inside each other",
+        "Refine the mesh there, and see that supports do not force them together.",
+    ),
+    "passage": (
+        "one surface has passed through the other",
+        "Make the loads depend on t, and add [steps] or raise their count.",
+    ),
+    "gap": ("a force acts across a gap of {size:.3g}", "Refine the mesh there."),
+    "tension": ("the contact pulls with a force of {size:.3g}", "Refine the mesh there."),
+}
 
 
-def solve_until_contact_holds(solver: IncrementSolver) -> tuple[Result, Vector]:
-    """Solve one increment, and return the last result and its displacement."""
+class Outcome(NamedTuple):
+    """An increment's last result, its displacement, and what the inspection found, if it ran."""
+
+    result: Result
+    displacement: Vector
+    findings: Findings | None = None
+
+
+def place_of(fault: Fault) -> str:
+    """Word a fault's place, in the deformed position."""
+    return f"({', '.join(f'{t:.5g}' for t in fault.place)})"
+
+
+def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
+    """Solve one increment."""
     source, history = solver.timed.source, solver.history
     while True:
         result, u = solver.solve(), solver.timed.displacement()
         constraints = source.finest.constraints
-        if not (result.converged and constraints) or constraints.are_satisfied(u):
-            return result, u
+        if result.status == "unbounded":
+            _require_whole_surfaces(source)
+        if not result.converged and result.status != "outdated":
+            return Outcome(result, u)
+        if not constraints or (result.converged and constraints.are_satisfied(u)):
+            begun = history.displacements(len(u)).begun
+            findings = inspected_solution(source, solver.timed.hierarchy.top, begun)
+            if findings and findings.faults:
+                _require_whole_surfaces(source)
+            if not (findings and _mend(findings, history)):
+                return Outcome(_judged(result, findings, source), u, findings)
+        elif history.renewals >= _RENEWALS_IN_FULL and not source.finest.linear:
+            assert history.latest is not None
+            u = (history.latest + u) / 2
         history.latest, history.renewals = u, history.renewals + 1
         if history.renewals >= _MOST_RENEWALS:
             break
+    assert constraints is not None
     with source.team.together():
         violated = constraints.violated(u)
         if len(violated) and not solver.may_cut_back:
             raise constraints.refusal(violated[0])
-    return replace(result, status="stalled", remarks=(_UNSETTLED,)), u
+    return Outcome(replace(result, status="contact_failed", remarks=(_UNSETTLED,)), u)
+
+
+def _require_whole_surfaces(source: MeshDiscretisation) -> None:
+    """What went wrong may be that a rank lacks a partner which was not foreseen."""
+    if source.problem.contacts and not source.whole_pairs:
+        raise PartnersMissingError
+
+
+def _mend(findings: Findings, history: LoadHistory) -> bool:
+    """Change how the next solve is paired, and say whether anything was left to try."""
+    faults = findings.faults
+    inside = faults.get("penetration") or faults.get("unopposed")
+    # A tip or a small radius on the master passes between the slave's nodes, so let it be the slave.
+    # If that turns out worse, the sides change back for good.
+    for pair, depth in list(history.trial_swaps.items()):
+        del history.trial_swaps[pair]
+        if inside and inside.pair == pair and inside.size > depth:
+            history.swaps[pair] = 2
+            return True
+    if inside and inside.on_master and inside.pair not in history.swaps:
+        if history.repairs or "passage" not in faults:
+            history.swaps[inside.pair], history.trial_swaps[inside.pair] = 1, inside.size
+            return True
+    if (inside or faults.keys() & _FAILURES.keys()) and history.repairs < _MOST_REPAIRS:
+        history.repairs += 1
+        return True
+    return False
+
+
+def _judged(result: Result, findings: Findings | None, source: MeshDiscretisation) -> Result:
+    """Turn a success into a failure if a fault makes it wrong."""
+    for kind, (what, advice) in _FAILURES.items():
+        if findings and (fault := findings.faults.get(kind)):
+            pair = source.problem.contacts[fault.pair]
+            remark = f"{pair.description}: at {place_of(fault)}, {what.format(size=fault.size)}."
+            return replace(result, status="contact_failed", remarks=(remark, advice))
+    return result

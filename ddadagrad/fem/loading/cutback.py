@@ -1,20 +1,20 @@
 """An increment that fails is cut back by half, and the load step is reached in several."""
 
-from ddadagrad.arrays import Vector
-from ddadagrad.core.result import Result
-from ddadagrad.fem.loading.contact_loop import solve_until_contact_holds
+from ddadagrad.fem.loading.contact_loop import Outcome, solve_until_contact_holds
 from ddadagrad.fem.loading.increment import IncrementSolver
 
 
-def finish_step(solver: IncrementSolver) -> tuple[Result, Vector]:
+def finish_step(solver: IncrementSolver) -> Outcome:
     """Solve up to the end of the present load step, or to a failure that no cutback mends."""
     history = solver.history
     while True:
-        result, u = solve_until_contact_holds(solver)
+        result, u, _ = outcome = solve_until_contact_holds(solver)
         too_slow = result.status == "max_cycles" and not solver.cycles_are_given
         if solver.may_cut_back and (too_slow or result.status in ("stalled", "not_finite")):
+            history.cut_back()
+        elif result.status == "contact_failed" and solver.has_shorter_increment:
             history.cut_back()
         elif result.converged and not history.ends_step:
             history.advance(u.copy())
         else:
-            return result, u
+            return outcome

@@ -10,7 +10,7 @@ from ddadagrad.arrays import Vector
 from ddadagrad.core.result import Result
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
-from ddadagrad.fem.contact.constraints import ContactReference
+from ddadagrad.fem.contact.between import ContactReference
 from ddadagrad.solver.monitor import Store
 
 # A load step has this many of the smallest increments, so it can be cut back by half five times.
@@ -52,6 +52,12 @@ class LoadHistory:
     increment: int = _UNITS_PER_STEP
     # The times that contact was linearised anew within this increment.
     renewals: int = 0
+    # Those of the renewals that a fault in the solution asked for.
+    repairs: int = 0
+    # How often each pair's sides have changed roles. For a change that is still on trial, the
+    # penetration that it is to mend.
+    swaps: dict[int, int] = field(default_factory=dict)
+    trial_swaps: dict[int, float] = field(default_factory=dict)
     # For each load step that is done, its summary.
     records: list[dict[str, Any]] = field(default_factory=list)
     # The work of all solves, and their histories of convergence, end to end.
@@ -77,9 +83,9 @@ class LoadHistory:
 
     def displacements(self, size: int) -> ContactReference:
         """Return those around which contact is linearised."""
-        return ContactReference(
-            *(np.zeros(size) if u is None else u for u in (self.begun, self.latest))
-        )
+        begun, latest = (np.zeros(size) if u is None else u for u in (self.begun, self.latest))
+        swapped = tuple(sorted(pair for pair, count in self.swaps.items() if count % 2))
+        return ContactReference(begun, latest, self.renewals > 0, self.repairs > 0, swapped)
 
     def including(self, result: Result) -> Result:
         """Add a solve's work to that of those before, and return the result with the sums."""
@@ -95,12 +101,13 @@ class LoadHistory:
         """Accept a solution. After a cutback, the increment doubles wherever that fits the step."""
         wanted = _UNITS_PER_STEP if self.ends_step else 2 * self.increment
         self.begun = self.latest = u
-        self.reached, self.renewals = self.reached + self.increment, 0
+        self.reached, self.renewals, self.repairs = self.reached + self.increment, 0, 0
         self.increment = min(wanted, math.gcd(self.reached, _UNITS_PER_STEP))
 
     def cut_back(self) -> None:
         """Go back to the last solution that was accepted, to try half the increment."""
-        self.latest, self.renewals, self.increment = self.begun, 0, self.increment // 2
+        self.latest, self.increment = self.begun, self.increment // 2
+        self.renewals = self.repairs = 0
 
     def dump(self, state: State) -> None:
         """Add to a checkpoint."""
@@ -110,6 +117,7 @@ class LoadHistory:
             "remark_kinds": list(self.remarks),
             # Older releases look here for the steps within a checkpoint, and it has none.
             "shapes": {},
+            "mends": [self.repairs, list(self.swaps.items()), list(self.trial_swaps.items())],
         }
         state.vectors |= {n: u for n in ("begun", "latest") if (u := getattr(self, n)) is not None}
 
@@ -123,6 +131,8 @@ class LoadHistory:
             return
         for stored, name in _STORED.items():
             setattr(self, name, facts[stored])
+        self.repairs, swaps, trials = facts.get("mends", (0, (), ()))
+        self.swaps, self.trial_swaps = dict(swaps), dict(trials)
         kinds = facts.get("remark_kinds") or map(_kind_by_wording, facts["remarks"])
         self.remarks = dict(zip(kinds, facts["remarks"], strict=True))
 
@@ -148,6 +158,9 @@ class HistoryStore:
     def __init__(self, store: Store, history: LoadHistory, archive: Archive) -> None:
         self._store, self._history, self._archive = store, history, archive
         self.saved_at, self._state = store.saved_at, store.load()
+        # Earlier releases paired surfaces otherwise, so their iterate is in another nodal basis.
+        facts = self._state.facts if self._state else None
+        self.has_other_pairing = facts is not None and "mends" not in facts.get("course", ())
         if self._state:
             try:
                 history.load(self._state)

@@ -1,19 +1,21 @@
 """One solve in a load history: pose the problem at its time, choose its start, and drive it."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ddadagrad.arrays import Vector
 from ddadagrad.core.result import Result
-from ddadagrad.fem.contact.constraints import ContactReference
+from ddadagrad.errors import InputError
+from ddadagrad.fem.contact.between import ContactReference
 from ddadagrad.fem.contact.start import contact_start
 from ddadagrad.fem.discretisation import MeshDiscretisation
-from ddadagrad.fem.loading.history import LoadHistory
+from ddadagrad.fem.loading.history import HistoryStore, LoadHistory
 from ddadagrad.fem.problem import Problem
 from ddadagrad.solver.driver import drive
-from ddadagrad.solver.monitor import Callback, Limits, Store
+from ddadagrad.solver.monitor import Callback, Limits
 from ddadagrad.solver.start import Start, StartRule, nested_start, predicted_start
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
@@ -47,7 +49,7 @@ class IncrementSolver:
     timed: TimedProblem
     history: LoadHistory
     callback: Callback | None
-    store: Store | None
+    store: HistoryStore | None
     setup_seconds: float
     # When `max_time` is over, by `time.perf_counter`.
     deadline: float
@@ -57,9 +59,14 @@ class IncrementSolver:
     @property
     def may_cut_back(self) -> bool:
         """Whether the increment may be halved. A linear problem would fail just the same."""
-        timed, history = self.timed, self.history
-        stepped = bool(timed.problem.steps) and not history.at_smallest_increment
-        return stepped and not timed.source.finest.linear
+        return self.has_shorter_increment and not self.timed.source.finest.linear
+
+    @property
+    def has_shorter_increment(self) -> bool:
+        """Whether half the increment would be another problem, and is allowed."""
+        problem = self.timed.problem
+        stepped = problem.steps or (problem.contacts and problem.at(0.5) is not problem)
+        return bool(stepped) and not self.history.at_smallest_increment
 
     def solve(self) -> Result:
         """Solve once, and return the result with the work of the whole history."""
@@ -68,6 +75,11 @@ class IncrementSolver:
         if timed.time != history.time or contact_has_moved:
             size = timed.source.grids[0].layout.size
             timed.pose(timed.problem, history.time, history.displacements(size))
+        if self.store and self.store.has_other_pairing and timed.problem.contacts:
+            self.store.has_other_pairing = False
+            # If the stored iterate does not fit, the increment begins again.
+            with suppress(InputError):
+                return history.including(self._solve_as_posed())
         return history.including(self._solve_as_posed())
 
     def _limits(self) -> Limits:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.result import Result
+from ddadagrad.fem.loading.contact_loop import place_of
 from ddadagrad.fem.loading.cutback import finish_step
 from ddadagrad.fem.loading.increment import IncrementSolver
 from ddadagrad.fem.results import recovered
@@ -25,8 +26,17 @@ def load_steps(solver: IncrementSolver) -> Iterator[LoadStep]:
     """Yield each step once it is in the history, up to the last or to one that fails."""
     timed, history = solver.timed, solver.history
     while True:
-        result, u = finish_step(solver)
+        result, u, findings = finish_step(solver)
         values, summary, remarks = recovered(timed.source, timed.hierarchy.top)
+        if findings and timed.problem.contacts:
+            summary["max_penetration"] = findings.penetration
+        if findings and (fault := findings.faults.get("unasked")):
+            remarks["overlap"] = (
+                f"At {place_of(fault)}, bodies are {fault.size:.2g} inside each other, where no "
+                "[[contact]] keeps them apart."
+            )
+        if timed.source.faceting:
+            remarks["faceting"] = timed.source.faceting
         if result.converged:
             for kind, remark in remarks.items():
                 history.remarks.setdefault(kind, remark)
