@@ -117,6 +117,8 @@ class Level:
         self.unit = 1.0
         # From 0 to 1: how much stiffer than the Hessian B should be. See `Curvature.update`.
         self.stiffening = 0.0
+        # The point from which a step on the quadratic model led to the iterate, if B can use that.
+        self.came_from: Vector | None = None
         # `entry_x` and `entry_g` keep the point at which a call or a run began.
         # Pages that are never written cost no memory, so unused vectors are free.
         self.x, self.g, self.weights, self.scaling, *rest = vectors(10, layout.size)
@@ -167,9 +169,16 @@ class Level:
             return
         if not self.curvature.constant:
             self.tally.hessians += 1
-        self.curvature.update(self.x, self.stiffening)
+        self.update_curvature(self.x, self.came_from)
         if self.scaled:
             self.curvature.write_scaling(self.scaling, *self.scratch(1))
+
+    def update_curvature(self, x: Vector, came_from: Vector | None) -> None:
+        """Compute B at a point, and leave the scaling and the count of work as they are."""
+        if self.curvature and came_from is None:
+            self.curvature.update(x, self.stiffening)
+        elif self.curvature and came_from is not None:
+            self.curvature.update_after(x - came_from, x)
 
     def mark(self) -> None:
         """Keep the iterate and its gradient, so that the moves that follow can be undone."""
@@ -205,7 +214,7 @@ class Level:
 
     def restart(self, *, evaluated: bool) -> None:
         """Declare that x, and perhaps g, were set from outside."""
-        self.evaluated, self.weighed = evaluated, False
+        self.evaluated, self.weighed, self.came_from = evaluated, False, None
         for step in self.stateful_steps():
             step.restart()
 

@@ -85,6 +85,15 @@ class Curvature(Protocol):
     def update(self, x: Vector, stiffening: float = 0.0) -> None:
         """Bring B up to date at x. A stiffening of up to 1 asks for a B that overshoots less."""
 
+    @property
+    def extrapolates(self) -> bool:
+        """Whether `update_after` gives a B that leads back into a curved valley of the model."""
+        return False
+
+    def update_after(self, step: Vector, x: Vector) -> None:
+        """Bring B up to date at x, to which a step on the quadratic model has just led."""
+        self.update(x)
+
     def write_scaling(self, out: Vector, spare: Vector) -> None:
         """Write the inverse of a diagonal that bounds B into out. `spare` is work space."""
 

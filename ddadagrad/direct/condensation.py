@@ -24,16 +24,22 @@ _SLACK = 1e-12
 class Condensation:
     """Columns of K⁻¹, where K is B with unit springs at a few anchors that make it regular.
 
+    A body under stress is often stable only through its contacts. B is then indefinite, and the
+    variables that are `pressed` on their bounds become anchors too. The springs are taken out of
+    the condensed problem again, so they do not change its solution.
+
     The *candidates* are the bounded variables and the anchors, numbered through all ranks. Each
     rank keeps the columns' entries at its own candidates. They are kept from call to call, and no
     result depends on which ones were there.
     """
 
-    def __init__(self, system: SparseSystem, movable: Mask, bounded: Mask) -> None:
+    def __init__(self, system: SparseSystem, movable: Mask, bounded: Mask, pressed: Mask) -> None:
         self.system, self.movable, self.bounded = system, movable, bounded
         self._across = system.across
-        self.modes = system.soft_modes(movable)
-        self._springs = np.zeros(system.size)
+        # The variables with springs for B's negative curvature, or None if it has none.
+        self.propped = None if system.is_convex(movable) else pressed
+        self._springs = np.zeros(system.size) if self.propped is None else pressed.astype(float)
+        self.modes = system.soft_modes(movable, self._springs)
         if self.modes.shape[1]:
             self._springs[self._anchors()] = 1.0
         self._candidates = np.flatnonzero(bounded | (self._springs > 0))
@@ -41,6 +47,13 @@ class Condensation:
         self._columns = np.empty((0, len(self._candidates)))
         # For each candidate whose column is known, the row of `_columns` that holds it.
         self._slots: dict[int, int] = {}
+
+    def serves(self, movable: Mask, bounded: Mask, pressed: Mask) -> bool:
+        """Say whether a new condensation of the same B would be this one."""
+        differs = (self.movable != movable) | (self.bounded != bounded)
+        if self.propped is not None:
+            differs |= self.propped != pressed
+        return not self._across.any(differs)
 
     def _anchors(self) -> Array:
         """Choose a variable for each soft mode, by pivoted QR on each rank and then among ranks."""

@@ -96,7 +96,7 @@ class BoxSolver:
         bounded = movable & (np.isfinite(problem.below) | np.isfinite(problem.above))
         most = self._affordable_columns(bounded)
         if self._across.count(sides * movable) < most:
-            condensation = self._condensation_for(system, movable, bounded)
+            condensation = self._condensation_for(system, movable, bounded, sides * movable != 0)
             step, exact = condensation.minimise(problem, most)
             if exact:
                 held = movable & (problem.sides_at(step) != 0)
@@ -114,10 +114,12 @@ class BoxSolver:
         most = min(_FACTORS_WORTH * cost.factor / cost.column, by_memory)
         return int(np.clip(most, _FEWEST_COLUMNS, _MOST_COLUMNS))
 
-    def _condensation_for(self, system: SparseSystem, movable: Mask, bounded: Mask) -> Condensation:
+    def _condensation_for(
+        self, system: SparseSystem, movable: Mask, bounded: Mask, pressed: Mask
+    ) -> Condensation:
         kept = self._condensation
-        if not kept or self._across.any((kept.movable != movable) | (kept.bounded != bounded)):
-            self._condensation = kept = Condensation(system, movable, bounded)
+        if not kept or not kept.serves(movable, bounded, pressed):
+            self._condensation = kept = Condensation(system, movable, bounded, pressed)
         return kept
 
     def _vanishing(self, modes: Array, held: Mask) -> Array:

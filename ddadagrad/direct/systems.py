@@ -1,7 +1,9 @@
 """Dense and sparse matrices, with the factorisations that the box solvers ask for."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -12,9 +14,14 @@ from ddadagrad.direct.factorisation import Factor, Factorisation
 from ddadagrad.direct.reductions import ALONE, Reductions
 
 # These multiples of the identity are added to the unit diagonal in turn, until a factor exists.
-# B can be singular or worse: truncation can make columns of P dependent, a body can float, and a
-# Hessian can be indefinite.
-_SHIFTS = (2e-15, 1e-13, 1e-10, 1e-7, 1e-5, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 1e3)
+# The first ones outweigh round-off where B is singular: truncation can make columns of P dependent,
+# and a body can float. The others are for a Hessian that is indefinite.
+_SINGULAR_SHIFTS = (2e-15, 1e-13, 1e-10)
+_INDEFINITE_SHIFTS = (1e-8, 1e-6, 1e-4, 1e-2, 1.0, 1e3)
+_SHIFTS = _SINGULAR_SHIFTS + _INDEFINITE_SHIFTS
+# A shift damps every mode that is softer than itself, and the bending or rolling of rubber is many
+# orders softer than the diagonal. So one of the latter shifts is bisected so many times.
+_BISECTIONS = 3
 # A mode is soft if its Rayleigh quotient is below _SOFT_MODE, which is round-off beside the unit
 # diagonal. Such a mode leaves a tiny pivot, so none is sought if all pivots exceed _SOFT_PIVOT.
 _SOFT_MODE, _SOFT_PIVOT = 1e-13, 1e-6
@@ -22,9 +29,34 @@ _SOFT_MODE, _SOFT_PIVOT = 1e-13, 1e-6
 # more, up to a limit, while all of them turn out soft.
 _PROBES, _MOST_PROBES = 8, 128
 
+Made = TypeVar("Made")
+
 
 class IndefiniteError(ArithmeticError):
     """No shift makes the matrix positive definite."""
+
+
+def _with_least_shift(
+    attempt: Callable[[float], Made | None], shifts: Sequence[float]
+) -> tuple[Made, float]:
+    """Return a factor and its shift. An `attempt` that fails may spoil the earlier factors."""
+    for shift in shifts:
+        if (factor := attempt(shift)) is not None:
+            break
+    else:
+        raise IndefiniteError
+    if shift in _SINGULAR_SHIFTS:
+        return factor, shift
+    too_small = _SHIFTS[_SHIFTS.index(shift) - 1]
+    for _ in range(_BISECTIONS):
+        del factor  # two factors at once might not fit in memory
+        middle = math.sqrt(too_small * shift)
+        factor = attempt(middle)
+        too_small, shift = (middle, shift) if factor is None else (too_small, middle)
+    if factor is None:
+        factor = attempt(shift)
+    assert factor is not None
+    return factor, shift
 
 
 class DenseSystem:
@@ -44,14 +76,14 @@ class DenseSystem:
         at = np.flatnonzero(free)
         if not len(at):
             return np.zeros_like
-        for shift in _SHIFTS:
+
+        def attempt(shift: float) -> Array | None:
             among = self.matrix.take(at, axis=0).take(at, axis=1)
             among.flat[:: len(at) + 1] += shift if extra is None else shift + extra[at]
             factor, failed = linalg.lapack.dpotrf(among.T, overwrite_a=True, clean=False)
-            if not failed:
-                break
-        else:
-            raise IndefiniteError
+            return None if failed else factor
+
+        factor, _ = _with_least_shift(attempt, _SHIFTS)
 
         def solve(right: Vector) -> Vector:
             x = np.zeros(len(right))
@@ -84,10 +116,12 @@ class SparseSystem:
         """Return Bx, for a vector or for columns."""
         return self._product(x)
 
-    def factor(self, free: Mask, extra: Vector | None = None) -> Factor:
+    def factor(
+        self, free: Mask, extra: Vector | None = None, shifts: Sequence[float] = _SHIFTS
+    ) -> Factor:
         """Factorise B + diag(extra) among the free variables, with the identity for the others.
 
-        The last factor is kept, and returned again for the same arguments.
+        The last factor is kept, and returned again for the same variables and diagonal.
         """
         added = np.where(free, 0.0, 1.0) + (0.0 if extra is None else extra)
         if self._factored:
@@ -96,14 +130,23 @@ class SparseSystem:
                 return kept
             del kept  # two factors at once might not fit in memory
             self._factored = None
-        for shift in _SHIFTS:
+
+        def attempt(shift: float) -> Factor | None:
             factor = self._factorisation.factor(free / self.scale, added, shift)
             self.factorisations += 1
-            if factor.definite:
-                self._factored, self._shift = (free, added, factor), shift
-                return factor
-            del factor
-        raise IndefiniteError
+            return factor if factor.definite else None
+
+        factor, self._shift = _with_least_shift(attempt, shifts)
+        self._factored = free, added, factor
+        return factor
+
+    def is_convex(self, free: Mask) -> bool:
+        """Say whether B has no negative curvature among some variables, but for round-off."""
+        try:
+            self.factor(free, shifts=_SINGULAR_SHIFTS)
+        except IndefiniteError:
+            return False
+        return self._shift in _SINGULAR_SHIFTS
 
     def regular_variables(self) -> Mask | None:
         """Return the last factor's free variables, if B is regular among them without help."""
@@ -127,9 +170,9 @@ class SparseSystem:
         """Return some columns of the inverse of `factor`. See `Factorisation.inverse_columns`."""
         return self._factorisation.inverse_columns(self.factor(free, extra), self.size, variables)
 
-    def soft_modes(self, free: Mask) -> Array:
+    def soft_modes(self, free: Mask, extra: Vector | None = None) -> Array:
         """Return orthonormal columns that cost next to no energy, by inverse iteration."""
-        factor, count, across = self.factor(free), _PROBES, self.across
+        factor, count, across = self.factor(free, extra), _PROBES, self.across
         free_count = across.count(free)
         if factor.least_pivot > _SOFT_PIVOT or not free_count:
             return np.empty((self.size, 0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Mask
 from ddadagrad.forms.energy import Energy
-from ddadagrad.forms.terms import determinant, excess_over_log
+from ddadagrad.forms.terms import determinant, excess_over_log, stiff_strain
 
 
 def _poisson(z: Any, gradient: Any, coefficient: Any) -> Any:
@@ -46,7 +46,7 @@ def _neo_hookean(u: Any, gradient: Any, young: Any, poisson_ratio: Any) -> Any:
     mu, lam = _lame(young, poisson_ratio)
     higher, swelling = _higher_terms(gradient), swelling_of(gradient)
     shear = np.sum(gradient * gradient) / 2 - higher + excess_over_log(swelling)
-    return mu * shear + lam / 2 * np.log1p(swelling) ** 2
+    return mu * shear + lam / 2 * stiff_strain(np.log1p(swelling)) ** 2
 
 
 def _mooney_rivlin(u: Any, gradient: Any, c10: Any, c01: Any, bulk_modulus: Any) -> Any:
@@ -58,7 +58,7 @@ def _mooney_rivlin(u: Any, gradient: Any, c10: Any, c01: Any, bulk_modulus: Any)
     return (
         c10 * (shrink * (3 + trace) - 3)
         + c01 * (shrink * shrink * second - 3)
-        + bulk_modulus / 2 * swelling**2
+        + bulk_modulus / 2 * stiff_strain(swelling) ** 2
     )
 
 

@@ -84,8 +84,20 @@ class Hessian(AssembledCurvature):
         """The values of the last update."""
         return BlockMatrix(self.mesh.topology.graph, self.model.layout)
 
+    @property
+    def extrapolates(self) -> bool:
+        """Whether the energy has a stiff strain. See `Form.model_tangent`."""
+        return any(integral.form.stiff_strains for integral in self.model.integrals)
+
     def update(self, x: Vector, stiffening: float = 0.0) -> None:
         """Assemble at x."""
+        self._assemble(x, np.zeros(len(x)) if self.extrapolates else None, stiffening)
+
+    def update_after(self, step: Vector, x: Vector) -> None:
+        """Assemble at x, with the stiff strains that a step to it was meant to give."""
+        self._assemble(x, step, 0.0)
+
+    def _assemble(self, x: Vector, step: Vector | None, stiffening: float) -> None:
         graph, entries, width, firsts = self.mesh.topology
         positions = graph.compact.positions if self.matrix.area > 1 else entries
         if self.matrix.version:
@@ -97,7 +109,8 @@ class Hessian(AssembledCurvature):
                 table = np.empty((len(integral.chosen), width**2), np.uint32)
                 _pick_entries(entries, places[2], integral.chosen, table)
                 places = bundled(table), width, 0, positions
-            integral.add("hessian", x, self.matrix.values, *places, stiffening)
+            steps = [step] if integral.form.stiff_strains else []
+            integral.add("hessian", x, self.matrix.values, *places, stiffening, *steps)
 
 
 def assembled(model: ElementModel, mesh: Mesh, matrix: BlockMatrix | None = None) -> Quadratic:

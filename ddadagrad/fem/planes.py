@@ -11,7 +11,15 @@ from ddadagrad.arrays import Array
 from ddadagrad.fem.energies import swelling_of
 from ddadagrad.forms.energy import Energy
 from ddadagrad.forms.form import symbols
-from ddadagrad.forms.terms import comparing, derivative, frozen, recorded, substituted, term
+from ddadagrad.forms.terms import (
+    comparing,
+    derivative,
+    frozen,
+    recorded,
+    stiff_strains,
+    substituted,
+    term,
+)
 
 PLANES = ("strain", "stress", "axisymmetric")
 _RADIUS = "the radius x"
@@ -37,6 +45,9 @@ def _relaxed(
     Newton's steps are frozen but for the last. That keeps the derivatives short, and exact.
     """
     density = recorded(energy.density, *_in_space(value, gradient, _THINNING), **parameters)
+    # The thickness takes up any change of volume, so no strain is stiff here.
+    if marked := stiff_strains(density):
+        density = substituted(density, {strain: strain.operands[0] for strain in marked})
     slope = derivative(density, _THINNING)
     bend, thinning = derivative(slope, _THINNING), 0.0
     if not all(derivative(bend, symbol) == 0 for symbol in (_THINNING, *gradient.ravel())):

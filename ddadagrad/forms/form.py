@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.forms.terms import Term, cofactors, derivative, determinant, dot, term, vanishes
+from ddadagrad.forms.terms import (
+    Term,
+    cofactors,
+    derivative,
+    determinant,
+    dot,
+    stiff_strains,
+    substituted,
+    term,
+    vanishes,
+)
 from ddadagrad.mesh.cells import KINDS
 
 
@@ -21,6 +31,11 @@ def symbols(form: str, *shape: int) -> Array:
 def jet_symbols(block: int, dimension: int) -> Array:
     """Return symbols for each component's value (column 0) and derivatives at a point."""
     return symbols("jet{}_{}", block, dimension + 1)
+
+
+def step_symbols(block: int, dimension: int) -> Array:
+    """Return symbols like `jet_symbols`, for the step that has led to the present unknown."""
+    return symbols("step{}_{}", block, dimension + 1)
 
 
 @dataclass(frozen=True)
@@ -63,6 +78,34 @@ class Form:
         shortfall = np.maximum(secant - bend, 0.0) / (dot(slope, slope) ** 2 + 1e-200)
         first, second = sorted([first, second])
         return tangent + term("stiffening") * shortfall * jet[first] * jet[second]
+
+    @cached_property
+    def stiff_strains(self) -> dict[Term, Any]:
+        """Each strain that is marked as stiff, extrapolated linearly from before the last step."""
+        jet, step = (
+            each(self.block, self.dimension).ravel() for each in (jet_symbols, step_symbols)
+        )
+        before = dict(zip(jet, jet - step, strict=True))
+        return {
+            strain: substituted(strain + dot([derivative(strain, s) for s in jet], step), before)
+            for strain in stiff_strains(self.density)
+        }
+
+    def model_tangent(self, first: tuple[int, ...], second: tuple[int, ...]) -> Any:
+        """Return the tangent that goes into B, in which stiff strains have extrapolated values.
+
+        A step changes rubber's volume by the square of its strain, beyond what it meant to. The
+        bulk modulus turns that into a pressure far above the true one, and the Hessian's term with
+        that pressure would swamp the shear stiffness. The extrapolated strain gives the pressure
+        that Newton's method would hold if that were an unknown of its own at each point. It tends
+        to the true one as the steps shrink, so B still tends to the Hessian.
+        """
+        tangent = self.stiffened_tangent(first, second)
+        return substituted(tangent, self.stiff_strains) if self.stiff_strains else tangent
+
+    def takes_direction(self, task: str) -> bool:
+        """Say whether a task's loop reads a second vector: for the Hessian, the last step."""
+        return task == "product" or (task == "hessian" and bool(self.stiff_strains))
 
     @cached_property
     def quadratic(self) -> bool:

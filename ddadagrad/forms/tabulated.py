@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.forms.form import Form, jet_symbols, symbols
+from ddadagrad.forms.form import Form, jet_symbols, step_symbols, symbols
 from ddadagrad.forms.terms import cofactors, determinant, dot, term
 from ddadagrad.forms.writer import ENTRIES, FIELD, GROUPS, Writer, indented, loaded, numbers_of
 from ddadagrad.mesh.cells import KINDS, quadratic_kind
@@ -53,10 +53,7 @@ class _Point(Writer):
         # By physical axis, then reference axis.
         self.inverse = np.array([[minor / volume for minor in row] for row in cofactors(jacobian)])
         self.weight = term("abs({})", volume) * term("WEIGHTS[point]")
-        for symbol, value in zip(
-            jet_symbols(form.block, d).ravel(), self._jet("x").ravel(), strict=True
-        ):
-            self._write(f"{symbol.form} = {self._name(value)}")
+        self._define(jet_symbols(form.block, d), self._jet("x"))
 
     def _over_nodes(self, *needed: Any) -> None:
         for value in needed:
@@ -101,8 +98,10 @@ class _Point(Writer):
         form, width = self.form, len(self.shape)
         pairs = combinations_with_replacement(form.stresses, 2)
         self.size = self.nodes * form.block**2
+        if form.stiff_strains:
+            self._define(step_symbols(form.block, form.dimension), self._jet("direction"))
         self._over_nodes(
-            *self.inverse.ravel(), *(self.weight * form.stiffened_tangent(*p) for p in pairs)
+            *self.inverse.ravel(), *(self.weight * form.model_tangent(*p) for p in pairs)
         )
         left = [self.shape[0], *(dot(axis, self.shape[1:]) for axis in self.inverse)]
         for m, value in enumerate(left):
@@ -146,7 +145,7 @@ def _scatter(point: _Point, task: str) -> list[str]:
 @cache
 def tabulated(form: Form, task: str, outputs: tuple[Any, ...] = ()) -> Callable[..., None]:
     """Return a function that adds each cell's share to `out`; for "nodal", its `outputs`."""
-    point = _Point(form, ["x", "direction"] if task == "product" else ["x"])
+    point = _Point(form, ["x", "direction"] if form.takes_direction(task) else ["x"])
     getattr(point, task)(*[outputs] * (task == "nodal"))
     text, nodes = "\n".join(point.lines).replace("np.", "functions."), point.nodes
     fetch = []

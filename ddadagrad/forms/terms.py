@@ -11,6 +11,8 @@ import numpy as np
 from ddadagrad.errors import InputError
 
 _recording = ContextVar("recording", default=False)
+# The form of the mark that `stiff_strain` puts on a term.
+STIFF_STRAIN = "+{}"
 
 
 class Term:
@@ -184,6 +186,28 @@ def frozen(a: Any) -> Any:
     return a if _numbers(a) else term("({})", a)
 
 
+def stiff_strain(a: Any) -> Any:
+    """Return the same value, marked as a strain whose modulus may be far above all others.
+
+    The mark changes no value and no derivative. See `Form.model_tangent` for its use.
+    """
+    return a if _numbers(a) else term(STIFF_STRAIN, a)
+
+
+def stiff_strains(value: Any) -> list[Term]:
+    """List the marked terms within a value."""
+
+    @functools.cache
+    def within(each: Any) -> tuple[Term, ...]:
+        if _numbers(each):
+            return ()
+        if each.form == STIFF_STRAIN:
+            return (each,)
+        return tuple(dict.fromkeys(found for part in each.operands for found in within(part)))
+
+    return list(within(value))
+
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": _add,
     "subtract": _subtract,
@@ -204,6 +228,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "{} + {}": lambda _, a, b: (1.0, 1.0),
     "{} - {}": lambda _, a, b: (1.0, -1.0),
     "{} * {}": lambda _, a, b: (b, a),
+    STIFF_STRAIN: lambda _, a: (1.0,),
     "1.0 / {}": lambda f, a: (-(f * f),),
     "{} ** {}": lambda f, a, b: (b * _power(a, b - 1.0), f * term("np.log({})", a)),
     "np.sqrt({})": lambda f, a: (0.5 / f,),
@@ -249,12 +274,12 @@ def _worked_out(form: str, numbers: list[float]) -> float:
 
 
 def substituted(value: Any, symbols: dict[Term, Any]) -> Any:
-    """Put terms or floats in the place of some symbols."""
+    """Put terms or floats in the place of some symbols, or of any other terms."""
     rebuilders = {"{} + {}": _add, "{} - {}": _subtract, "{} * {}": _multiply}
 
     @functools.cache
     def rebuilt(each: Any) -> Any:
-        if _numbers(each) or not each.operands:
+        if _numbers(each) or not each.operands or each in symbols:
             return symbols.get(each, each)
         operands = [rebuilt(operand) for operand in each.operands]
         if each.form in rebuilders:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.forms.form import Form, jet_symbols, symbols
+from ddadagrad.forms.form import Form, jet_symbols, step_symbols, symbols
 from ddadagrad.forms.terms import dot, term
 from ddadagrad.forms.writer import ENTRIES, FIELD, GROUPS, Writer, indented, loaded, numbers_of
 from ddadagrad.mesh.cells import KINDS
@@ -73,8 +73,10 @@ class _Writer(Writer):
     def _hessian_by_loops(self) -> None:
         """Written out in full, a tetrahedron's blocks take LLVM most of a minute."""
         form, (corners, width) = self.form, self.basis.shape
+        if form.stiff_strains:
+            self._define(step_symbols(form.block, form.dimension), self._interpolated("direction"))
         for pair in combinations_with_replacement(form.stresses, 2):
-            self._name(self.weight * form.stiffened_tangent(*pair))
+            self._name(self.weight * form.model_tangent(*pair))
         rows = [", ".join(f"zero + {self._name(value)}" for value in row) for row in self.basis]
         self._write(f"basis = ({'), ('.join(rows)})")
         self._write(f"for a in range({corners}):")
@@ -127,7 +129,7 @@ def unrolled(form: Form, task: str, *, real: bool) -> Callable[..., None]:
     getattr(writer, task)()
     text = "\n".join(writer.lines).replace("np.", style.library)
     inputs = [(f"place{{}}_{k}", f"axis{k}", 1, 0) for k in range(form.dimension)]
-    for name in ("x", "direction") if task == "product" else ("x",):
+    for name in ("x", "direction") if form.takes_direction(task) else ("x",):
         inputs += [(f"{name}{{}}_{k}", name, form.block, k) for k in range(form.block)]
     cell = [style.head[1], *(f"sum{k} = zero" for k in range(len(writer.places)))]
     for (symbol, array, size, part), a in product(inputs, range(len(writer.basis))):

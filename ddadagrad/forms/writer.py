@@ -11,7 +11,7 @@ from typing import Any
 
 from ddadagrad.arrays import Array
 from ddadagrad.forms.form import Form
-from ddadagrad.forms.terms import Term
+from ddadagrad.forms.terms import STIFF_STRAIN, Term
 from ddadagrad.jit import cache_folder
 from ddadagrad.simd.lanes import LANES
 
@@ -61,18 +61,25 @@ class Writer:
                 if math.isfinite(value)
                 else f"({value})".replace("inf", "math.inf").replace("nan", "math.nan")
             )
+        if value.form == STIFF_STRAIN:
+            return self._name(value.operands[0])
         if value.operands and value not in self._names:
             source = value.form.format(*map(self._name, value.operands))
             self._names[value] = f"t{len(self._names)}"
             self._write(f"{self._names[value]} = {source}")
         return self._names.get(value, value.form)
 
+    def _define(self, names: Array, values: Array) -> None:
+        """Give each symbol of an array its value."""
+        for symbol, value in zip(names.flat, values.flat, strict=True):
+            self._write(f"{symbol.form} = {self._name(value)}")
+
     def _response(self, shape: Array, i: int) -> dict[tuple[int, ...], Any]:
         """Return the change of each weighted stress along component i of a shape function."""
         form = self.form
         return {
             at: sum(
-                shape[m] * (self.weight * form.stiffened_tangent((c, m), at))
+                shape[m] * (self.weight * form.model_tangent((c, m), at))
                 for c, m in form.stresses
                 if c == i
             )
@@ -98,7 +105,10 @@ def loaded(form: Form, task: str, tables: dict[str, Array], body: list[str]) -> 
     """Load the loop from a file named by its hash, which lets Numba keep the machine code."""
     first = [f"constant{k} = constants[{k}]" for k in numbers_of("constant", "\n".join(body))]
     first += [f"axis{k} = axes[{k}]" for k in range(form.dimension)]
-    head = f"def loop(cells, corners, axes, constants, fields, x, out, {_EXTRA_ARGUMENTS[task]}):"
+    extra = _EXTRA_ARGUMENTS[task]
+    if task == "hessian" and form.stiff_strains:
+        extra += ", direction"
+    head = f"def loop(cells, corners, axes, constants, fields, x, out, {extra}):"
     known = [f"{name} = np.array({table.tolist()})" for name, table in tables.items()]
     known += [f"ORDER, UNSIGNED = np.arange({float(LANES)}), np.uint64"]
     source = "\n".join([*_IMPORTS, *known, "@kernel", *indented(head, first + body), ""])

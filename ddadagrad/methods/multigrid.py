@@ -22,6 +22,7 @@ from ddadagrad.steps.cycle import CycleStep, LinearisedRecursion, Recursion
 from ddadagrad.steps.overlapped import overlapped
 from ddadagrad.steps.round_off import RoundOffSmoother
 from ddadagrad.steps.secant import accelerated
+from ddadagrad.steps.watchdog import WatchedRecursion
 
 # A level cycles _REPEATS times a call if it has at most this share of the unknowns of the finest
 # level, or of the last one that does so. With aggregation that is every other level, so the visits
@@ -103,7 +104,10 @@ class Multigrid(Method):
 
     def recursion(self, level: Level, stopping: StoppingTest) -> CycleStep:
         """A test on the criticality may ask for more than cycles reach, so smoothing helps it."""
-        cycle = LinearisedRecursion(level) if self.linearises_cycles else Recursion(level)
+        cycle: CycleStep = Recursion(level)
+        if self.linearises_cycles:
+            curved = level.curvature is not None and level.curvature.extrapolates
+            cycle = WatchedRecursion(level) if curved else LinearisedRecursion(level)
         if stopping.judges_error:
             return cycle
         return RoundOffSmoother(level, self.settings.kappa_s, otherwise=cycle)

@@ -54,20 +54,24 @@ def solve_roughly(
         reduction, cycles = _REDUCTION, _CYCLES
     if hierarchy.depths[index] >= hierarchy.source.posed_grids:
         cycles = _PROJECTED_CYCLES
+    if hierarchy.top.factorised and problem.model.is_quadratic:
+        # One direct step finds the minimiser. If B is indefinite there is none, and more steps
+        # would only run away.
+        cycles = 1
     run = Run.begin(level, method, None, reduction)
     run.stopping.reference = run.stopping.reference.at_least(1e-8)
     return None if run.finish(cycles) in ("unbounded", "not_finite") else level.x
 
 
-def enter(level: Level, x: Vector | None) -> None:
-    """Start at x or, where the gradient is not defined there, nearer to zero."""
+def enter(level: Level, x: Vector | None, origin: Vector | float = 0.0) -> None:
+    """Start at x or, where the gradient is not defined there, nearer to the origin."""
     level.scaling.fill(1.0)
     if x is not None:
         for fraction in 1.0, 0.5, 0.1:
-            start_at(level, x if fraction == 1 else fraction * x)
+            start_at(level, x if fraction == 1 else origin + fraction * (x - origin))
             if math.isfinite(measure(level).plain):
                 return
-    start_at(level, 0.0)
+    start_at(level, origin)
 
 
 def move_to(level: Level, x: Vector | None, *, only_downhill: bool) -> None:

@@ -97,7 +97,11 @@ def linearised_at(hierarchy: Hierarchy, x: Vector | None) -> DiscreteProblem:
 
 def predict(hierarchy: Hierarchy, linear: DiscreteProblem, x: Vector | None) -> None:
     """Move the top level to the solution of a quadratic model, sought from x."""
-    rough.enter(hierarchy.top, rough.solve_roughly(hierarchy, 0, linear, x, closely=True))
+    level = hierarchy.top
+    origin = np.zeros(level.layout.size) if x is None else x.copy()
+    rough.enter(level, rough.solve_roughly(hierarchy, 0, linear, x, closely=True), origin)
+    if level.curvature and level.curvature.extrapolates:
+        level.came_from = origin
 
 
 def predicted_start(hierarchy: Hierarchy, x: Vector | None) -> bool:

@@ -41,9 +41,12 @@ def captured(hierarchy: Hierarchy, run: Run, watch: NoiseWatch | None) -> State:
     level, stopping, state = run.level, run.stopping, State()
     state.vectors = {stored: getattr(level, name) for stored, name in _OF_LEVEL.items()}
     state.vectors |= {"lower": level.lower, "upper": level.upper, "exact_g": exact_gradient(level)}
+    if level.came_from is not None:
+        state.vectors["came_from"] = level.came_from
     state.facts = {
         "cycle": run.trend.cycle,
         "shortened": run.trend.overshot,
+        "on_trial": run.trend.on_trial,
         "measures": run.trend.measures[:-1],  # a resumed run measures its iterate again
         "moved": level.layout.team.sum(run.moved)[0],
         "level": [level.unit, level.stiffening, level.weighed],
@@ -114,7 +117,7 @@ def restored(hierarchy: Hierarchy, state: State, watch: NoiseWatch | None) -> Ru
     for stored, name in _OF_LEVEL.items():
         getattr(level, name)[:] = state.vectors[stored]
     level.unit, level.stiffening, level.weighed = facts["level"]
-    level.evaluated = True
+    level.evaluated, level.came_from = True, state.vectors.get("came_from")
 
     method, (reference, best, since_best) = hierarchy.method, facts["judge"]
     tolerances = method.settings.tol, method.settings.rtol
@@ -122,7 +125,7 @@ def restored(hierarchy: Hierarchy, state: State, watch: NoiseWatch | None) -> Ru
     stopping.best, stopping.cycles_since_best = best, since_best
     run = Run(level, method, stopping)
     measures = [Criticality(*each) for each in facts["measures"]]
-    run.trend = Trend(facts["cycle"], measures, overshot=facts["shortened"])
+    run.trend = Trend(facts["cycle"], measures, facts["shortened"], facts.get("on_trial", False))
     run.moved = facts.get("moved", math.inf) if level.layout.team.rank == 0 else 0.0
     if watch:
         watch.load(run, state)

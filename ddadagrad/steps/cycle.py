@@ -19,6 +19,8 @@ class Trend:
     measures: list[Criticality] = field(default_factory=list)
     # Whether the guard had to shorten a step, when the iterate was last moved.
     overshot: bool = False
+    # Whether this cycle's step was taken on trial, so that the slopes at its end mislead.
+    on_trial: bool = False
     # Whether the round-off smoother has taken the schedule's place in this cycle.
     polished: bool = False
 
@@ -51,7 +53,7 @@ class Recursion(CycleStep):
 
     def __call__(self, trend: Trend) -> None:
         """Run the schedule once."""
-        trend.overshot = run_schedule(self.level)
+        trend.overshot, self.level.came_from = run_schedule(self.level), None
 
 
 class LinearisedRecursion(Recursion):

@@ -12,6 +12,11 @@ _SLOW = 0.6
 _SQUARED_MISFIT = 0.01
 # Each cycle without an overshoot divides the stiffening by 3, and it is dropped below this.
 _LEAST_STIFFENING = 0.05
+# Where steps are exact, only B's age slows them. In a curved valley it does so far more than its
+# misfit shows, so B is kept only while a cycle leaves at most this share of the criticality.
+_NEWTON_RATE = 0.01
+# A move below this share of the iterate's length cannot have changed B to any effect.
+_NEGLIGIBLE_MOVE = 1e-6
 
 
 class CurvatureRenewal(CycleStep):
@@ -28,9 +33,11 @@ class CurvatureRenewal(CycleStep):
         self._level, self._secants = level, secants
         self._guarded, self._checkpointed = guarded, checkpointed
         self._varies = level.curvature is not None and not level.curvature.constant
-        # The cycles since the last renewal, and the iterate at that time.
+        self._extrapolates = level.curvature is not None and level.curvature.extrapolates
+        # The cycles since the last renewal, and the level's x and `came_from` at that time.
         self._age = 0
         self._renewed_at: Vector | None = None
+        self._renewed_from: Vector | None = None
 
     def begin(self) -> None:
         """Take note of the B that the run has computed at its start."""
@@ -47,11 +54,14 @@ class CurvatureRenewal(CycleStep):
     def _note_renewal(self) -> None:
         self._age = 0
         if self._varies and self._level.scaled and self._checkpointed:
-            self._renewed_at = self._level.x.copy()
+            self._renewed_at, self._renewed_from = self._level.x.copy(), self._level.came_from
 
     def _adjust_stiffening(self, trend: Trend) -> bool:
         """Stiffen after an overshoot, then relax by degrees. Say whether that changes B."""
         level, before = self._level, self._level.stiffening
+        if self._extrapolates:  # that takes the place of stiffening
+            level.stiffening = 0.0
+            return False
         if trend.cycle == 0:
             return False
         if trend.overshot or not self._guarded:
@@ -68,8 +78,12 @@ class CurvatureRenewal(CycleStep):
             return False
         if trend.overshot:
             return True
-        last_two = trend.measures[-2:]
-        slow = last_two[-1].scaled > _SLOW * last_two[0].scaled
+        before, now = trend.measures[-2:][0], trend.measures[-1]
+        if self._extrapolates and now.move > _NEGLIGIBLE_MOVE * now.extent:
+            lagging = self._level.factorised and now.scaled > _NEWTON_RATE * before.scaled
+            if lagging or trend.on_trial:
+                return True
+        slow = now.scaled > _SLOW * before.scaled
         doubted = trend.cycle == 1 or (slow and self._age >= 2)
         return doubted and not self._fits()
 
@@ -89,9 +103,12 @@ class CurvatureRenewal(CycleStep):
         state.facts["curvature_age"] = self._age
         if self._renewed_at is not None:
             state.vectors["curved_at"] = self._renewed_at
+        if self._renewed_from is not None:
+            state.vectors["curved_from"] = self._renewed_from
 
     def load(self, state: State) -> None:
         """Compute the same B again."""
         self._age, self._renewed_at = state.facts["curvature_age"], state.vectors.get("curved_at")
-        if self._level.curvature and self._renewed_at is not None:
-            self._level.curvature.update(self._renewed_at, self._level.stiffening)
+        self._renewed_from = state.vectors.get("curved_from")
+        if self._renewed_at is not None:
+            self._level.update_curvature(self._renewed_at, self._renewed_from)

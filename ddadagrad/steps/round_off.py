@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ddadagrad.core.box import Criticality
 from ddadagrad.core.guard import guard
 from ddadagrad.core.level import Level
+from ddadagrad.core.state import State
 from ddadagrad.steps.chebyshev import chebyshev_steps
 from ddadagrad.steps.cycle import CycleStep, Trend
 
@@ -32,6 +33,14 @@ class RoundOffSmoother(CycleStep):
         for taylor_step in 4 * chebyshev_steps(4, self._kappa_s):
             taylor_step(self._level)
         trend.overshot = guard(self._level, by_slope=False)
+
+    def dump(self, state: State) -> None:
+        """Add the other step's state to a checkpoint."""
+        self._otherwise.dump(state)
+
+    def load(self, state: State) -> None:
+        """Take back the other step's state."""
+        self._otherwise.load(state)
 
 
 def _follows_round_off(recent: Sequence[Criticality]) -> bool:

@@ -153,7 +153,8 @@ class SecantStep(CycleStep):
 
     def __call__(self, trend: Trend) -> None:
         """Store the cycle's pair, and take the step if that goes downhill."""
-        self._secants.end_cycle(self._level, accelerate=not (self._is_futile() or trend.polished))
+        idle = trend.on_trial or trend.polished or self._is_futile()
+        self._secants.end_cycle(self._level, accelerate=not idle)
 
     def write_latest(self, move: Vector, change: Vector) -> None:
         """Copy out the last cycle's pair."""

@@ -59,6 +59,16 @@ class _NodalBasisModel(DivisibleModel, AssembledCurvature):
         self._problem.curvature.update(self._basis.displacement(x), stiffening)
         self._matrix.renew()
 
+    @property
+    def extrapolates(self) -> bool:
+        assert self._problem.curvature is not None
+        return self._problem.curvature.extrapolates
+
+    def update_after(self, step: Vector, x: Vector) -> None:
+        assert self._problem.curvature is not None
+        self._problem.curvature.update_after(*map(self._basis.displacement, (step, x)))
+        self._matrix.renew()
+
     def part(self, nodes: Array | None, layout: Layout) -> LocalModel:
         if nodes is None:
             nodes = np.arange(layout.nodes)
