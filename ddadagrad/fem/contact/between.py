@@ -60,7 +60,7 @@ class BodyContact:
         pairing = paired(surfaces, self.paired_at, surfaces.reach(reference.begun), self.roles)
         counts = np.bincount(pairing.facing, minlength=len(surfaces.pairs))
         self.facing: Mask = self._team.reduce(counts) > 0
-        self.mortar = mortar_of(surfaces, self.paired_at, pairing)
+        self.mortar = mortar_of(surfaces, self.paired_at, pairing, finite=self.follows)
         self.rows = self.mortar.rows(surfaces.surface.points, first_source)
         self._adjustments, self._relief = self._adjusted(), np.zeros(len(self.rows.nodes))
         self.rows.bounds[:] -= self._adjustments
@@ -116,7 +116,7 @@ class BodyContact:
         allowed = np.minimum(_SETTLED_SAG * largest, _SETTLED_SAG_BY_SIZE * self.mortar.sizes)
         gaps, relief = self.rows.gaps(u), self._relief_at(u)
         hovers = (gaps <= closed_gap) & (relief - self._relief > allowed)
-        sinks = gaps + relief - self._relief < -allowed
+        sinks = gaps.clip(0) + relief - self._relief < -allowed
         return not self._team.sum((hovers | sinks).any())[0]
 
     def faceting_notices(self, closed_gap: float) -> list[str]:

@@ -17,7 +17,8 @@ from ddadagrad.fem.contact.integrals import integrals_over
 from ddadagrad.fem.contact.patches import (
     Covered,
     contact_normals,
-    dual_coefficients,
+    dual_basis,
+    ends_of,
     patches_of,
     with_conditions,
 )
@@ -180,14 +181,6 @@ def _shared_nodes(surface: Surface, segments: Segments, layout: Layout) -> Mask:
     return shared > 0
 
 
-def _ends(slave: Surface, nodes: Array) -> Array:
-    ends = np.repeat(np.arange(len(slave.points))[:, None], 2, axis=1)
-    for middle, corners in enumerate(slave.kind.nodes):
-        if len(corners) == 2:
-            ends[slave.facets[:, middle]] = slave.facets[:, corners]
-    return ends[nodes]
-
-
 def _loads(
     surfaces: ContactSurfaces, slaves: Array, masters: Array, areas: Array, rows: Array, count: int
 ) -> SciPyMatrix:
@@ -202,7 +195,7 @@ def _loads(
     return _assembled(blocks, rows, pairs.clip(0), (count, len(surfaces.pairs)))
 
 
-def mortar_of(surfaces: ContactSurfaces, u: Vector, pairing: Pairing) -> Mortar:
+def mortar_of(surfaces: ContactSurfaces, u: Vector, pairing: Pairing, *, finite: bool = False) -> Mortar:
     """Return the operators for surfaces that were paired under a displacement. Collective.
 
     Each rank integrates over the slave facets around its own nodes.
@@ -227,16 +220,10 @@ def mortar_of(surfaces: ContactSurfaces, u: Vector, pairing: Pairing) -> Mortar:
     )
     shared = _shared_nodes(surface, segments, layout)
     patches, good = with_conditions(covered, patches_of(covered, layout), shared, layout)
-    duals, members, count = dual_coefficients(covered, good), patches.members, len(patches.nodes)
+    (duals, own), members, count = dual_basis(covered, good), patches.members, len(patches.nodes)
 
-    # These are the D and the M of the mortar literature. D's zeros must be exact, or round-off
-    # would couple each slave node to its neighbours.
-    diagonal = covered.lumped[..., None] * np.eye(len(kind.nodes))
-    own = np.where(good[slave.facets][:, None, :], diagonal, duals @ covered.integrals.masses)
     shape, rows, columns = (count, layout.nodes), members[of_match], surface.facets[masters]
-    slave_matrix = _assembled(
-        own @ np.linalg.inv(kind.lumping).round(12), members, slave.facets, shape
-    )
+    slave_matrix = _assembled(own, members, slave.facets, shape)
     mixed = duals[of_match] @ matches.mixed_masses
     areas = patches.summed(own.sum(axis=2))
     scale = sparse.diags_array(1 / areas, shape=(count, count))
@@ -258,11 +245,11 @@ def mortar_of(surfaces: ContactSurfaces, u: Vector, pairing: Pairing) -> Mortar:
         nodes=patches.nodes,
         nearest=patches.nearest,
         pairs=by_pair.argmax(axis=1) if count else np.empty(0, int),
-        normals=contact_normals(covered, patches, duals, surfaces.skin.creased),
+        normals=contact_normals(covered, patches, duals, surfaces.skin.creased, finite=finite),
         areas=areas,
         sizes=patches.summed(covered.sizes[:, None] * each_once) / patches.summed(each_once),
         faces=faces,
-        ends=_ends(slave, patches.nodes),
+        ends=ends_of(slave, patches.nodes),
         jumps=jumps,
         # A master node's pressure is a mean of the slave's with positive weights. The dual
         # functions change sign, so to interpolate with them would overshoot.

@@ -23,7 +23,7 @@ _ONE_FACE, _ONE_PARTNER = math.cos(math.radians(50)), math.cos(math.radians(25))
 _AS_SQUARELY = 0.7
 # A node of whose facets more than this share is covered always has a condition of its own.
 _WELL_COVERED = 0.45
-# A node's second and third patch need this share of their facets covered.
+# A node's second and third patch need this share of their facets covered, and so does a middle node.
 _LEAST_COVER = 0.05
 # The master's normal begins to take the slave's place where it varies so many times less.
 _FLATTER = 3.0
@@ -74,6 +74,15 @@ class Patches(NamedTuple):
         """Keep some patches."""
         numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
         return Patches(self.nodes[kept], int(kept[: self.nearest].sum()), numbers[self.members])
+
+
+def ends_of(slave: Surface, nodes: Array) -> Array:
+    """Return for a node amid a side that side's corners, and for any other the node twice."""
+    ends = np.repeat(np.arange(len(slave.points))[:, None], 2, axis=1)
+    for middle, corners in enumerate(slave.kind.nodes):
+        if len(corners) == 2:
+            ends[slave.facets[:, middle]] = slave.facets[:, corners]
+    return ends[nodes]
 
 
 def patches_of(covered: Covered, layout: Layout) -> Patches:
@@ -139,31 +148,46 @@ def with_conditions(
     best = np.where(shared[facets[orphans]], -np.inf, lumped[orphans]).argmax(axis=1)
     good[facets[orphans, best]] = ~shared[facets[orphans, best]]
     layout.update_ghosts(good)
+    # A middle node goes with a good corner, whose own function would else have too little weight.
+    ends = ends_of(covered.surface, patches.nodes[first])
+    follows = good[ends].any(axis=1) & (cover[first] > _LEAST_COVER) & ~shared[patches.nodes[first]]
+    good[patches.nodes[first][follows]] = 1.0
+    layout.update_ghosts(good)
     needed = np.arange(len(cover)) < patches.nearest
     kept = (good[patches.nodes] > 0) & (cover > np.where(needed, 0.0, _LEAST_COVER))
     return patches.chosen(kept), good > 0
 
 
-def dual_coefficients(covered: Covered, good: Mask) -> Array:
-    """Return on each facet the test functions of the `good` nodes, in terms of the slave's own.
+def dual_basis(covered: Covered, good: Mask) -> tuple[Array, Array]:
+    """Return each facet's test functions, and their integrals with the slave's shape functions.
 
-    They sum to one, and each is orthogonal to the functions of the facet's other good nodes.
+    The first are in terms of the slave's own functions. Only `good` nodes have one, and they sum to
+    one. The second are the D of the mortar literature. Its zeros are exact, since round-off would
+    couple each slave node to its neighbours.
     """
-    masses, has = covered.integrals.masses, good[covered.surface.facets]
+    kind, masses, has = covered.surface.kind, covered.integrals.masses, good[covered.surface.facets]
     identity, totals = np.eye(has.shape[1]), covered.lumped.sum(axis=1)[:, None, None]
     # Each other node's function is shared out among the good ones that it is like.
     likeness = (masses.clip(0) + 1e-9 * totals) * has[:, :, None]
     shares = likeness / np.maximum(likeness.sum(axis=1, keepdims=True), 1e-300)
     spanning = np.where(has[:, None, :], identity, shares)
-    products = np.where(has[:, None, :] & has[:, :, None], spanning @ masses, identity * totals)
-    return (covered.lumped * has)[..., None] * np.linalg.solve(products, spanning)
+    # Each test function is orthogonal to the other good nodes' mixes. Those leave out the middle
+    # nodes that have no condition, through which two corners would depend on each other.
+    mixes = np.where(has[:, :, None], kind.lumping, identity)
+    mixed = masses @ np.linalg.inv(kind.lumping) @ mixes
+    products = np.where(has[:, None, :] & has[:, :, None], spanning @ mixed, identity * totals)
+    diagonal = (mixed.sum(axis=1) * has)[..., None] * identity
+    duals = diagonal @ np.linalg.solve(products, spanning)
+    integrals = np.where(has[:, None, :], diagonal, duals @ mixed)
+    return duals, integrals @ np.linalg.inv(mixes).round(12)
 
 
-def contact_normals(covered: Covered, patches: Patches, duals: Array, creased: Mask) -> Array:
+def contact_normals(covered: Covered, patches: Patches, duals: Array, creased: Mask, *, finite: bool) -> Array:
     """Return the direction in which each patch's gap is measured, and its force acts.
 
     Where two surfaces lie on each other, their normals agree. Where a corner or a small radius
-    touches, the flatter surface's normal is the true one.
+    touches, the flatter surface's normal is the true one. Small strains take smooth surfaces to
+    agree, so that only a corner makes a difference there.
     """
     surface, integrals, width = covered.surface, covered.integrals, patches.members.shape[1]
     own = unit_vectors(patches.summed(surface.at(surface.kind.places).areas))
@@ -181,7 +205,7 @@ def contact_normals(covered: Covered, patches: Patches, duals: Array, creased: M
         np.linalg.norm(own - partner, axis=1),
         area < 0.95 * over_facets(covered.full),
     )
-    own_spread = np.maximum(own_spread, misfit * creased[patches.nodes])
+    own_spread = np.maximum(own_spread if finite else 0.0, misfit * creased[patches.nodes])
     partner_spread = np.maximum(partner_spread, misfit * at_partners_edge)
     share = (1 - _FLATTER * (partner_spread + _FLAT) / np.maximum(own_spread, _FLAT)).clip(0)
     return unit_vectors(own + share[:, None] * (partner - own))
