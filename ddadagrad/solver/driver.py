@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict, replace
 
@@ -16,7 +17,7 @@ from ddadagrad.parallel.signals import deferring_signals
 from ddadagrad.solver.fallback import Fallback
 from ddadagrad.solver.model_metric import ModelMetric
 from ddadagrad.solver.monitor import Callback, Limits, Monitor, Store
-from ddadagrad.solver.run import FALL_BACK, Run
+from ddadagrad.solver.run import FALL_BACK, OUTDATED, Run
 from ddadagrad.solver.start import Start
 from ddadagrad.subspaces.grids import SHARED_NODES
 from ddadagrad.subspaces.hierarchy import Hierarchy
@@ -110,17 +111,19 @@ def drive(
     limits: Limits | None = None,
     final: bool = True,
     fallback: Fallback | None = None,
+    is_outdated: Callable[[Run], bool] | None = None,
 ) -> Result:
     """Solve on all ranks, and leave the hierarchy ready to solve again.
 
     The result's x has this rank's own variables. `limits` replace those of the settings. The run
     resumes from the `store` if that has a checkpoint, and ends with one there, unless it has
     converged and is not the `final` solve of a sequence. A `fallback` may move it to another
-    hierarchy on the way.
+    hierarchy on the way, and `is_outdated` may end it early.
     """
     settings, team = hierarchy.settings, hierarchy.source.team
     limits = limits or Limits(settings.max_cycles, settings.max_time)
     monitor = Monitor(hierarchy, callback, store, limits.seconds, fallback)
+    monitor.is_outdated = is_outdated
     sent_before, waited_before = asdict(team.traffic), dict(team.seconds)
     hierarchy.noise.cycle = 0
     with deferring_signals() if store else nullcontext():
@@ -135,7 +138,7 @@ def drive(
         seconds = time.perf_counter() - monitor.began
         traffic = {name: count - sent_before[name] for name, count in asdict(team.traffic).items()}
         split = _split_time(hierarchy, seconds, waited_before)
-        checkpointed = store is not None and status not in ("not_finite", "unbounded")
+        checkpointed = store is not None and status not in ("not_finite", "unbounded", OUTDATED)
         checkpointed &= final or status != "converged"
         if checkpointed:
             monitor.save(run)

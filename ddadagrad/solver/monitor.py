@@ -14,7 +14,7 @@ from ddadagrad.errors import InputError
 from ddadagrad.parallel.signals import stop_requested
 from ddadagrad.solver.fallback import Fallback
 from ddadagrad.solver.noise_watch import NoiseWatch
-from ddadagrad.solver.run import Run
+from ddadagrad.solver.run import OUTDATED, Run
 from ddadagrad.solver.state import captured, restored
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
@@ -83,6 +83,7 @@ class Monitor:
             raise InputError(f"callback must be a function, not {callback!r}")
         self.hierarchy, self.callback, self.store = hierarchy, callback, store
         self.watch, self.fallback = NoiseWatch.of(hierarchy), fallback
+        self.is_outdated: Callable[[Run], bool] | None = None
         self.began, self._max_time = time.perf_counter(), max_time
         # For each cycle: its number, the plain and the relative criticality, and the seconds.
         self.rows: list[tuple[int, float, float, float]] = []
@@ -128,6 +129,8 @@ class Monitor:
         """Return the status that stands, once noise and slow progress have been looked for."""
         if self.watch:
             status = self.watch.review(run, status)
+        if not status and self.is_outdated and self.is_outdated(run):
+            return OUTDATED
         if status or not self.fallback or (self.watch and self.watch.noise):
             return status
         return self.fallback.review(run)

@@ -22,6 +22,8 @@ _FEW_CYCLES, _FORESIGHT = 12, 10
 
 # The status with which a review asks that the solve go on by another method.
 FALL_BACK = "fall_back"
+# The status of a solve that is left rough, since its problem is about to be posed anew.
+OUTDATED = "outdated"
 
 # Is shown the run and its iterate's criticality before each cycle, and may return a status.
 Observer = Callable[["Run", Criticality], str | None]
@@ -80,7 +82,7 @@ class Run:
             request = observer(self, now) if observer else None
             status = self.stopping.status(trend.measures)
             status = self.review(self, status) if self.review else status
-            if status in (None, FALL_BACK) and (request or trend.cycle >= max_cycles):
+            if status in (None, FALL_BACK, OUTDATED) and (request or trend.cycle >= max_cycles):
                 status = request
             if status in (None, FALL_BACK, "stalled") and self._is_unbounded():
                 return "unbounded"

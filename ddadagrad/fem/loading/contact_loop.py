@@ -14,12 +14,12 @@ from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.forces import inspected_solution
 from ddadagrad.fem.loading.history import LoadHistory
 from ddadagrad.fem.loading.increment import IncrementSolver
+from ddadagrad.fem.loading.mixing import Mixing
 from ddadagrad.mesh.partners import PartnersMissingError
+from ddadagrad.solver.run import OUTDATED
 
 # Contact that settles at all does so in a few renewals, so this many mean that it does not.
 _MOST_RENEWALS = 25
-# From so many renewals on, each goes only half way, which ends a swing between two pairings.
-_RENEWALS_IN_FULL = 6
 # So often in an increment, surfaces are paired again because of a fault.
 _MOST_REPAIRS = 2
 _UNSETTLED = (
@@ -62,7 +62,7 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
         constraints = source.finest.constraints
         if result.status == "unbounded":
             _require_whole_surfaces(source)
-        if not result.converged and result.status != "outdated":
+        if not result.converged and result.status != OUTDATED:
             return Outcome(result, u)
         if not constraints or (result.converged and constraints.are_satisfied(u)):
             begun = history.displacements(len(u)).begun
@@ -71,9 +71,9 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
                 _require_whole_surfaces(source)
             if not (findings and _mend(findings, history)):
                 return Outcome(_judged(result, findings, source), u, findings)
-        elif history.renewals >= _RENEWALS_IN_FULL and not source.finest.linear:
-            assert history.latest is not None
-            u = (history.latest + u) / 2
+            history.mixing = Mixing()
+        elif constraints.bodies and constraints.bodies.follows:
+            u = history.mixing.next_point(constraints.bodies.paired_at, u, source.grids[0].layout)
         history.latest, history.renewals = u, history.renewals + 1
         if history.renewals >= _MOST_RENEWALS:
             break
@@ -82,7 +82,8 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
         violated = constraints.violated(u)
         if len(violated) and not solver.may_cut_back:
             raise constraints.refusal(violated[0])
-    return Outcome(replace(result, status="contact_failed", remarks=(_UNSETTLED,)), u)
+    failure = replace(result, status="contact_failed", remarks=(_UNSETTLED,))
+    return Outcome(failure, solver.timed.displacement())
 
 
 def _require_whole_surfaces(source: MeshDiscretisation) -> None:

@@ -11,6 +11,7 @@ from ddadagrad.core.result import Result
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.between import ContactReference
+from ddadagrad.fem.loading.mixing import Mixing
 from ddadagrad.solver.monitor import Store
 
 # A load step has this many of the smallest increments, so it can be cut back by half five times.
@@ -52,6 +53,7 @@ class LoadHistory:
     increment: int = _UNITS_PER_STEP
     # The times that contact was linearised anew within this increment.
     renewals: int = 0
+    mixing: Mixing = field(default_factory=Mixing)
     # Those of the renewals that a fault in the solution asked for.
     repairs: int = 0
     # How often each pair's sides have changed roles. For a change that is still on trial, the
@@ -102,12 +104,13 @@ class LoadHistory:
         wanted = _UNITS_PER_STEP if self.ends_step else 2 * self.increment
         self.begun = self.latest = u
         self.reached, self.renewals, self.repairs = self.reached + self.increment, 0, 0
+        self.mixing = Mixing()
         self.increment = min(wanted, math.gcd(self.reached, _UNITS_PER_STEP))
 
     def cut_back(self) -> None:
         """Go back to the last solution that was accepted, to try half the increment."""
         self.latest, self.increment = self.begun, self.increment // 2
-        self.renewals = self.repairs = 0
+        self.renewals, self.repairs, self.mixing = 0, 0, Mixing()
 
     def dump(self, state: State) -> None:
         """Add to a checkpoint."""
@@ -119,6 +122,7 @@ class LoadHistory:
             "shapes": {},
             "mends": [self.repairs, list(self.swaps.items()), list(self.trial_swaps.items())],
         }
+        self.mixing.dump(state)
         state.vectors |= {n: u for n in ("begun", "latest") if (u := getattr(self, n)) is not None}
 
     def load(self, state: State) -> None:
@@ -132,7 +136,7 @@ class LoadHistory:
         for stored, name in _STORED.items():
             setattr(self, name, facts[stored])
         self.repairs, swaps, trials = facts.get("mends", (0, (), ()))
-        self.swaps, self.trial_swaps = dict(swaps), dict(trials)
+        self.swaps, self.trial_swaps, self.mixing = dict(swaps), dict(trials), Mixing.of(state)
         kinds = facts.get("remark_kinds") or map(_kind_by_wording, facts["remarks"])
         self.remarks = dict(zip(kinds, facts["remarks"], strict=True))
 

@@ -1,5 +1,6 @@
 """One solve in a load history: pose the problem at its time, choose its start, and drive it."""
 
+import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,11 +17,14 @@ from ddadagrad.fem.loading.history import HistoryStore, LoadHistory
 from ddadagrad.fem.problem import Problem
 from ddadagrad.solver.driver import drive
 from ddadagrad.solver.monitor import Callback, Limits
+from ddadagrad.solver.run import Run
 from ddadagrad.solver.start import Start, StartRule, nested_start, predicted_start
 from ddadagrad.subspaces.hierarchy import Hierarchy
 
 # An increment that needs more cycles than this is cut back, since two halves are then cheaper.
 _CYCLES_PER_INCREMENT = 150
+# While surfaces slide, a solve may end once a cycle moves by this share of the way since pairing.
+_ROUGH = 0.05
 
 
 class TimedProblem:
@@ -101,6 +105,18 @@ class IncrementSolver:
             return contact_start
         return None if posed.linear else predicted_start
 
+    def _is_outdated(self, run: Run) -> bool:
+        """Say whether the iterate already shows that the surfaces must be paired again."""
+        constraints, trend = self.timed.source.finest.constraints, run.trend
+        if not (constraints and constraints.bodies and constraints.bodies.follows):
+            return False
+        if trend.overshot or trend.on_trial or not trend.cycle:
+            return False
+        u, layout = self.timed.displacement(), run.level.layout
+        moved = (u - constraints.bodies.paired_at)[: layout.owned]
+        distance = math.sqrt(layout.team.sum(moved @ moved)[0])
+        return trend.measures[-1].move < _ROUGH * distance and not constraints.are_satisfied(u)
+
     def _solve_as_posed(self) -> Result:
         """Solve, and name any rigid motion that the load drives or that nothing holds."""
         source, hierarchy, history = self.timed.source, self.timed.hierarchy, self.history
@@ -125,6 +141,7 @@ class IncrementSolver:
             self.store,
             limits=limits,
             final=history.time == 1,
+            is_outdated=self._is_outdated,
         )
         remarks = [driven] if driven else []
         if loose and result.converged:
