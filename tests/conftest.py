@@ -42,6 +42,12 @@ def decks():
 
 
 @pytest.fixture(scope="session")
+def cases():
+    """Models that once went wrong. Each problem file states its right values."""
+    return reference_folder("cases")
+
+
+@pytest.fixture(scope="session")
 def gmsh():
     try:
         import gmsh

@@ -24,6 +24,16 @@ _CUTS = {
 Mapping = Callable[[np.ndarray], np.ndarray]
 
 
+def as_toml(document: dict) -> str:
+    """Return the text of a problem file, whose entries are tables or lists of tables."""
+    lines = []
+    for name, entry in document.items():
+        head, tables = (f"[[{name}]]", entry) if isinstance(entry, list) else (f"[{name}]", [entry])
+        for table in tables:
+            lines += [head, *(f"{key} = {json.dumps(value)}" for key, value in table.items())]
+    return "\n".join([*lines, ""])
+
+
 class Uniform(NamedTuple):
     """The closed form of a stack: the pressure on each interface, its area, and the lid's move."""
 
@@ -150,23 +160,23 @@ class Assembly:
 
     def write(self, folder: Path, name: str) -> Path:
         """Write the deck and the problem file, and return the latter."""
-        tables = [("[mesh]", {"file": f"{name}.inp"}), ("[energy]", {"kind": self.law})]
-        for region, material in self.materials.items():
-            tables.append(("[[material]]", {"region": region, **material}))
-        for side, axis, value in self.supports:
-            keys = {"boundary": side, "component": "xyz"[axis], "value": value}
-            tables.append(("[[dirichlet]]", keys))
-        for side, value in self.pressures:
-            tables.append(("[[pressure]]", {"boundary": side, "value": f"{value} * t"}))
-        for boundary, against in self.contacts:
-            keys = {"boundary": boundary, "against": against} if against else {"boundary": boundary}
-            tables.append(("[[contact]]", keys))
+        document = {
+            "mesh": {"file": f"{name}.inp"},
+            "energy": {"kind": self.law},
+            "material": [{"region": body, **keys} for body, keys in self.materials.items()],
+            "dirichlet": [
+                {"boundary": side, "component": "xyz"[axis], "value": value}
+                for side, axis, value in self.supports
+            ],
+            "pressure": [{"boundary": side, "value": f"{p} * t"} for side, p in self.pressures],
+            "contact": [
+                {"boundary": boundary} | ({"against": against} if against else {})
+                for boundary, against in self.contacts
+            ],
+        }
         if self.steps > 1:
-            tables.append(("[steps]", {"count": self.steps}))
-        lines = [f"# {self.description}"]
-        for head, keys in tables:
-            lines += [head, *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
+            document["steps"] = {"count": self.steps}
         folder.mkdir(parents=True, exist_ok=True)
         (folder / f"{name}.inp").write_text("\n".join([*self._deck(), ""]))
-        (folder / f"{name}.toml").write_text("\n".join([*lines, ""]))
+        (folder / f"{name}.toml").write_text(f"# {self.description}\n{as_toml(document)}")
         return folder / f"{name}.toml"

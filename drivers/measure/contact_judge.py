@@ -97,10 +97,13 @@ class Deformed:
         return self._deepest(*self.skin.beyond(self.skin.on(nodes), self.skin.on(others)))
 
     def _loaded(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nodes that have a force, and the largest facet that meets the contact."""
-        sizes = np.linalg.norm(forces, axis=1)
-        nodes = np.flatnonzero(sizes > _LEAST_FORCE * sizes.sum())
-        return nodes, self.skin.sizes[np.isin(self.skin.facets, nodes).any(axis=1)].max(initial=0)
+        """Return the nodes that have a force, and the size of the largest facet that bears one."""
+        skin, sizes = self.skin, np.linalg.norm(forces, axis=1)
+        loaded, nodes = sizes > _LEAST_FORCE * sizes.sum(), skin.facets[skin.facet_of]
+        # A body's flank shares a node with the contact, but that node's force runs along it.
+        across = abs(dot(forces[nodes], skin.normals[:, None])) > sizes[nodes] / 2
+        bearing = skin.facet_of[(across & loaded[nodes]).any(axis=1)]
+        return np.flatnonzero(loaded), skin.sizes[bearing].max(initial=skin.sizes.min())
 
     def gap_under_force(self, forces: np.ndarray) -> Excess:
         """Return the loaded node around which the surfaces are furthest from touching.

@@ -6,7 +6,7 @@ cut into flat pieces: segments in 2D, and triangles in 3D.
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -44,8 +44,9 @@ _REFERENCE = {
 _RAY = np.array([0.3719, 0.8147, 0.4451])
 # A sample near a piece's corner is this share of the way to the centre, and so on no other piece.
 _INSET = 0.01
-# Two pieces of one body face each other if the cosine between their normals is below this.
-_OPPOSED = -0.3
+# Two pieces of one body may meet if the cosine between their normals is below this. It includes
+# right angles, as where the end of a strip sinks into the strip's side.
+_MAY_MEET = 0.3
 
 # Given the numbers of samples and of pieces, and each sample's height over its piece, this says
 # which of those pairs count.
@@ -69,7 +70,7 @@ def face_nodes(kind: str) -> np.ndarray:
         return np.array(FACES[shape])
     first = np.max(FACES[shape]) + 1
     middle = {frozenset(edge): first + k for k, edge in enumerate(EDGES[shape])}
-    rims = [[face] if len(face) == 2 else zip(face, np.roll(face, -1)) for face in FACES[shape]]  # noqa: B905
+    rims = [[face] if len(face) == 2 else pairwise([*face, face[0]]) for face in FACES[shape]]
     middles = [[middle[frozenset(edge)] for edge in rim] for rim in rims]
     return np.hstack([FACES[shape], middles])
 
@@ -215,10 +216,10 @@ class Skin:
         return distances, partners
 
     def _foreign(self, samples: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-        """Say whether a piece is of another body than a sample, or else turned against it."""
+        """Say whether a piece is of another body than a sample, or else turned away from it."""
         own = self.piece_of[samples]
-        opposed = dot(self.normals[own], self.normals[pieces]) < _OPPOSED
-        return (self.body_of[own] != self.body_of[pieces]) | opposed
+        turned = dot(self.normals[own], self.normals[pieces]) < _MAY_MEET
+        return (self.body_of[own] != self.body_of[pieces]) | turned
 
     @cached_property
     def depths(self) -> tuple[np.ndarray, np.ndarray]:
