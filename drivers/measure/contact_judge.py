@@ -176,12 +176,10 @@ def _imbalances(a: Assembly, fields: dict[str, np.ndarray], totals: Sequence) ->
 
 def _share_of_total(body: str, boundary: list[str], against: list[str]) -> int | None:
     """Return the sign with which a pair's total acts on a body, or None if others share it."""
-    if not against:
-        return 0
-    for sign, names in (1, boundary), (-1, against):
-        if any(name.startswith(f"{body}_") for name in names):
-            return sign if len(names) == 1 else None
-    return 0
+    sides = [[name.startswith(f"{body}_") for name in s] for s in (boundary, against or boundary)]
+    if any(any(side) != all(side) for side in sides):
+        return None
+    return all(sides[0]) - all(sides[1])
 
 
 def _departures(a: Assembly, fields: dict[str, np.ndarray]) -> Iterator[str]:
