@@ -2,7 +2,6 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
@@ -70,6 +69,8 @@ def run(arguments: Namespace, comm: Any) -> int:
         "preset": settings.preset,
     }
     record |= record_of(solution) | {name: getattr(solution, name) for name in _OF_SOLUTION}
+    record["max_penetration"] = getattr(solution, "max_penetration", None)
+    record["force_names"] = solution._names.forces
     setup.hierarchy.release()
     del setup  # its levels are the bulk of the memory, and writing needs some
     written = [] if is_paused(solution) else _write(solution, series, files, team)
@@ -113,10 +114,16 @@ def _peak(value: float | None) -> str:
     return "" if value is None else f"at most {value:.6g}"
 
 
-def _forces(forces: Sequence[Any]) -> str:
+def _forces(solution: Solution, key: str) -> str:
+    """Give each force of one kind a line, after its name."""
+    forces, names = getattr(solution, key), solution._names.forces[key]
     noise = 1e-7 * np.abs(forces).max(initial=0)
     rows = (np.where(np.abs(force) > noise, force, 0.0).ravel() for force in forces)
-    return "; ".join(f"({', '.join(f'{t:.6g}' for t in row)})" for row in rows)
+    width = max(map(len, names), default=0)
+    return "\n".join(
+        f"{name:<{width}}  ({', '.join(f'{t:.6g}' for t in row)})"
+        for name, row in zip(names, rows, strict=True)
+    )
 
 
 def _summary(solution: Solution, memory: int, written: list[Path]) -> str:
@@ -127,9 +134,10 @@ def _summary(solution: Solution, memory: int, written: list[Path]) -> str:
         "energy": f"{solution.energy:.11g}",
         "von Mises": _peak(solution.max_von_mises),
         "pressure": _peak(solution.max_contact_pressure or None),
-        "reactions": _forces(solution.reactions),
-        "obstacles": _forces(solution.obstacle_forces),
-        "contacts": _forces(solution.contact_forces),
+        "penetration": _peak(getattr(solution, "max_penetration", None)),
+        "reactions": _forces(solution, "reactions"),
+        "obstacles": _forces(solution, "obstacle_forces"),
+        "contacts": _forces(solution, "contact_forces"),
         "on a bound": f"{solution.active:,} of {solution.unknowns:,} unknowns",
         "factorised": _factorised(solution),
         "cost": f"{solution.cost:,.1f} gradients ({solution.parallel_cost:,.1f} in parallel)",
@@ -139,5 +147,9 @@ def _summary(solution: Solution, memory: int, written: list[Path]) -> str:
     }
     advice = " ".join(["", *solution.remarks]) if solution.converged else f" {solution.message}"
     advice = f" {RESUME_HINT}" if is_paused(solution) else advice
-    lines = [f"  {name:<12} {text}" for name, text in rows.items() if text]
+    lines = [
+        f"  {'' if number else name:<12} {line}"
+        for name, text in rows.items()
+        for number, line in enumerate(text.splitlines())
+    ]
     return "\n".join([f"{outcome} after {solution.cycles:,} cycle(s).{advice}", *lines])
