@@ -15,6 +15,7 @@ from ddadagrad.fem.loading.steps import load_steps
 from ddadagrad.fem.problem import Problem
 from ddadagrad.fem.results import frame_of, frames_of
 from ddadagrad.io.checkpoint import checkpoints_for
+from ddadagrad.io.names import Names, surface_marks
 from ddadagrad.io.partition_file import read_partition
 from ddadagrad.io.pieces import Pieces
 from ddadagrad.io.series import SeriesWriter
@@ -144,4 +145,6 @@ class MeshSetup:
             _team=source.team,
             _last=frame_of(source, step.values),
             _earlier=partial(frames_of, source, archive),
+            _names=Names.of(self.problem),
+            _marked=frame_of(source, step.values | surface_marks(source)),
         )

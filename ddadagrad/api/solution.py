@@ -10,6 +10,7 @@ from typing import Any
 from ddadagrad.arrays import Array
 from ddadagrad.core.result import Result
 from ddadagrad.io.atomic import check_target
+from ddadagrad.io.names import Names
 from ddadagrad.io.plots import PLOT_SUFFIXES, write_plot
 from ddadagrad.io.series import SeriesWriter
 from ddadagrad.mesh.slabs import Frame, SlabReader
@@ -38,6 +39,9 @@ class Solution(Result):
     # The results of the last load step, and a reader of those before it, which are on disk.
     _last: Frame = field(repr=False)
     _earlier: Callable[[], Iterable[Frame]] = field(default=tuple, repr=False, kw_only=True)
+    # What the forces and the surfaces are called, and the last results with those surfaces marked.
+    _names: Names = field(default_factory=Names, repr=False, kw_only=True)
+    _marked: Frame | None = field(default=None, repr=False, kw_only=True)
     max_von_mises: float | None = None
     max_contact_pressure: float | None = None
     max_displacement: float | None = None
@@ -69,5 +73,7 @@ class Solution(Result):
         """Draw the solution or the stress, the contact, the partition, and convergence."""
         title = f"{self._name}: {self.unknowns:,} unknowns, {self.status}"
         self._team.on_root(lambda: check_target(Path(path), PLOT_SUFFIXES))
-        draw = partial(write_plot, self.history, title, Path(path), steps=self.steps)
-        self._last.slab().read_on_root(self._team, draw)
+        draw = partial(
+            write_plot, self.history, title, Path(path), steps=self.steps, names=self._names
+        )
+        (self._marked or self._last).slab().read_on_root(self._team, draw)
