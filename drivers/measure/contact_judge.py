@@ -97,10 +97,13 @@ class Deformed:
         return self._deepest(*self.skin.beyond(self.skin.on(nodes), self.skin.on(others)))
 
     def _loaded(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nodes that have a force, and the largest facet that meets the contact."""
-        sizes = np.linalg.norm(forces, axis=1)
-        nodes = np.flatnonzero(sizes > _LEAST_FORCE * sizes.sum())
-        return nodes, self.skin.sizes[np.isin(self.skin.facets, nodes).any(axis=1)].max(initial=0)
+        """Return the nodes that have a force, and the size of the largest facet that bears one."""
+        skin, sizes = self.skin, np.linalg.norm(forces, axis=1)
+        loaded, nodes = sizes > _LEAST_FORCE * sizes.sum(), skin.facets[skin.facet_of]
+        # A body's flank shares a node with the contact, but that node's force runs along it.
+        across = abs(dot(forces[nodes], skin.normals[:, None])) > sizes[nodes] / 2
+        bearing = skin.facet_of[(across & loaded[nodes]).any(axis=1)]
+        return np.flatnonzero(loaded), skin.sizes[bearing].max(initial=skin.sizes.min())
 
     def gap_under_force(self, forces: np.ndarray) -> Excess:
         """Return the loaded node around which the surfaces are furthest from touching.
@@ -173,12 +176,10 @@ def _imbalances(a: Assembly, fields: dict[str, np.ndarray], totals: Sequence) ->
 
 def _share_of_total(body: str, boundary: list[str], against: list[str]) -> int | None:
     """Return the sign with which a pair's total acts on a body, or None if others share it."""
-    if not against:
-        return 0
-    for sign, names in (1, boundary), (-1, against):
-        if any(name.startswith(f"{body}_") for name in names):
-            return sign if len(names) == 1 else None
-    return 0
+    sides = [[name.startswith(f"{body}_") for name in s] for s in (boundary, against or boundary)]
+    if any(any(side) != all(side) for side in sides):
+        return None
+    return all(sides[0]) - all(sides[1])
 
 
 def _departures(a: Assembly, fields: dict[str, np.ndarray]) -> Iterator[str]:
