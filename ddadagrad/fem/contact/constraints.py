@@ -131,11 +131,17 @@ class Constraints:
         return pieces
 
     def _far_gap(self, box: Box, history: ContactReference, extent: float) -> float:
-        """Under finite strains, a node that has gone deep into a body cannot be paired again."""
-        if not (self._finite and self.bodies):
+        """Under finite strains, take in all that the supports and obstacles may close.
+
+        A node that has gone deep into a body cannot be paired again, and a body that only some of
+        its contacts hold may roll out between them.
+        """
+        if not self._finite:
             return _FAR_GAP * extent
-        prescribed = np.where(box[0] == box[1], box[0], history.latest) - history.latest
-        (move,) = self._layout.team.reduce(np.array([abs(prescribed).max(initial=0)]), np.maximum)
+        prescribed = np.where(box[0] == box[1], box[0], history.begun) - history.begun
+        rigid = self.every_row.sources < self.first_pair
+        moves = np.append(abs(prescribed), -self.every_row.gaps(history.begun)[rigid])
+        (move,) = self._layout.team.reduce(np.array([moves.max(initial=0)]), np.maximum)
         return max(_FAR_GAP * extent, 2 * move)
 
     def _far_rows(self, u: Vector, margin: float) -> Mask:
