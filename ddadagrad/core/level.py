@@ -115,7 +115,7 @@ class Level:
         # True where the schedule ends in a direct step on this very level.
         self.factorised = False
         self.unit = 1.0
-        # From 0 to 1: how much stiffer than the Hessian B should be. See `Curvature.update`.
+        # How much stiffer than the Hessian B should be. See `Curvature.update`.
         self.stiffening = 0.0
         # The point from which a step on the quadratic model led to the iterate, if B can use that.
         self.came_from: Vector | None = None
@@ -178,7 +178,7 @@ class Level:
         if self.curvature and came_from is None:
             self.curvature.update(x, self.stiffening)
         elif self.curvature and came_from is not None:
-            self.curvature.update_after(x - came_from, x)
+            self.curvature.update_after(x - came_from, x, self.stiffening)
 
     def mark(self) -> None:
         """Keep the iterate and its gradient, so that the moves that follow can be undone."""

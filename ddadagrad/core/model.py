@@ -90,9 +90,12 @@ class Curvature(Protocol):
         """Whether `update_after` gives a B that leads back into a curved valley of the model."""
         return False
 
-    def update_after(self, step: Vector, x: Vector) -> None:
-        """Bring B up to date at x, to which a step on the quadratic model has just led."""
-        self.update(x)
+    def update_after(self, step: Vector, x: Vector, stiffening: float) -> None:
+        """Bring B up to date at x, to which a step on the quadratic model has just led.
+
+        A B that `extrapolates` takes any stiffening, and that shortens the next step.
+        """
+        self.update(x, stiffening)
 
     def write_scaling(self, out: Vector, spare: Vector) -> None:
         """Write the inverse of a diagonal that bounds B into out. `spare` is work space."""

@@ -21,7 +21,9 @@ _INDEFINITE_SHIFTS = (1e-8, 1e-6, 1e-4, 1e-2, 1.0, 1e3)
 _SHIFTS = _SINGULAR_SHIFTS + _INDEFINITE_SHIFTS
 # A shift damps every mode that is softer than itself, and the bending or rolling of rubber is many
 # orders softer than the diagonal. So one of the latter shifts is bisected so many times.
-_BISECTIONS = 3
+_BISECTIONS = 2
+# It is then multiplied by this, since a matrix that is only just definite gives a huge step.
+_MARGIN = 1.5
 # A mode is soft if its Rayleigh quotient is below _SOFT_MODE, which is round-off beside the unit
 # diagonal. Such a mode leaves a tiny pivot, so none is sought if all pivots exceed _SOFT_PIVOT.
 _SOFT_MODE, _SOFT_PIVOT = 1e-13, 1e-6
@@ -48,15 +50,13 @@ def _with_least_shift(
     if shift in _SINGULAR_SHIFTS:
         return factor, shift
     too_small = _SHIFTS[_SHIFTS.index(shift) - 1]
+    del factor  # two factors at once might not fit in memory
     for _ in range(_BISECTIONS):
-        del factor  # two factors at once might not fit in memory
         middle = math.sqrt(too_small * shift)
-        factor = attempt(middle)
-        too_small, shift = (middle, shift) if factor is None else (too_small, middle)
-    if factor is None:
-        factor = attempt(shift)
-    assert factor is not None
-    return factor, shift
+        too_small, shift = (middle, shift) if attempt(middle) is None else (too_small, middle)
+    if (factor := attempt(_MARGIN * shift)) is None:
+        raise IndefiniteError
+    return factor, _MARGIN * shift
 
 
 class DenseSystem:

@@ -90,12 +90,15 @@ class Hessian(AssembledCurvature):
         return any(integral.form.stiff_strains for integral in self.model.integrals)
 
     def update(self, x: Vector, stiffening: float = 0.0) -> None:
-        """Assemble at x."""
-        self._assemble(x, np.zeros(len(x)) if self.extrapolates else None, stiffening)
+        """Assemble at x. A solid's B is stiffened only by the cycles that call `update_after`."""
+        if self.extrapolates:
+            self._assemble(x, np.zeros(len(x)), 0.0)
+        else:
+            self._assemble(x, None, stiffening)
 
-    def update_after(self, step: Vector, x: Vector) -> None:
+    def update_after(self, step: Vector, x: Vector, stiffening: float) -> None:
         """Assemble at x, with the stiff strains that a step to it was meant to give."""
-        self._assemble(x, step, 0.0)
+        self._assemble(x, step, stiffening)
 
     def _assemble(self, x: Vector, step: Vector | None, stiffening: float) -> None:
         graph, entries, width, firsts = self.mesh.topology

@@ -99,9 +99,23 @@ class Form:
         that pressure would swamp the shear stiffness. The extrapolated strain gives the pressure
         that Newton's method would hold if that were an unknown of its own at each point. It tends
         to the true one as the steps shrink, so B still tends to the Hessian.
+
+        Such a solid is stiffened by the square of the step's gradient, times its shear modulus.
+        That is Levenberg and Marquardt's damping, in a norm that holds back strains and rotations
+        on any mesh, and hardly hinders a step that only restores the volume.
         """
-        tangent = self.stiffened_tangent(first, second)
-        return substituted(tangent, self.stiff_strains) if self.stiff_strains else tangent
+        if not self.stiff_strains:
+            return self.stiffened_tangent(first, second)
+        tangent = substituted(self.tangent(first, second), self.stiff_strains)
+        if first == second and first[1] > 0:
+            return tangent + term("stiffening") * self._shear_modulus
+        return tangent
+
+    @cached_property
+    def _shear_modulus(self) -> Any:
+        """A solid's tangent for simple shear, where it is not deformed."""
+        undeformed = dict.fromkeys(jet_symbols(self.block, self.dimension).flat, 0.0)
+        return substituted(self.tangent((0, 2), (0, 2)), undeformed)
 
     def takes_direction(self, task: str) -> bool:
         """Say whether a task's loop reads a second vector: for the Hessian, the last step."""

@@ -46,7 +46,7 @@ def captured(hierarchy: Hierarchy, run: Run, watch: NoiseWatch | None) -> State:
     state.facts = {
         "cycle": run.trend.cycle,
         "shortened": run.trend.overshot,
-        "on_trial": run.trend.on_trial,
+        "asked": [run.trend.on_trial, run.trend.stiffening],
         "measures": run.trend.measures[:-1],  # a resumed run measures its iterate again
         "moved": level.layout.team.sum(run.moved)[0],
         "level": [level.unit, level.stiffening, level.weighed],
@@ -125,7 +125,7 @@ def restored(hierarchy: Hierarchy, state: State, watch: NoiseWatch | None) -> Ru
     stopping.best, stopping.cycles_since_best = best, since_best
     run = Run(level, method, stopping)
     measures = [Criticality(*each) for each in facts["measures"]]
-    run.trend = Trend(facts["cycle"], measures, facts["shortened"], facts.get("on_trial", False))
+    run.trend = Trend(facts["cycle"], measures, facts["shortened"], *facts.get("asked", ()))
     run.moved = facts.get("moved", math.inf) if level.layout.team.rank == 0 else 0.0
     if watch:
         watch.load(run, state)

@@ -21,6 +21,8 @@ class Trend:
     overshot: bool = False
     # Whether this cycle's step was taken on trial, so that the slopes at its end mislead.
     on_trial: bool = False
+    # The stiffening that the cycle has asked for the next B, if it is one that chooses that.
+    stiffening: float | None = None
     # Whether the round-off smoother has taken the schedule's place in this cycle.
     polished: bool = False
 

@@ -59,9 +59,9 @@ class CurvatureRenewal(CycleStep):
     def _adjust_stiffening(self, trend: Trend) -> bool:
         """Stiffen after an overshoot, then relax by degrees. Say whether that changes B."""
         level, before = self._level, self._level.stiffening
-        if self._extrapolates:  # that takes the place of stiffening
-            level.stiffening = 0.0
-            return False
+        if trend.stiffening is not None:
+            level.stiffening = trend.stiffening
+            return level.stiffening != before
         if trend.cycle == 0:
             return False
         if trend.overshot or not self._guarded:

@@ -23,6 +23,10 @@ class RoundOffSmoother(CycleStep):
     def __init__(self, level: Level, kappa_s: float, otherwise: CycleStep) -> None:
         self._level, self._kappa_s, self._otherwise = level, kappa_s, otherwise
 
+    def begin(self) -> None:
+        """Prepare the other step."""
+        self._otherwise.begin()
+
     def __call__(self, trend: Trend) -> None:
         """Smooth, or else take the other step."""
         trend.polished = _follows_round_off(trend.measures)

@@ -64,9 +64,10 @@ class _NodalBasisModel(DivisibleModel, AssembledCurvature):
         assert self._problem.curvature is not None
         return self._problem.curvature.extrapolates
 
-    def update_after(self, step: Vector, x: Vector) -> None:
+    def update_after(self, step: Vector, x: Vector, stiffening: float) -> None:
         assert self._problem.curvature is not None
-        self._problem.curvature.update_after(*map(self._basis.displacement, (step, x)))
+        change, u = self._basis.displacement(step), self._basis.displacement(x)
+        self._problem.curvature.update_after(change, u, stiffening)
         self._matrix.renew()
 
     def part(self, nodes: Array | None, layout: Layout) -> LocalModel:
