@@ -136,7 +136,7 @@ class MeshSetup:
             self.timed,
             history,
             callback,
-            self._store and HistoryStore(self._store, history, archive),
+            HistoryStore(self._store, history, archive) if self._store else None,
             self.setup_seconds,
             deadline=time.perf_counter() + source.method.settings.max_time,
             cycles_are_given="max_cycles" in self._options.values,

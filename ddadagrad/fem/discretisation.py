@@ -199,7 +199,7 @@ class MeshDiscretisation:
 
     @property
     def may_overlap(self) -> bool:
-        """Whether parts of a solid could pass into each other. Small strains keep one body apart."""
+        """Whether there are solids that could pass into each other, or one that could fold."""
         finest = self.finest
         if self.problem.contacts:
             return True

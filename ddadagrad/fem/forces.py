@@ -81,7 +81,7 @@ def on_bounds(level: Level) -> Mask:
 
 
 def _between_bodies(constraints: Constraints, contact: Vector) -> tuple[Vector, Vector]:
-    """Pick the forces of the bodies' rows from all of contact: by row, and in the solver's variables."""
+    """Pick the forces between bodies from all of contact: by row, and by variable."""
     assert constraints.bodies is not None
     count = len(constraints.bodies.rows.nodes)
     rows = constraints.origins - (len(constraints.every_row.nodes) - count)
@@ -89,6 +89,13 @@ def _between_bodies(constraints: Constraints, contact: Vector) -> tuple[Vector, 
     variables, by_row, by_variable = constraints.variables[chosen], np.zeros(count), 0 * contact
     by_row[rows[chosen]] = by_variable[variables] = contact[variables]
     return by_row, by_variable
+
+
+def pushes_of(constraints: Constraints, level: Level) -> Vector:
+    """Return the force of each slave node on its partner. This is collective."""
+    assert constraints.bodies is not None
+    contact = np.where(on_bounds(level), exact_gradient(level), 0.0)
+    return constraints.bodies.pushes(_between_bodies(constraints, contact)[0])
 
 
 def inspected_solution(source: MeshDiscretisation, level: Level, begun: Vector) -> Findings | None:
@@ -138,10 +145,11 @@ def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forc
         (at < layout.owned) & (sources != BOUND) & (supporting | touching[at]),
     )
     np.add.at(totals, sources[counted], (gradient[at, None] * directions)[counted])
-    rigid, pressure = contact, np.zeros(layout.nodes)
+    rigid, pressure, turned = contact, np.zeros(layout.nodes), np.zeros(layout.size)
     if constraints and (bodies := constraints.bodies):
         by_row, by_variable = _between_bodies(constraints, contact)
-        totals[constraints.first_pair :], rigid = bodies.forces(by_row), contact - by_variable
+        totals[constraints.first_pair :], turned = bodies.forces(by_row, u)
+        rigid = contact - by_variable
         pressure = bodies.mortar.pressures(by_row, bodies.rows.gaps(u))
     layout.team.reduce(totals)
     if not constraints:
@@ -156,4 +164,4 @@ def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forc
     np.logical_or.at(
         active.reshape(-1, block), at[pressed] // block, abs(directions[pressed]) > 1e-6
     )
-    return Forces(active, basis.force(contact), basis.force(reaction), pressure, totals)
+    return Forces(active, basis.force(contact) + turned, basis.force(reaction), pressure, totals)

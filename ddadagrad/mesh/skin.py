@@ -107,7 +107,7 @@ class Crossings(NamedTuple):
 
     def chosen(self, which: Array) -> "Crossings":
         """Keep some crossings."""
-        return Crossings(*(column[which] for column in self))
+        return self._make(column[which] for column in self)
 
 
 class Skin:

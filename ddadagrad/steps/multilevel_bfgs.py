@@ -22,7 +22,7 @@ _MOST_HELD = 0.3
 _SOFTER = 1.5
 # If the levels stop getting softer before this ratio to the finest, the problem needs none of them.
 _SOFTEST = 20.0
-# A pair describes the free variables' Hessian if at most this share of its move's square is on others.
+# A pair tells of the free variables' Hessian if at most this share of its square move is on others.
 _MOST_ELSEWHERE = 1e-4
 _HALVINGS = 30
 

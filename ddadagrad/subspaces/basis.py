@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.sparse.block_kernels import add_blocks
 from ddadagrad.sparse.block_products import add_product, as_blocks, pattern_of, rows_kept
+from ddadagrad.sparse.ghost_rows import places_among
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix
 
@@ -125,6 +127,37 @@ class ChangeOfBasis:
         near, changes = rows_of(graph, self.neighbourhood(graph)), self.pattern
         left = diagonal_of(rows) @ changes.T.tocsr() @ near
         return left + (left + diagonal_of(rows) @ near) @ changes
+
+
+class AddedStiffness(NamedTuple):
+    """A term (LΔ)ᵀ(RΔ) of the energy, where Δ is the displacement less the one it is taken `around`.
+
+    L and R have a block for each pair of nodes, and their ghosts' rows.
+    """
+
+    left: SciPyMatrix
+    right: SciPyMatrix
+    around: Vector
+
+    def product(self, change: Vector, layout: Layout) -> Vector:
+        """Multiply by the term's Hessian. This is collective."""
+        product = (self.right @ change) @ self.left + (self.left @ change) @ self.right
+        layout.update_ghosts(product)
+        return product
+
+    def entries(self, basis: ChangeOfBasis, matrix: BlockMatrix) -> tuple[Array, Array]:
+        """Return that Hessian in a nodal basis, as places in a matrix and their values."""
+        block, count = (basis.layout.block,) * 2, basis.layout.nodes
+        left, right = (each + each @ basis.forward for each in (self.left, self.right))
+        half = left.T @ right
+        whole = (half + half.T).tobsr(block)
+        lengths = np.diff(whole.indptr)
+        wanted = np.repeat(np.arange(count), lengths) * count + whole.indices
+        rows = np.flatnonzero(lengths)
+        starts, columns, entries = matrix.graph.listing(rows)
+        held = np.repeat(rows, np.diff(starts)) * count + columns
+        found = places_among(held, wanted)
+        return matrix.places(entries[found[found >= 0]]), whole.data[found >= 0]
 
 
 class TransformedMatrix(BlockMatrix):

@@ -13,7 +13,13 @@ from ddadagrad.sparse.block_products import add_product, as_blocks, rows_kept
 from ddadagrad.sparse.graph import Graph
 from ddadagrad.sparse.matrix import BlockMatrix, Submatrix
 from ddadagrad.sparse.transfer import Transfer
-from ddadagrad.subspaces.basis import ChangeOfBasis, TransformedMatrix, diagonal_of, rows_of
+from ddadagrad.subspaces.basis import (
+    AddedStiffness,
+    ChangeOfBasis,
+    TransformedMatrix,
+    diagonal_of,
+    rows_of,
+)
 from ddadagrad.subspaces.grids import DiscreteProblem
 from ddadagrad.subspaces.level_transfer import LevelTransfer, LevelVectors
 from ddadagrad.subspaces.models import Quadratic
@@ -37,27 +43,37 @@ class _NodalBasisModel(DivisibleModel, AssembledCurvature):
     constant, surrogate_parts = False, True
 
     def __init__(
-        self, problem: DiscreteProblem, basis: ChangeOfBasis, matrix: TransformedMatrix
+        self,
+        problem: DiscreteProblem,
+        basis: ChangeOfBasis,
+        matrix: TransformedMatrix,
+        added: AddedStiffness | None,
     ) -> None:
-        self._problem, self._basis, self._matrix = problem, basis, matrix
+        self._problem, self._basis, self._matrix, self._added = problem, basis, matrix, added
+        self._added_entries = added.entries(basis, matrix) if added else None
 
     @property
     def matrix(self) -> BlockMatrix:
         return self._matrix
 
     def gradient(self, x: Array, out: Array) -> None:
-        self._problem.model.gradient(self._basis.displacement(x), out)
+        u = self._basis.displacement(x)
+        self._problem.model.gradient(u, out)
+        if self._added:
+            out += self._added.product(u - self._added.around, self._basis.layout)
         out[:] = self._basis.gradient(out)
 
     def hessian_product(self, x: Vector, direction: Vector, out: Vector) -> None:
         u, change = self._basis.displacement(x), self._basis.displacement(direction)
         self._problem.model.hessian_product(u, change, out)
+        if self._added:
+            out += self._added.product(change, self._basis.layout)
         out[:] = self._basis.gradient(out)
 
     def update(self, x: Vector, stiffening: float = 0.0) -> None:
         assert self._problem.curvature is not None
         self._problem.curvature.update(self._basis.displacement(x), stiffening)
-        self._matrix.renew()
+        self._transform()
 
     @property
     def extrapolates(self) -> bool:
@@ -68,7 +84,13 @@ class _NodalBasisModel(DivisibleModel, AssembledCurvature):
         assert self._problem.curvature is not None
         change, u = self._basis.displacement(step), self._basis.displacement(x)
         self._problem.curvature.update_after(change, u, stiffening)
+        self._transform()
+
+    def _transform(self) -> None:
         self._matrix.renew()
+        if self._added_entries:
+            places, values = self._added_entries
+            self._matrix.values[places] += values
 
     def part(self, nodes: Array | None, layout: Layout) -> LocalModel:
         if nodes is None:
@@ -97,18 +119,20 @@ def in_nodal_basis(
     graph: Graph,
     formed: Mask,
     box: tuple[Vector, Vector],
+    added: AddedStiffness | None = None,
 ) -> DiscreteProblem:
     """Restate in y a problem that is posed in u. Collective.
 
     `graph` is this rank's pattern of TᵀBT, whose rows are needed at the `formed` nodes. `box` holds
-    the bounds on y, each of shape (layout.size,) with ghosts up to date.
+    the bounds on y, each of shape (layout.size,) with ghosts up to date. An energy that is not
+    quadratic may have a term `added`, which coarse levels do not see.
     """
     matrix = TransformedMatrix(problem.matrix, basis, graph, formed)
     if isinstance(problem.model, Quadratic):
         matrix.renew()
         quadratic = Quadratic(matrix, basis.gradient(problem.model.offset))
         return DiscreteProblem(quadratic, quadratic, *box, basis=basis)
-    model = _NodalBasisModel(problem, basis, matrix)
+    model = _NodalBasisModel(problem, basis, matrix, added)
     return DiscreteProblem(model, model, *box, cheap_hessian=True, basis=basis)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Box, Mask, Vector
 from ddadagrad.errors import InputError
+from ddadagrad.fem.contact.curvature import geometric_stiffness
 from ddadagrad.fem.contact.mortar import mortar_of
 from ddadagrad.fem.contact.search import Roles, paired
 from ddadagrad.fem.contact.surfaces import ContactSurfaces
@@ -33,6 +34,8 @@ class ContactReference(NamedTuple):
     follows: bool = False
     # The pairs whose sides have changed roles.
     swapped: tuple[int, ...] = ()
+    # The force of each slave node on its partner in the latest solve, if its stiffness is wanted.
+    pushes: Vector | None = None
 
 
 class BodyContact:
@@ -41,6 +44,7 @@ class BodyContact:
     Attributes:
         rows: those of this rank's nodes, in the order of the `mortar`'s.
         paired_at: the displacement at which the surfaces were paired.
+        stiffness: that of the contact forces, under finite strains.
         facing: for each pair, whether its surfaces face each other anywhere.
     """
 
@@ -61,6 +65,12 @@ class BodyContact:
         counts = np.bincount(pairing.facing, minlength=len(surfaces.pairs))
         self.facing: Mask = self._team.reduce(counts) > 0
         self.mortar = mortar_of(surfaces, self.paired_at, pairing, finite=self.follows)
+        self.stiffness = None
+        if finite and reference.pushes is not None:
+            surface = surfaces.surface.moved(self.paired_at)
+            self.stiffness = geometric_stiffness(
+                surface, self.mortar, reference.pushes, self.paired_at
+            )
         self.rows = self.mortar.rows(surfaces.surface.points, first_source)
         self._adjustments, self._relief = self._adjusted(), np.zeros(len(self.rows.nodes))
         self.rows.bounds[:] -= self._adjustments
@@ -120,7 +130,7 @@ class BodyContact:
         return not self._team.sum((hovers | sinks).any())[0]
 
     def faceting_notices(self, closed_gap: float) -> list[str]:
-        """Name the pairs that overlap, undeformed, by no more than their facets' flatness explains."""
+        """Name the pairs that overlap, undeformed, by no more than their faceting explains."""
         surfaces, mortar, zero = self.surfaces, self.mortar, np.zeros(len(self.paired_at))
         depths, sagittas = -np.nan_to_num(self.gaps(zero)), surfaces.skin.sagittas
         around = np.maximum(
@@ -151,6 +161,26 @@ class BodyContact:
                     f"{', '.join(pair.against)}"
                 )
 
-    def forces(self, multipliers: Vector) -> Array:
-        """Return this rank's share of the force on each pair's `boundary`, from the rows'."""
-        return np.asarray(self.mortar.loads.T @ (-multipliers[:, None] * self.mortar.normals))
+    def pushes(self, multipliers: Vector) -> Vector:
+        """Return the force of each slave node on its partner, from those of the rows."""
+        layout, mortar = self.surfaces.layout, self.mortar
+        pushes = np.zeros((layout.nodes, layout.block))
+        np.add.at(pushes, mortar.nodes, multipliers[:, None] * mortar.normals)
+        layout.update_ghosts(pushes)
+        return pushes.ravel()
+
+    def forces(self, multipliers: Vector, u: Vector) -> tuple[Array, Vector]:
+        """Return this rank's share of the force on each pair's `boundary`, from the rows'.
+
+        The `stiffness` turns and moves those forces, so its part counts too. Also return that part
+        at the nodes.
+        """
+        layout, mortar = self.surfaces.layout, self.mortar
+        on_slaves, turned = -multipliers[:, None] * mortar.normals, np.zeros(layout.size)
+        if self.stiffness:
+            change, nearest = u - self.paired_at, mortar.nodes[: mortar.nearest]
+            turned = -self.stiffness.product(change, layout)
+            on_slaves[: mortar.nearest] -= (self.stiffness.right @ change).reshape(
+                -1, layout.block
+            )[nearest]
+        return mortar.loads.T @ on_slaves, turned

@@ -39,6 +39,11 @@ def in_contact_basis(
     if posed.conditions.problem.contacts:
         grids = coupled_grids(grids, constraints.basis, formed)
     discrete = in_nodal_basis(
-        posed.discrete, constraints.basis, grids[0].graph, formed, constraints.box
+        posed.discrete,
+        constraints.basis,
+        grids[0].graph,
+        formed,
+        constraints.box,
+        constraints.bodies.stiffness if constraints.bodies else None,
     )
     return grids, discrete

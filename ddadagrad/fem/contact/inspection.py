@@ -104,7 +104,7 @@ class _Inspection:
         (self.largest_move,) = self.team.reduce(np.array([abs(u).max(initial=0.0)]), np.maximum)
 
     def _pairs(self, met: Crossings) -> tuple[Array, Array]:
-        """Return the pair in which each sample is the slave of the facet it meets, and the reverse."""
+        """Return the pair with each sample as slave and the facet it meets as master, and back."""
         classes = np.append(self.surfaces.classes, NONE)
         own, other = classes[self.samples.named[met.lines]], classes[self.surfaces.find(met.keys)]
         return self.table[own, other], self.table[other, own]
@@ -116,10 +116,12 @@ class _Inspection:
         allowed: Vector,
         places: Array,
         pairs: Array,
-        on_master: Mask,
+        on_master: Mask | bool,
     ) -> None:
         """Keep the worst of all ranks' cases, if it is more than is allowed."""
-        table = np.column_stack([sizes / allowed, sizes, pairs, on_master, places])
+        table = np.column_stack(
+            [sizes / allowed, sizes, pairs, np.broadcast_to(on_master, len(sizes)), places]
+        )
         table = table[table[:, 0] > 1]
         worst = self.team.joined(table[np.argsort(table[:, 0])[-1:]])
         if len(worst):
@@ -198,7 +200,8 @@ class _Inspection:
         pairs, facets = np.maximum(*self._pairs(met)), samples.facets[met.lines]
         sizes = np.maximum(met.sizes, surfaces.skin.sizes[facets])
         gaps = -met.distances * met.cosines
-        ratios = gaps / (self._slack(met, pairs) + _SHARE_OF_FACET * sizes)
+        allowed = self._slack(met, pairs) + _SHARE_OF_FACET * sizes
+        ratios = gaps / allowed
         # A punch may be so small that it lies across from no node, so its own points count too.
         least, partners = np.full(layout.nodes, math.inf), surfaces.find(met.keys)
         for nodes in surfaces.skin.surface.facets[facets], surfaces.surface.facets[partners]:
@@ -209,10 +212,10 @@ class _Inspection:
         self.note(
             "gap",
             gaps * clear,
-            gaps / ratios.clip(1e-300),
+            allowed,
             samples.places[met.lines],
             pairs,
-            clear & False,
+            False,
         )
 
     def find_tension(self, forces: Array, slaves: Mask) -> None:
@@ -227,7 +230,7 @@ class _Inspection:
         (push,) = self.team.reduce(np.array([(-pulls).max(initial=1e-300)]), np.maximum)
         pairs = self.table[surfaces.classes[own]].max(axis=1)
         places = surface.points[surface.facets].mean(axis=1)
-        self.note("tension", pulls, np.full(len(own), _MOST_TENSION * push), places, pairs, 0 * own)
+        self.note("tension", pulls, np.full(len(own), _MOST_TENSION * push), places, pairs, False)
 
 
 def inspected(

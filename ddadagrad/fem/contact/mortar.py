@@ -1,13 +1,14 @@
 """The dual mortar method: one condition for each node of a surface, on its weighted gap.
 
-A pair's `boundary` is the slave (non-mortar) side, and `against` is the master (mortar) side, unless
-they have changed roles. The test functions are biorthogonal to the shape functions on the part of
-each slave facet that faces the master. So a slave node's gap involves only its own displacement,
-the master's, and that of slave nodes which have no condition.
+A pair's `boundary` is the slave (non-mortar) side, and `against` is the master (mortar) side,
+unless they have changed roles. The test functions are biorthogonal to the shape functions on the
+part of each slave facet that faces the master. So a slave node's gap involves only its own
+displacement, the master's, and that of slave nodes which have no condition.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -39,6 +40,18 @@ _NEGLIGIBLE_WEIGHT = 1e-12
 _NEGLIGIBLE_GAP = 1e-13
 # A node faces its partner if its shape function reaches this value on a segment.
 _AT_NODE = 0.95
+
+
+class Matches(NamedTuple):
+    """Each two facets that overlap: the master, and the overlap's centre in its coordinates.
+
+    For each node of the slave, there is its row or -1, and its function's integral there.
+    """
+
+    masters: Array
+    centres: Array
+    rows: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
@@ -75,6 +88,7 @@ class Mortar:
     shares: SciPyMatrix
     loads: SciPyMatrix
     slave: Surface
+    matches: Matches
 
     def rows(self, points: Array, first_source: int) -> Rows:
         """Return the conditions that no weighted normal gap is negative.
@@ -116,7 +130,7 @@ class Mortar:
         return (gaps + self._at_ends(gaps).mean(axis=1)) / 2
 
     def overshoots(self, gaps: Vector) -> Vector:
-        """Return how far each control point lies beyond the least gap along its side. Collective."""
+        """Return how far each control point is beyond the least gap on its side. Collective."""
         first, second = (self._at_ends(gaps) - gaps[:, None]).clip(0).T
         return first * second / np.maximum(first + second, 1e-300)
 
@@ -195,7 +209,9 @@ def _loads(
     return _assembled(blocks, rows, pairs.clip(0), (count, len(surfaces.pairs)))
 
 
-def mortar_of(surfaces: ContactSurfaces, u: Vector, pairing: Pairing, *, finite: bool = False) -> Mortar:
+def mortar_of(
+    surfaces: ContactSurfaces, u: Vector, pairing: Pairing, *, finite: bool = False
+) -> Mortar:
     """Return the operators for surfaces that were paired under a displacement. Collective.
 
     Each rank integrates over the slave facets around its own nodes.
@@ -256,4 +272,7 @@ def mortar_of(surfaces: ContactSurfaces, u: Vector, pairing: Pairing, *, finite:
         shares=_assembled(weights, rows, columns, shape),
         loads=scale @ _loads(surfaces, slaves, masters, mixed.sum(axis=2), rows, count),
         slave=slave,
+        matches=Matches(
+            masters, segments.on_master[starts].mean(axis=1), rows, weights.sum(axis=2)
+        ),
     )

@@ -182,7 +182,9 @@ def dual_basis(covered: Covered, good: Mask) -> tuple[Array, Array]:
     return duals, integrals @ np.linalg.inv(mixes).round(12)
 
 
-def contact_normals(covered: Covered, patches: Patches, duals: Array, creased: Mask, *, finite: bool) -> Array:
+def contact_normals(
+    covered: Covered, patches: Patches, duals: Array, creased: Mask, *, finite: bool
+) -> Array:
     """Return the direction in which each patch's gap is measured, and its force acts.
 
     Where two surfaces lie on each other, their normals agree. Where a corner or a small radius

@@ -1,4 +1,4 @@
-"""Find the nodes that pass through a partner on the straight way from one displacement to another."""
+"""Find the nodes that pass through a partner on the straight way between two displacements."""
 
 import numpy as np
 

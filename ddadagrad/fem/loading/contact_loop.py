@@ -11,7 +11,7 @@ from ddadagrad.arrays import Vector
 from ddadagrad.core.result import Result
 from ddadagrad.fem.contact.inspection import Fault, Findings
 from ddadagrad.fem.discretisation import MeshDiscretisation
-from ddadagrad.fem.forces import inspected_solution
+from ddadagrad.fem.forces import inspected_solution, pushes_of
 from ddadagrad.fem.loading.history import LoadHistory
 from ddadagrad.fem.loading.increment import IncrementSolver
 from ddadagrad.fem.loading.mixing import Mixing
@@ -64,6 +64,8 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
             _require_whole_surfaces(source)
         if not result.converged and result.status != OUTDATED:
             return Outcome(result, u)
+        if constraints and constraints.bodies and not source.finest.linear:
+            history.pushes = pushes_of(constraints, solver.timed.hierarchy.top)
         if not constraints or (result.converged and constraints.are_satisfied(u)):
             begun = history.displacements(len(u)).begun
             findings = inspected_solution(source, solver.timed.hierarchy.top, begun)
@@ -96,17 +98,18 @@ def _mend(findings: Findings, history: LoadHistory) -> bool:
     """Change how the next solve is paired, and say whether anything was left to try."""
     faults = findings.faults
     inside = faults.get("penetration") or faults.get("unopposed")
-    # A tip or a small radius on the master passes between the slave's nodes, so let it be the slave.
-    # If that turns out worse, the sides change back for good.
+    # A tip or a small radius on the master passes between the slave's nodes, so it is made the
+    # slave. If that turns out worse, the sides change back for good.
     for pair, depth in list(history.trial_swaps.items()):
         del history.trial_swaps[pair]
         if inside and inside.pair == pair and inside.size > depth:
             history.swaps[pair] = 2
             return True
-    if inside and inside.on_master and inside.pair not in history.swaps:
-        if history.repairs or "passage" not in faults:
-            history.swaps[inside.pair], history.trial_swaps[inside.pair] = 1, inside.size
-            return True
+    # After a passage, the pairing was at fault, so it gets another chance first.
+    may_swap = history.repairs or "passage" not in faults
+    if may_swap and inside and inside.on_master and inside.pair not in history.swaps:
+        history.swaps[inside.pair], history.trial_swaps[inside.pair] = 1, inside.size
+        return True
     if (inside or faults.keys() & _FAILURES.keys()) and history.repairs < _MOST_REPAIRS:
         history.repairs += 1
         return True

@@ -10,9 +10,9 @@ def finish_step(solver: IncrementSolver) -> Outcome:
     while True:
         result, u, _ = outcome = solve_until_contact_holds(solver)
         too_slow = result.status == "max_cycles" and not solver.cycles_are_given
-        if solver.may_cut_back and (too_slow or result.status in ("stalled", "not_finite")):
-            history.cut_back()
-        elif result.status == "contact_failed" and solver.has_shorter_increment:
+        diverged = too_slow or result.status in ("stalled", "not_finite")
+        failed = result.status == "contact_failed" or (diverged and solver.may_cut_back)
+        if failed and solver.has_shorter_increment:
             history.cut_back()
         elif result.converged and not history.ends_step:
             history.advance(u.copy())

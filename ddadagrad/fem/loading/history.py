@@ -33,6 +33,7 @@ _STORED = {
     "totals": "totals",
     "history": "columns",
 }
+_VECTORS = "begun", "latest", "pushes", "begun_pushes"
 
 
 @dataclass
@@ -53,6 +54,9 @@ class LoadHistory:
     increment: int = _UNITS_PER_STEP
     # The times that contact was linearised anew within this increment.
     renewals: int = 0
+    # The force of each slave node on its partner: in the latest solve, and at `reached`.
+    pushes: Vector | None = None
+    begun_pushes: Vector | None = None
     mixing: Mixing = field(default_factory=Mixing)
     # Those of the renewals that a fault in the solution asked for.
     repairs: int = 0
@@ -87,7 +91,9 @@ class LoadHistory:
         """Return those around which contact is linearised."""
         begun, latest = (np.zeros(size) if u is None else u for u in (self.begun, self.latest))
         swapped = tuple(sorted(pair for pair, count in self.swaps.items() if count % 2))
-        return ContactReference(begun, latest, self.renewals > 0, self.repairs > 0, swapped)
+        return ContactReference(
+            begun, latest, self.renewals > 0, self.repairs > 0, swapped, self.pushes
+        )
 
     def including(self, result: Result) -> Result:
         """Add a solve's work to that of those before, and return the result with the sums."""
@@ -104,13 +110,14 @@ class LoadHistory:
         wanted = _UNITS_PER_STEP if self.ends_step else 2 * self.increment
         self.begun = self.latest = u
         self.reached, self.renewals, self.repairs = self.reached + self.increment, 0, 0
-        self.mixing = Mixing()
+        self.mixing, self.begun_pushes = Mixing(), self.pushes
         self.increment = min(wanted, math.gcd(self.reached, _UNITS_PER_STEP))
 
     def cut_back(self) -> None:
         """Go back to the last solution that was accepted, to try half the increment."""
         self.latest, self.increment = self.begun, self.increment // 2
         self.renewals, self.repairs, self.mixing = 0, 0, Mixing()
+        self.pushes = self.begun_pushes
 
     def dump(self, state: State) -> None:
         """Add to a checkpoint."""
@@ -123,14 +130,15 @@ class LoadHistory:
             "mends": [self.repairs, list(self.swaps.items()), list(self.trial_swaps.items())],
         }
         self.mixing.dump(state)
-        state.vectors |= {n: u for n in ("begun", "latest") if (u := getattr(self, n)) is not None}
+        state.vectors |= {n: u for n in _VECTORS if (u := getattr(self, n)) is not None}
 
     def load(self, state: State) -> None:
         """Take back what `dump` added. Release 0.1 had one solve, and stored no history."""
         facts = state.facts.get("course")
         if (facts["count"] if facts else 1) != self.count:
             raise InputError("its count of steps differs")
-        self.begun, self.latest = state.vectors.get("begun"), state.vectors.get("latest")
+        for name in _VECTORS:
+            setattr(self, name, state.vectors.get(name))
         if not facts:
             return
         for stored, name in _STORED.items():
