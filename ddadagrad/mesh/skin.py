@@ -107,7 +107,8 @@ class Crossings(NamedTuple):
 
     def chosen(self, which: Array) -> "Crossings":
         """Keep some crossings."""
-        return self._make(column[which] for column in self)
+        columns: list[Array] = [column[which] for column in self]
+        return Crossings(*columns)
 
 
 class Skin:

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.arrays import Array, Keys, SciPyMatrix
+from ddadagrad.arrays import Array, SciPyMatrix
 from ddadagrad.parallel.layout import Layout
 
 
-def places_among(keys: Keys, wanted: Keys) -> Array:
+def places_among(keys: Array, wanted: Array) -> Array:
     """Return the place of each wanted key among distinct `keys`, or -1 where it is not there."""
     if not (len(keys) and wanted.size):
         return np.full(wanted.shape, -1)

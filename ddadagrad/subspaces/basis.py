@@ -130,7 +130,7 @@ class ChangeOfBasis:
 
 
 class AddedStiffness(NamedTuple):
-    """A term (LΔ)ᵀ(RΔ) of the energy, where Δ is the displacement less the one it is taken `around`.
+    """A term (LΔ)ᵀ(RΔ) of the energy, where Δ is the displacement less that `around`.
 
     L and R have a block for each pair of nodes, and their ghosts' rows.
     """

@@ -86,10 +86,17 @@ def pairing_of(path: Path) -> Callable[[], object]:
     from peers.contest import discretised
 
     from ddadagrad.fem.contact.mortar import mortar_of
+    from ddadagrad.fem.contact.search import paired
 
-    source = discretised(path)
-    conditions, layout = source.finest.conditions, source.grids[0].layout
-    return lambda: mortar_of(conditions, source.problem.contacts[0], np.zeros(layout.size), layout)
+    bodies = discretised(path).finest.constraints.bodies
+    surfaces, draw = bodies.surfaces, np.random.default_rng(0)
+
+    def pair() -> object:
+        # A new displacement each time, so that nothing is remembered.
+        u = 1e-9 * draw.random(surfaces.layout.size)
+        return mortar_of(surfaces, u, paired(surfaces, u, surfaces.reach(u), bodies.roles))
+
+    return pair
 
 
 def _plates(kind: str, nodes: int, curvature: float) -> Assembly:

@@ -78,7 +78,7 @@ def test_a_rank_holds_and_integrates_only_its_part(comm, shared_path):
     comm.Barrier()
     team = Team(comm)
     source = set_up(find_problem(path, None, None, team), team, labels, Options()).source
-    (mortar,), x = source.finest.constraints.mortars, source.meshes[0].points[:, 0]
+    mortar, x = source.finest.constraints.bodies.mortar, source.meshes[0].points[:, 0]
     assert comm.allreduce(len(mortar.nodes)) == 121
     # That is its own stretch, and no more than eight of the larger facets at either end.
     assert np.ptp(x) <= 20 / comm.size + 16 * 20 / 90

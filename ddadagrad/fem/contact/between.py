@@ -68,7 +68,7 @@ class BodyContact:
         self.stiffness = None
         if finite and reference.pushes is not None:
             surface = surfaces.surface.moved(self.paired_at)
-            self.stiffness = geometric_stiffness(
+            self.stiffness, self._turning = geometric_stiffness(
                 surface, self.mortar, reference.pushes, self.paired_at
             )
         self.rows = self.mortar.rows(surfaces.surface.points, first_source)
@@ -130,7 +130,7 @@ class BodyContact:
         return not self._team.sum((hovers | sinks).any())[0]
 
     def faceting_notices(self, closed_gap: float) -> list[str]:
-        """Name the pairs that overlap, undeformed, by no more than their faceting explains."""
+        """Name the pairs whose undeformed overlap is no more than faceting explains."""
         surfaces, mortar, zero = self.surfaces, self.mortar, np.zeros(len(self.paired_at))
         depths, sagittas = -np.nan_to_num(self.gaps(zero)), surfaces.skin.sagittas
         around = np.maximum(
@@ -180,7 +180,7 @@ class BodyContact:
         if self.stiffness:
             change, nearest = u - self.paired_at, mortar.nodes[: mortar.nearest]
             turned = -self.stiffness.product(change, layout)
-            on_slaves[: mortar.nearest] -= (self.stiffness.right @ change).reshape(
-                -1, layout.block
-            )[nearest]
+            on_slaves[: mortar.nearest] += (self._turning @ change).reshape(-1, layout.block)[
+                nearest
+            ]
         return mortar.loads.T @ on_slaves, turned

@@ -51,10 +51,12 @@ def _by_nodes(blocks: Array, rows: Array, columns: Array, nodes: int) -> SciPyMa
 
 def geometric_stiffness(
     surface: Surface, mortar: Mortar, pushes: Vector, around: Vector
-) -> AddedStiffness:
+) -> tuple[AddedStiffness, SciPyMatrix]:
     """Return it for the `surface` as it was paired, at the displacement `around`. Collective.
 
     `pushes` has the force with which each slave node pressed on its partner in the last solve.
+    Also return the matrix that takes a further displacement to the change of each row's force on
+    the slave, at the row's node.
     """
     layout, normals, nodes = mortar.layout, mortar.normals, mortar.nodes
     forces = (pushes.reshape(-1, layout.block)[nodes] * normals).sum(axis=1).clip(0)
@@ -74,14 +76,18 @@ def geometric_stiffness(
     pressed = forces[jumps.row] > 0
     of_jump, columns = jumps.row[pressed], jumps.col[pressed]
     slips = -jumps.data[pressed, None, None] * tangential[of_jump]
-    bends = (tangential @ curvatures)[of_jump] @ slips / 2
+    bends = (tangential @ curvatures)[of_jump] @ slips
     slopes = weights[:, None, None] * gradients[match] @ tangential[row]
     turns = (slopes[..., None] * normals[row, None, None, :]).reshape(
         -1, layout.block, layout.block
     )
     masters = surface.facets[matches.masters[match]]
     rows = np.concatenate([of_jump, np.repeat(row, masters.shape[1])])
-    blocks = -forces[rows, None, None] * np.concatenate([bends, turns])
     left = _by_nodes(slips, nodes[of_jump], columns, layout.nodes)
-    right = _by_nodes(blocks, nodes[rows], np.append(columns, masters), layout.nodes)
-    return AddedStiffness(with_ghost_rows(layout, left), with_ghost_rows(layout, right), around)
+    places, factors = (
+        (nodes[rows], np.append(columns, masters), layout.nodes),
+        forces[rows, None, None],
+    )
+    right = _by_nodes(-factors * np.concatenate([bends / 2, turns]), *places)
+    term = AddedStiffness(with_ghost_rows(layout, left), with_ghost_rows(layout, right), around)
+    return term, _by_nodes(factors * np.concatenate([bends, turns]), *places)

@@ -23,7 +23,7 @@ _ONE_FACE, _ONE_PARTNER = math.cos(math.radians(50)), math.cos(math.radians(25))
 _AS_SQUARELY = 0.7
 # A node of whose facets more than this share is covered always has a condition of its own.
 _WELL_COVERED = 0.45
-# A node's second and third patch need this share of their facets covered, and so does a middle node.
+# A node's second and third patch need this share of their facets covered, as does a middle node.
 _LEAST_COVER = 0.05
 # The master's normal begins to take the slave's place where it varies so many times less.
 _FLATTER = 3.0
