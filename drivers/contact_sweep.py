@@ -51,6 +51,8 @@ def check_assembly(folder: Path, seed: int, **options: Any) -> Outcome:
             result = ddadagrad.solve(path, **options)
     except ddadagrad.InputError as error:
         return Outcome(*case, REFUSED, reason=str(error))
+    except Exception as error:  # One crash must not hide the verdicts on the rest.
+        return Outcome(*case, NOT_CONVERGED, reason=f"it crashed with {error!r}")
     if not result.converged:
         return Outcome(*case, NOT_CONVERGED, result.cycles, f"{result.status}. {result.message}")
     faults = faults_of(assembly, result.gather(), result.contact_forces)
@@ -68,10 +70,7 @@ def main() -> None:
     arguments, outcomes = parser.parse_args(), []
     options = {"max_time": arguments.max_time} if arguments.max_time else {}
     for seed in arguments.seeds or range(arguments.first, arguments.first + arguments.count):
-        try:
-            outcomes.append(check_assembly(arguments.folder, seed, **options))
-        except Exception as error:  # One crash must not hide the verdicts on the rest.
-            outcomes.append(Outcome(seed, "crashed", NOT_CONVERGED, reason=repr(error)))
+        outcomes.append(check_assembly(arguments.folder, seed, **options))
         print(outcomes[-1], flush=True)
     print()
     seeds = {name: [str(o.seed) for o in outcomes if o.verdict == name] for name in VERDICTS}

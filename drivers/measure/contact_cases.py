@@ -1,6 +1,6 @@
 """Solve problem files as given, with the sides swapped, and with twice the load steps.
 
-It prints the size of each force side by side, and the largest penetration. Neither change should
+It prints the size of each force side by side, and the worst penetration. Neither change should
 alter a force by more than the mesh explains.
 """
 
@@ -76,7 +76,7 @@ def _column(path: Path, folder: Path, **options: float) -> dict[str, object]:
             for number, force in enumerate(getattr(result, key), 1):
                 column[f"{name} {number}"] = f"{np.linalg.norm(force):.6g}"
         found = deformed_of(result, folder).penetration()
-        column["penetration"] = f"{found.length:.2g}, {found.share:.0%} of what is allowed"
+        column["penetration"] = f"{found.length:.2g}, or {found.share:.2g} of what is allowed"
     return column
 
 

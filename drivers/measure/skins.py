@@ -47,6 +47,8 @@ _INSET = 0.01
 # Two pieces of one body may meet if the cosine between their normals is below this. It includes
 # right angles, as where the end of a strip sinks into the strip's side.
 _MAY_MEET = 0.3
+# Added to a divisor, since a wrong result may have crushed a facet to a point.
+_TINY = 1e-150
 
 # Given the numbers of samples and of pieces, and each sample's height over its piece, this says
 # which of those pairs count.
@@ -105,7 +107,8 @@ def _weights(points: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     spans = pieces[:, 1:] - pieces[:, :1]
     gram = spans @ spans.transpose(0, 2, 1)
     # A piece that is seen edge on has no area, and its singular matrix must not raise.
-    gram += 1e-14 * np.trace(gram, axis1=1, axis2=2)[:, None, None] * np.eye(spans.shape[1])
+    shift = 1e-14 * np.trace(gram, axis1=1, axis2=2) + _TINY
+    gram += shift[:, None, None] * np.eye(spans.shape[1])
     rest = np.linalg.solve(gram, spans @ (points - pieces[:, 0])[..., None])[..., 0]
     return np.column_stack([1 - rest.sum(axis=1), rest])
 
@@ -113,7 +116,7 @@ def _weights(points: np.ndarray, pieces: np.ndarray) -> np.ndarray:
 def _distances(points: np.ndarray, pieces: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """Return each point's distance from its piece, whose plane it is `heights` above."""
     edges, offsets = np.roll(pieces, -1, axis=1) - pieces, points[:, None] - pieces
-    along = (dot(offsets, edges) / dot(edges, edges)).clip(0, 1)
+    along = (dot(offsets, edges) / (dot(edges, edges) + _TINY)).clip(0, 1)
     to_rim = np.linalg.norm(offsets - along[..., None] * edges, axis=2).min(axis=1)
     return np.where(_weights(points, pieces).min(axis=1) >= 0, abs(heights), to_rim)
 
@@ -160,7 +163,7 @@ class Skin:
             vectors = spans[:, 0, ::-1] * [1, -1]
         else:
             vectors = np.cross(spans[:, 0], spans[:, 1]) / 2
-        self.areas = np.linalg.norm(vectors, axis=1)
+        self.areas = np.linalg.norm(vectors, axis=1) + _TINY
         self.normals = vectors * (signs[outer][self.facet_of] / self.areas)[:, None]
         self.centres = self.pieces.mean(axis=1)
         self.radii = np.linalg.norm(self.pieces - self.centres[:, None], axis=2).max(axis=1)
@@ -199,7 +202,7 @@ class Skin:
         Beyond the limit, they are infinite and -1.
         """
         distances, partners = np.full(len(samples), np.inf), np.full(len(samples), -1)
-        left, reach = np.arange(len(samples)), min(self.radii.min() / 4, limit)
+        left, reach = np.arange(len(samples)), min(np.median(self.radii) / 16, limit)
         while len(left):
             pieces, found = within(self.centres, self.radii + reach, self.samples[samples[left]])
             found = left[found]

@@ -55,7 +55,7 @@ def test_a_bellows_is_pressed_past_the_meeting_of_its_folds(solved, name):
 def test_a_block_is_not_carried_through_another(solved, change):
     result = solved("carried-through", change)
     # The mesh is so coarse that the choice of sides shows.
-    slack = 0.1 if change is swap_sides else 0.02
+    slack = 0.05 if change is swap_sides else 0.02
     assert along_y(result.contact_forces) == pytest.approx([0.0177], rel=slack)
 
 

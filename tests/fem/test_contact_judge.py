@@ -48,6 +48,13 @@ def test_a_sheet_that_has_gone_right_through_another():
     assert "a_y1 behind b_y0" in complaints(*exact_stack(gap=-0.03, thickness=0.01))
 
 
+def test_a_body_that_is_crushed_flat():
+    a, fields, totals = exact_stack()
+    upper = np.unique(a.cells[a.regions["b"]])
+    fields["solution"][upper, 1] = 0.5 - a.points[upper, 1]
+    assert "a penetration" in complaints(a, fields, totals)
+
+
 def test_a_contact_that_was_missed():
     a, fields, totals = exact_stack()
     fields["contact_force"][:] = 0
