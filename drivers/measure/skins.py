@@ -177,10 +177,10 @@ class Skin:
         return np.isin(self.facets, nodes).all(axis=1)[self.facet_of]
 
     @cached_property
-    def buried(self) -> np.ndarray:
-        """The samples that are inside material, of another body or of a fold of their own.
+    def _inside(self) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each sample is inside another body, and whether inside a fold of its own.
 
-        A ray from such a point leaves material more often than it enters.
+        A ray from such a point leaves that material more often than it enters.
         """
         ray = _RAY[: self.points.shape[1]]
         across = np.linalg.svd(ray[None])[2][1:].T
@@ -190,9 +190,18 @@ class Skin:
         ahead = (heights * slopes[pieces] < 0) & (pieces != self.piece_of[samples])
         pieces, samples = pieces[ahead], samples[ahead]
         hit = _weights(self.samples[samples] @ across, self.pieces[pieces] @ across).min(axis=1) > 0
-        layers = np.bincount(samples[hit], np.sign(slopes[pieces[hit]]), len(self.samples))
+        own = self.body_of[pieces] == self.body_of[self.piece_of[samples]]
+        others, folds = (
+            np.bincount(samples[chosen], np.sign(slopes[pieces[chosen]]), len(self.samples))
+            for chosen in (hit & ~own, hit & own)
+        )
         # A ray that starts into the sample's own body leaves that once more than it enters.
-        return np.flatnonzero(layers - (slopes[self.piece_of] < 0) > 0)
+        return others > 0, folds > (slopes[self.piece_of] < 0)
+
+    @cached_property
+    def buried(self) -> np.ndarray:
+        """The samples that are inside material."""
+        return np.flatnonzero(np.logical_or(*self._inside))
 
     def nearest(
         self, samples: np.ndarray, counts: Filter, limit: float
@@ -229,7 +238,10 @@ class Skin:
         """How deep each buried sample is, and the piece through which it would best get out."""
 
         def is_behind(samples: np.ndarray, pieces: np.ndarray, heights: np.ndarray) -> np.ndarray:
-            return self._foreign(samples, pieces) & (heights <= 1e-9 * self.extent)
+            # A sheet inside another body does not get out of that through its own far face.
+            other = self.body_of[self.piece_of[samples]] != self.body_of[pieces]
+            way_out = self._foreign(samples, pieces) & (other == self._inside[0][samples])
+            return way_out & (heights <= 1e-9 * self.extent)
 
         return self.nearest(self.buried, is_behind, 2 * self.extent)
 
