@@ -141,9 +141,9 @@ class BodyContact:
             np.maximum.at(out, mortar.pairs, values)
         self._team.reduce(largest, np.maximum)
         return [
-            f"{pair.title}: the surfaces overlap by {depth:.2g} before any load, which the faceting "
-            "of the mesh alone can cause. If no interference is meant, set `adjust` above that, or "
-            "use curved second-order cells."
+            f"{pair.title}: the surfaces overlap by {depth:.2g} before any load, which "
+            "the faceting of the mesh alone can cause. If no interference is meant, set `adjust` "
+            "above that, or use curved second-order cells."
             for pair, depth, sagitta in zip(surfaces.pairs, *largest, strict=True)
             if closed_gap < depth <= _SAGITTAS * sagitta
         ]

@@ -27,6 +27,7 @@ from ddadagrad.fem.contact.rows import Rows
 from ddadagrad.fem.contact.search import Pairing
 from ddadagrad.fem.contact.segments import Segments
 from ddadagrad.fem.contact.surfaces import NONE, ContactSurfaces
+from ddadagrad.mesh.cells import CellKind
 from ddadagrad.mesh.surface import Surface, unit_vectors
 from ddadagrad.parallel.layout import Layout
 
@@ -38,8 +39,8 @@ _NEGLIGIBLE_WEIGHT = 1e-12
 # Multiplies the size of the coordinates to give the initial gap that counts as zero. Otherwise the
 # sign of its round-off, which differs with the ranks, would decide which nodes start in contact.
 _NEGLIGIBLE_GAP = 1e-13
-# A node faces its partner if its shape function reaches this value on a segment.
-_AT_NODE = 0.95
+# A node faces its partner if a segment comes this near to it, in the facet's own coordinates.
+_AT_NODE = 0.05
 
 
 class Matches(NamedTuple):
@@ -66,6 +67,7 @@ class Mortar:
         areas: (rows,) the shares of the area that faces the master.
         sizes: (rows,) the mean size of the facets.
         faces: (rows,) whether the node itself lies across from the master, and not beyond its edge.
+        faced: (layout.nodes,) the same for the master's nodes.
         ends: (rows, 2) for a node amid a side, that side's corners; else the node twice.
         jumps: (rows, layout.nodes) takes nodal values to the weighted mean of the master's value
             less the slave's.
@@ -83,6 +85,7 @@ class Mortar:
     areas: Vector
     sizes: Vector
     faces: Mask
+    faced: Mask
     ends: Array
     jumps: SciPyMatrix
     shares: SciPyMatrix
@@ -156,7 +159,7 @@ class Mortar:
         np.maximum.at(on_slaves, self.nodes, of_rows * self.faces)
         sums = self.shares.T @ np.column_stack([of_rows * near, near])
         self.layout.collect(sums)
-        np.divide(sums[:, 0], sums[:, 1], out=on_masters, where=sums[:, 1] > 0)
+        np.divide(sums[:, 0], sums[:, 1], out=on_masters, where=self.faced & (sums[:, 1] > 0))
         return np.maximum(on_slaves, on_masters)
 
 
@@ -193,6 +196,12 @@ def _shared_nodes(surface: Surface, segments: Segments, layout: Layout) -> Mask:
     shared[slave[(slave[:, :, None] == master[:, None, :]).any(axis=2)]] = 1.0
     layout.update_ghosts(shared)
     return shared > 0
+
+
+def _reached(kind: CellKind, corners: Array) -> Mask:
+    """Mark the nodes of a facet that lie in the box around each segment on it."""
+    low, high = corners.min(axis=1)[:, None] - _AT_NODE, corners.max(axis=1)[:, None] + _AT_NODE
+    return np.asarray(((low <= kind.places) & (kind.places <= high)).all(axis=2))
 
 
 def _loads(
@@ -251,10 +260,10 @@ def mortar_of(
     by_pair = _assembled(
         weights.sum(axis=2)[..., None], rows, pairs[:, None], (count, len(surfaces.pairs))
     )
-    at_corners = kind.tabulated(segments.on_slave.reshape(-1, kind.dimension))[..., 0]
-    highest = at_corners.reshape(*heights.shape, len(kind.nodes)).max(axis=1, initial=0.0)
-    faces = patches.summed(_reduced(np.maximum, highest, by_facet) > _AT_NODE) > 0
-    faces |= patches.summed(covered.lumped) > patches.summed(covered.full) / 2
+    faces = patches.summed(_reduced(np.maximum, _reached(kind, segments.on_slave), by_facet)) > 0
+    faced = np.zeros(layout.nodes)
+    faced[surface.facets[segments.masters][_reached(kind, segments.on_master)]] = 1.0
+    layout.combine([(faced, np.maximum)])
     each_once = np.ones(members.shape)
     return Mortar(
         layout=layout,
@@ -265,6 +274,7 @@ def mortar_of(
         areas=areas,
         sizes=patches.summed(covered.sizes[:, None] * each_once) / patches.summed(each_once),
         faces=faces,
+        faced=faced > 0,
         ends=ends_of(slave, patches.nodes),
         jumps=jumps,
         # A master node's pressure is a mean of the slave's with positive weights. The dual
