@@ -10,7 +10,7 @@ from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.contact.between import ContactReference
-from ddadagrad.fem.contact.in_basis import in_contact_basis, require_partners
+from ddadagrad.fem.contact.in_basis import has_same_couplings, in_contact_basis, require_partners
 from ddadagrad.fem.contact.loose import driven_motion
 from ddadagrad.fem.contact.surfaces import ContactSurfaces
 from ddadagrad.fem.materials import TOO_STIFF, is_nearly_incompressible
@@ -208,9 +208,9 @@ class MeshDiscretisation:
 
     def change(self, problem: Problem, history: ContactReference | None = None) -> None:
         """Pose another problem with the same groups on the finest level."""
-        grids, layout = self._plain_grids, self.grids[0].layout
+        grids, layout, earlier = self._plain_grids, self.grids[0].layout, self._finest
         surfaces = self.surfaces if problem.contacts else None
-        finest = posed(problem, self.meshes[0], layout, history, self._finest, surfaces)
+        finest = posed(problem, self.meshes[0], layout, history, earlier, surfaces)
         finest.conditions.require_reach(layout.team)
         self.problem, self._finest, self._discrete = problem, finest, finest.discrete
         parameters = problem.energy.parameters.values()
@@ -227,7 +227,9 @@ class MeshDiscretisation:
             if not self.team.sum(lower[lower == upper].any())[0]:  # no support moves anything
                 bodies.require_facing()
         if finest.constraints:
-            self.grids, self._discrete = in_contact_basis(finest, grids, self.method.settings)
+            # The same grids let the next hierarchy keep the analysis of its factor.
+            kept = self.grids if has_same_couplings(finest, earlier) else None
+            self.grids, self._discrete = in_contact_basis(finest, grids, self.method.settings, kept)
 
     def rigid_motions(self) -> RigidMotions | None:
         """Return the rigid motions of the finest problem, if they are free and bounds can tell."""

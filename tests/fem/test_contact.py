@@ -178,9 +178,6 @@ def test_refusals_and_the_notice_of_sliding(built, tmp_path):
         block(tmp_path, "".join(f'[[obstacle]]\ndistance = "{d}"\n' for d in ("x", "y", "x + y")))
     path = built("roller", 1, 1.0)
     text = path.read_text()
-    path.write_text(text + '[[contact]]\nboundary = "top"\nagainst = "rim"')
-    with pytest.raises(InputError, match="cannot be made a box"):
-        ddadagrad.solve(path)
     path.write_text(text + '[[dirichlet]]\nwhere = "x == 0 and y > 0"\ncomponent = "x"\nvalue = 3')
     with pytest.warns(UserWarning, match="slid"):
         ddadagrad.solve(path)

@@ -24,12 +24,20 @@ def require_partners(posed: Posed) -> None:
         raise PartnersMissingError
 
 
+def has_same_couplings(posed: Posed, earlier: Posed | None) -> bool:
+    """Say whether two problems' nodal bases couple the same nodes. Collective."""
+    if not (posed.constraints and earlier and earlier.constraints):
+        return False
+    differences = posed.constraints.basis.pattern != earlier.constraints.basis.pattern
+    return not posed.model.layout.team.sum(differences.nnz)[0]
+
+
 def in_contact_basis(
-    posed: Posed, grids: list[Grid], settings: Settings
+    posed: Posed, grids: list[Grid], settings: Settings, coupled: list[Grid] | None = None
 ) -> tuple[list[Grid], DiscreteProblem]:
     """Return the mesh's `grids` with any couplings between bodies, and the problem in the basis.
 
-    Collective.
+    The grids are `coupled` if those are known. Collective.
     """
     constraints, layout = posed.constraints, grids[0].layout
     assert constraints is not None
@@ -37,7 +45,7 @@ def in_contact_basis(
     overlaps = settings.decomposed and settings.overlap > 0
     formed = np.arange(layout.nodes) < (layout.nodes if overlaps else layout.owned_nodes)
     if posed.conditions.problem.contacts:
-        grids = coupled_grids(grids, constraints.basis, formed)
+        grids = coupled or coupled_grids(grids, constraints.basis, formed)
     discrete = in_nodal_basis(
         posed.discrete,
         constraints.basis,

@@ -159,12 +159,16 @@ class _Inspection:
         unpaired = np.maximum(*self._pairs(every)) == NONE
         return _least_by_line(every, depths + unpaired * 2 * depths.max(initial=0.0))
 
+    def _own_sagittas(self, met: Crossings) -> Vector:
+        skin, facets = self.surfaces.skin, self.samples.facets[met.lines]
+        return skin.sagittas[skin.surface.facets[facets]].max(axis=1, initial=0.0)
+
     def _slack(self, met: Crossings, pairs: Array) -> Vector:
         """Return how far faceting, `adjust` and round-off may put a point from where it seems."""
-        skin, facets = self.surfaces.skin, self.samples.facets[met.lines]
-        own = skin.sagittas[skin.surface.facets[facets]].max(axis=1, initial=0.0)
         adjusts = np.array([*(pair.adjust for pair in self.surfaces.pairs), 0.0])
-        return _SAGITTAS * (own + met.sagittas) + adjusts[pairs] + 1e-7 * met.sizes
+        return (
+            _SAGITTAS * (self._own_sagittas(met) + met.sagittas) + adjusts[pairs] + 1e-7 * met.sizes
+        )
 
     def find_penetrations(self, loaded: Mask) -> float:
         """Note the points that are inside a body, and return the depth of the named ones."""
@@ -180,7 +184,11 @@ class _Inspection:
         opposed = pressed[samples.named[out.lines]] | pressed[surfaces.find(out.keys)]
         where = samples.places[out.lines], pairs, on_master
         self.note("penetration", depths * asked, slack + _SHARE_OF_FACET * sizes, *where)
-        self.note("unopposed", depths * (asked & ~opposed), suspect, *where)
+        # With no force nearby, it is no excuse that a point stands out from its own surface's mean.
+        own_sagittas = self._own_sagittas(out)
+        self.note(
+            "unopposed", depths * (asked & ~opposed), suspect - _SAGITTAS * own_sagittas, *where
+        )
         # At the rim of a pressed surface, the facets beside it follow it into the partner.
         beside = loaded[surfaces.skin.surface.facets[samples.facets[out.lines]]].any(axis=1)
         beside |= pressed[surfaces.find(out.keys)]

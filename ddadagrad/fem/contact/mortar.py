@@ -68,6 +68,8 @@ class Mortar:
         sizes: (rows,) the mean size of the facets.
         faces: (rows,) whether the node itself lies across from the master, and not beyond its edge.
         faced: (layout.nodes,) the same for the master's nodes.
+        shortfalls: (rows,) at a node beyond that edge, how far the extrapolated gap is below the
+            least true one. It is added, or a tilted corner would be pushed across a gap.
         ends: (rows, 2) for a node amid a side, that side's corners; else the node twice.
         jumps: (rows, layout.nodes) takes nodal values to the weighted mean of the master's value
             less the slave's.
@@ -86,6 +88,7 @@ class Mortar:
     sizes: Vector
     faces: Mask
     faced: Mask
+    shortfalls: Vector
     ends: Array
     jumps: SciPyMatrix
     shares: SciPyMatrix
@@ -109,7 +112,7 @@ class Mortar:
             (block * columns[~own, None] + np.arange(block)).ravel(),
         )
         others = sparse.csr_array((values.ravel(), places), (len(self.nodes), points.size))
-        initial_gaps = ((self.jumps @ points) * self.normals).sum(axis=1)
+        initial_gaps = ((self.jumps @ points) * self.normals).sum(axis=1) + self.shortfalls
         sizes = (abs(self.jumps) @ abs(points)).max(axis=1) + self.sizes
         initial_gaps[abs(initial_gaps) < _NEGLIGIBLE_GAP * sizes] = 0.0
         sources = first_source + self.pairs
@@ -264,17 +267,22 @@ def mortar_of(
     faced = np.zeros(layout.nodes)
     faced[surface.facets[segments.masters][_reached(kind, segments.on_master)]] = 1.0
     layout.combine([(faced, np.maximum)])
+    normals = contact_normals(covered, patches, duals, surfaces.skin.creased, finite=finite)
+    lowest = np.full(count + 1, math.inf)
+    np.minimum.at(lowest, members, covered.lowest[:, None])
+    shortfalls = (lowest[:-1] - (jumps @ surface.points * normals).sum(axis=1)).clip(0) * ~faces
     each_once = np.ones(members.shape)
     return Mortar(
         layout=layout,
         nodes=patches.nodes,
         nearest=patches.nearest,
         pairs=by_pair.argmax(axis=1) if count else np.empty(0, int),
-        normals=contact_normals(covered, patches, duals, surfaces.skin.creased, finite=finite),
+        normals=normals,
         areas=areas,
         sizes=patches.summed(covered.sizes[:, None] * each_once) / patches.summed(each_once),
         faces=faces,
         faced=faced > 0,
+        shortfalls=shortfalls,
         ends=ends_of(slave, patches.nodes),
         jumps=jumps,
         # A master node's pressure is a mean of the slave's with positive weights. The dual
