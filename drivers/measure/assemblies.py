@@ -71,6 +71,12 @@ def _join_pairs(a: Assembly, rng: Generator) -> None:
     a.words.append("one table")
 
 
+def _shear_modulus(material: dict[str, float]) -> float:
+    if "young" in material:
+        return material["young"] / (2 + 2 * material["poisson_ratio"])
+    return 2 * (material["c10"] + material["c01"])
+
+
 def _nominal_pressure(a: Assembly, material: dict, stretch: float, confined: bool) -> float:
     """Return what squeezes a layer to some stretch. At finite strain it cannot spread sideways."""
     if a.law == "mooney-rivlin":
@@ -79,7 +85,7 @@ def _nominal_pressure(a: Assembly, material: dict, stretch: float, confined: boo
         volumetric = material["bulk_modulus"] * (stretch - 1)
         return -(material["c10"] * first + material["c01"] * second + volumetric)
     young, ratio = material["young"], material["poisson_ratio"]
-    shear, lame = young / (2 + 2 * ratio), young * ratio / ((1 + ratio) * (1 - 2 * ratio))
+    shear, lame = _shear_modulus(material), young * ratio / ((1 + ratio) * (1 - 2 * ratio))
     if a.law == "neo-hookean":
         return -(shear * (stretch - 1 / stretch) + lame * np.log(stretch) / stretch)
     free = young / (1 - ratio**2) if a.dimension == 2 else young
@@ -114,6 +120,8 @@ def stack(a: Assembly, rng: Generator, thin: bool = False) -> None:
             a.hold(f"{name}_z{end}", z=0)
     materials, lid = a.materials.values(), f"{names[-1]}_y1"
     pressure = min(_nominal_pressure(a, each, 1 - strain, confined) for each in materials)
+    # Under a dead pressure of about its shear modulus, a confined layer's surface would wrinkle.
+    pressure = min(pressure, *(_shear_modulus(each) / 2 for each in materials))
     squeeze = heights @ [_shortening(a, each, pressure, confined) for each in materials]
     a.hold("a_y0", y=0)
     _drive(a, rng, lid, sum(gaps), squeeze, pressure)
