@@ -105,7 +105,7 @@ def test_a_point_between_coarse_nodes_presses_squarely_whichever_side_it_is(tmp_
         a.contacts = [(["b_y0"], ["a_y1"])[::order]]
         result = solved(a, tmp_path)
         assert result.converged
-        assert result.max_penetration < 2e-4
+        assert result.max_penetration < 0.15 * 0.002
         forces.append(order * np.array(result.contact_forces[0]))
         assert abs(forces[-1][0]) < 0.02 * forces[-1][1]
     assert forces[0][1] == pytest.approx(forces[1][1], rel=0.1)

@@ -22,6 +22,8 @@ _SHARE_OF_FACET, _SAGITTAS = 0.2, 2.0
 # Where no force acts, a penetration is suspect if it is above the first share of a facet, or the
 # second of the largest displacement.
 _SUSPECT_BY_SIZE, _SUSPECT_BY_MOVE = 0.01, 0.05
+# The same for the edge of a finer master, even where a force acts.
+_EDGE_BY_SIZE, _EDGE_BY_MOVE = 0.015, 0.15
 # A point near a node is this share of the way to its facet's centre, so that it is on no edge.
 _INWARD = 1e-4
 # About so many of the facets that no pair names are sampled.
@@ -49,8 +51,9 @@ class Fault(NamedTuple):
 class Findings(NamedTuple):
     """The largest penetration between named surfaces, and the faults, equal on all ranks.
 
-    The kinds are "penetration", "passage", "gap" and "tension"; "unopposed" for a small penetration
-    that no force resists; and "unasked" for one between surfaces that are no pair.
+    The kinds are "penetration", "passage", "gap" and "tension". Of smaller penetrations, one is
+    "unopposed" if no force resists it, "edge" if a master's edge cuts into a coarser slave, and
+    "unasked" if the surfaces are no pair.
     """
 
     penetration: float
@@ -189,8 +192,12 @@ class _Inspection:
         self.note(
             "unopposed", depths * (asked & ~opposed), suspect - _SAGITTAS * own_sagittas, *where
         )
+        corners = surfaces.skin.surface.facets[samples.facets[out.lines]]
+        sharp = on_master & surfaces.skin.creased[corners].any(axis=1) & (own_sizes < out.sizes)
+        allowed = slack + np.minimum(_EDGE_BY_SIZE * sizes, _EDGE_BY_MOVE * self.largest_move)
+        self.note("edge", depths * sharp, allowed, *where)
         # At the rim of a pressed surface, the facets beside it follow it into the partner.
-        beside = loaded[surfaces.skin.surface.facets[samples.facets[out.lines]]].any(axis=1)
+        beside = loaded[corners].any(axis=1)
         beside |= pressed[surfaces.find(out.keys)]
         self.note(
             "unasked",

@@ -57,6 +57,7 @@ def place_of(fault: Fault) -> str:
 def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
     """Solve one increment."""
     source, history = solver.timed.source, solver.history
+    layout = source.grids[0].layout
     while True:
         result, u = solver.solve(), solver.timed.displacement()
         constraints = source.finest.constraints
@@ -75,7 +76,8 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
                 return Outcome(_judged(result, findings, source), u, findings)
             history.mixing = Mixing()
         elif constraints.bodies and constraints.bodies.follows:
-            u = history.mixing.next_point(constraints.bodies.paired_at, u, source.grids[0].layout)
+            u = history.mixing.next_point(constraints.bodies.paired_at, u, layout)
+            history.is_stiffened |= history.mixing.is_slow(layout)
         history.latest, history.renewals = u, history.renewals + 1
         if history.renewals >= _MOST_RENEWALS:
             break
@@ -97,20 +99,20 @@ def _require_whole_surfaces(source: MeshDiscretisation) -> None:
 def _mend(findings: Findings, history: LoadHistory) -> bool:
     """Change how the next solve is paired, and say whether anything was left to try."""
     faults = findings.faults
-    inside = faults.get("penetration") or faults.get("unopposed")
+    inside = faults.get("penetration") or faults.get("unopposed") or faults.get("edge")
     # A tip or a small radius on the master passes between the slave's nodes, so it is made the
     # slave. If that turns out worse, the sides change back for good.
     for pair, depth in list(history.trial_swaps.items()):
         del history.trial_swaps[pair]
-        if inside and inside.pair == pair and inside.size > depth:
+        if findings.penetration > depth:
             history.swaps[pair] = 2
             return True
     # After a passage, the pairing was at fault, so it gets another chance first.
     may_swap = history.repairs or "passage" not in faults
     if may_swap and inside and inside.on_master and inside.pair not in history.swaps:
-        history.swaps[inside.pair], history.trial_swaps[inside.pair] = 1, inside.size
+        history.swaps[inside.pair], history.trial_swaps[inside.pair] = 1, findings.penetration
         return True
-    if (inside or faults.keys() & _FAILURES.keys()) and history.repairs < _MOST_REPAIRS:
+    if faults.keys() & {*_FAILURES, "unopposed"} and history.repairs < _MOST_REPAIRS:
         history.repairs += 1
         return True
     return False

@@ -57,6 +57,9 @@ class LoadHistory:
     # The force of each slave node on its partner: in the latest solve, and at `reached`.
     pushes: Vector | None = None
     begun_pushes: Vector | None = None
+    # Whether solves include those forces' geometric stiffness. That waits until pairing is slow to
+    # settle, since it also shows instabilities that a symmetric model is meant to leave out.
+    is_stiffened: bool = False
     mixing: Mixing = field(default_factory=Mixing)
     # Those of the renewals that a fault in the solution asked for.
     repairs: int = 0
@@ -92,7 +95,12 @@ class LoadHistory:
         begun, latest = (np.zeros(size) if u is None else u for u in (self.begun, self.latest))
         swapped = tuple(sorted(pair for pair, count in self.swaps.items() if count % 2))
         return ContactReference(
-            begun, latest, self.renewals > 0, self.repairs > 0, swapped, self.pushes
+            begun,
+            latest,
+            self.renewals > 0,
+            self.repairs > 0,
+            swapped,
+            self.pushes if self.is_stiffened else None,
         )
 
     def including(self, result: Result) -> Result:
@@ -127,6 +135,7 @@ class LoadHistory:
             "remark_kinds": list(self.remarks),
             # Older releases look here for the steps within a checkpoint, and it has none.
             "shapes": {},
+            "stiffened": self.is_stiffened,
             "mends": [self.repairs, list(self.swaps.items()), list(self.trial_swaps.items())],
         }
         self.mixing.dump(state)
@@ -145,6 +154,7 @@ class LoadHistory:
             setattr(self, name, facts[stored])
         self.repairs, swaps, trials = facts.get("mends", (0, (), ()))
         self.swaps, self.trial_swaps, self.mixing = dict(swaps), dict(trials), Mixing.of(state)
+        self.is_stiffened = facts.get("stiffened", False)
         kinds = facts.get("remark_kinds") or map(_kind_by_wording, facts["remarks"])
         self.remarks = dict(zip(kinds, facts["remarks"], strict=True))
 

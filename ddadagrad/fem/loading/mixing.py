@@ -20,6 +20,8 @@ _MEMORY = 5
 _FURTHEST = 4.0
 # Bounds the singular values that count, relative to the largest. The solves are rough.
 _RESOLVED = 1e-3
+# Pairing settles quickly if each residual is below this share of the last, in so many solves.
+_SLOW, _QUICK_SOLVES = 0.4, 2
 
 
 @dataclass
@@ -44,6 +46,15 @@ class Mixing:
         change = factors * lengths[-1] / lengths[:-1] @ np.diff(self.solutions, axis=0)
         size = np.sqrt(layout.team.sum(change[own] @ change[own])[0])
         return solution - change * min(1.0, _FURTHEST * lengths[-1] / max(size, 1e-300))
+
+    def is_slow(self, layout: Layout) -> bool:
+        """Say whether the residual has failed to fall quickly. This is collective."""
+        if len(self.residuals) < 2:
+            return False
+        before, now = layout.team.sum(
+            *(r[: layout.owned] @ r[: layout.owned] for r in self.residuals[-2:])
+        )
+        return now > _SLOW**2 * before or len(self.residuals) > _QUICK_SOLVES
 
     def dump(self, state: State) -> None:
         """Add the vectors to a checkpoint."""
