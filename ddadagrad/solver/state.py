@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 
 from ddadagrad.core.box import Criticality, exact_gradient
-from ddadagrad.core.level import StatefulStep
+from ddadagrad.core.level import Level, StatefulStep
 from ddadagrad.core.state import State
 from ddadagrad.core.work import WorkCount
 from ddadagrad.errors import InputError
@@ -104,6 +104,20 @@ def _check_same_problem(hierarchy: Hierarchy, state: State) -> None:
         raise InputError("its gradient differs, so the energy, the load, the mesh or the data do")
 
 
+def _return_to_bounds(level: Level, state: State) -> None:
+    """Put the variables that were on a bound on it again, and all others inside the box.
+
+    Other ranks sum a contact's bounds in another order. A variable that is one rounding error
+    from its bound would count as free, and its force would be lost.
+    """
+    saved = state.vectors
+    for name in "x", "trial_base":
+        if (x := saved.get(name)) is not None:
+            on_lower, on_upper = x <= saved["lower"], x >= saved["upper"]
+            np.clip(x, level.lower, level.upper, out=x)
+            x[on_lower], x[on_upper] = level.lower[on_lower], level.upper[on_upper]
+
+
 def restored(hierarchy: Hierarchy, state: State, watch: NoiseWatch | None) -> Run:
     """Put the hierarchy back as it was, on any number of ranks and subdomains.
 
@@ -114,6 +128,7 @@ def restored(hierarchy: Hierarchy, state: State, watch: NoiseWatch | None) -> Ru
     last = min(facts.get("last_level", math.inf), len(hierarchy.below))
     if last < len(hierarchy.below) or facts.get("exact_subdomains"):
         hierarchy.factorise(Choice(last, facts.get("exact_subdomains", False)))
+    _return_to_bounds(level, state)
     for stored, name in _OF_LEVEL.items():
         getattr(level, name)[:] = state.vectors[stored]
     level.unit, level.stiffening, level.weighed = facts["level"]
