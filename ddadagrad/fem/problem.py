@@ -115,6 +115,8 @@ class Problem:
     tags: str | None = None
     plane: str = "strain"
     steps: int | None = None
+    # The t at which the increment that is posed begins and ends, unless it is the first load step.
+    increment: tuple[float, float] | None = None
     # Whether contact may be paired at a displacement other than zero, even in a single load step.
     displaced_pairing: bool = False
     # At a rank's nodes on the finest level, in place of `lower` and `upper`.

@@ -9,7 +9,8 @@ from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.contact.between import BodyContact, ContactReference
 from ddadagrad.fem.contact.frames import basis_of, chosen_frames, rows_in_cycles
-from ddadagrad.fem.contact.rigid import obstacle_nodes, obstacle_rows, roller_rows, tangent_planes
+from ddadagrad.fem.contact.obstacles import Obstacle
+from ddadagrad.fem.contact.rigid import roller_rows
 from ddadagrad.fem.contact.rows import BOUND, Rows
 from ddadagrad.fem.contact.surfaces import ContactSurfaces
 from ddadagrad.mesh.mesh import Mesh
@@ -78,7 +79,7 @@ class Constraints:
         self.closed_gap = _CLOSED_GAP * extent
         self.first_obstacle = len(problem.dirichlet)
         self.first_pair = self.first_obstacle + len(problem.obstacles)
-        pieces = self._linearised(history.latest if finite else np.zeros(layout.size))
+        pieces = self._linearised(history)
         self.bodies = None
         if surfaces:
             self.bodies = BodyContact(surfaces, box, history, self.first_pair, finite=finite)
@@ -111,22 +112,20 @@ class Constraints:
         )
         self.box = self._box_in_basis(box)
 
-    def _linearised(self, obstacles_at: Vector) -> list[Rows]:
+    def _linearised(self, history: ContactReference) -> list[Rows]:
         """Return the rows of all rollers and obstacles."""
         conditions, layout = self._conditions, self._layout
-        problem, mesh = conditions.problem, conditions.mesh
+        problem, displacements = conditions.problem, (history.begun, history.latest)
         pieces = [
             roller_rows(conditions, condition, source, layout)
             for source, condition in enumerate(problem.dirichlet)
             if condition.normal
         ]
         self._obstacles = [
-            (obstacle, obstacle_nodes(conditions, obstacle, layout))
-            for obstacle in problem.obstacles
+            Obstacle(conditions, source, obstacle, layout, displacements, finite=self._finite)
+            for source, obstacle in enumerate(problem.obstacles, self.first_obstacle)
         ]
-        with layout.team.together():
-            for source, (obstacle, nodes) in enumerate(self._obstacles, self.first_obstacle):
-                pieces.append(obstacle_rows(obstacle, mesh, nodes, source, obstacles_at))
+        pieces += [obstacle.rows for obstacle in self._obstacles]
         conditions.require_reach(layout.team)
         return pieces
 
@@ -217,7 +216,7 @@ class Constraints:
         The result has shape (layout.nodes,), and is NaN at nodes that have no such condition.
         Under finite strains, the gap to an obstacle is the true one, not the linearised one.
         """
-        rows, mesh = self.every_row, self._conditions.mesh
+        rows = self.every_row
         gaps = np.full(self._layout.nodes, math.nan)
         if self.bodies:
             np.fmin.at(gaps, self.bodies.rows.nodes, self.bodies.gaps(u))
@@ -225,10 +224,8 @@ class Constraints:
             rigid = (self.first_obstacle <= rows.sources) & (rows.sources < self.first_pair)
             np.fmin.at(gaps, rows.nodes[rigid], rows.gaps(u)[rigid])
         else:
-            for obstacle, nodes in self._obstacles:
-                places = mesh.points[nodes] + u.reshape(mesh.points.shape)[nodes]
-                _, heights = tangent_planes(obstacle, mesh, places)
-                gaps[nodes] = np.fmin(gaps[nodes], heights)
+            for obstacle in self._obstacles:
+                gaps[obstacle.nodes] = np.fmin(gaps[obstacle.nodes], obstacle.heights(u))
         return gaps
 
     def are_satisfied(self, u: Vector) -> bool:
@@ -239,19 +236,16 @@ class Constraints:
         team = self._layout.team
         fails = len(self.violated(u)) > 0
         with team.together():
-            if self._finite:
-                fails |= self._obstacles_have_moved_on(u)
+            fails = fails or self._obstacles_have_moved_on(u)
         (failures,) = team.sum(fails)
         return not failures and (not self.bodies or self.bodies.is_settled(u, self.closed_gap))
 
     def _obstacles_have_moved_on(self, u: Vector) -> bool:
         """Say whether a node that an obstacle presses hovers, or a node is inside one."""
-        mesh, rows = self._conditions.mesh, self.rows
-        tolerance, closed = _LINEARISATION_SLACK * self.closed_gap, rows.gaps(u) <= self.closed_gap
-        for source, (obstacle, nodes) in enumerate(self._obstacles, self.first_obstacle):
-            places = mesh.points[nodes] + u.reshape(mesh.points.shape)[nodes]
-            _, heights = tangent_planes(obstacle, mesh, places)
-            pressed = np.isin(nodes, rows.nodes[closed & (rows.sources == source)])
-            if (heights < -tolerance).any() or (heights[pressed] > tolerance).any():
-                return True
-        return False
+        pressed = np.zeros(len(self.every_row.nodes), bool)
+        pressed[self.origins[(self.origins >= 0) & (self.rows.gaps(u) <= self.closed_gap)]] = True
+        tolerance, sources = _LINEARISATION_SLACK * self.closed_gap, self.every_row.sources
+        return any(
+            obstacle.is_outdated(u, pressed[sources == source], tolerance)
+            for source, obstacle in enumerate(self._obstacles, self.first_obstacle)
+        )

@@ -74,6 +74,11 @@ class LoadHistory:
         return (self.reached + self.increment) / (_UNITS_PER_STEP * self.count)
 
     @property
+    def time_reached(self) -> float:
+        """The t at which the present solve begins."""
+        return self.reached / (_UNITS_PER_STEP * self.count)
+
+    @property
     def ends_step(self) -> bool:
         """Whether the present solve ends where a load step does."""
         return (self.reached + self.increment) % _UNITS_PER_STEP == 0

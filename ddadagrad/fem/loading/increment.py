@@ -35,9 +35,15 @@ class TimedProblem:
         self.problem, self.source, self.time = problem, source, problem.first_time
         self.hierarchy = Hierarchy(source)
 
-    def pose(self, problem: Problem, t: float, history: ContactReference | None = None) -> None:
-        """Change the problem or its time, and keep what can be kept of the set-up."""
-        self.source.change(problem.at(t), history)
+    def pose(
+        self,
+        problem: Problem,
+        t: float,
+        history: ContactReference | None = None,
+        since: float = 0.0,
+    ) -> None:
+        """Pose a problem for the increment from `since` to t, and keep what set-up can be kept."""
+        self.source.change(replace(problem.at(t), increment=(since, t)), history)
         self.hierarchy = Hierarchy(self.source, self.hierarchy)
         self.problem, self.time = problem, t
 
@@ -69,7 +75,8 @@ class IncrementSolver:
     def has_shorter_increment(self) -> bool:
         """Whether half the increment would be another problem, and is allowed."""
         problem = self.timed.problem
-        stepped = problem.steps or (problem.contacts and problem.at(0.5) is not problem)
+        meets = problem.contacts or problem.obstacles
+        stepped = problem.steps or (meets and problem.at(0.5) is not problem)
         return bool(stepped) and not self.history.at_smallest_increment
 
     def solve(self) -> Result:
@@ -78,8 +85,10 @@ class IncrementSolver:
         contact_has_moved = timed.problem.changes_basis and history.latest is not None
         if timed.time != history.time or contact_has_moved:
             size = timed.source.grids[0].layout.size
-            timed.pose(timed.problem, history.time, history.displacements(size))
-        if self.store and self.store.has_other_pairing and timed.problem.contacts:
+            timed.pose(
+                timed.problem, history.time, history.displacements(size), history.time_reached
+            )
+        if self.store and self.store.has_other_pairing and timed.problem.changes_basis:
             self.store.has_other_pairing = False
             # If the stored iterate does not fit, the increment begins again.
             with suppress(InputError):
