@@ -8,6 +8,7 @@ the face that it met first. In a hollow edge or corner, it also gets the planes 
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,19 @@ _AROUND = {
 
 def _dots(first: Array, second: Array) -> Vector:
     return np.einsum("...i,...i", first, second)
+
+
+class _Entries(NamedTuple):
+    """Where and when some nodes go into an obstacle, and its normals there.
+
+    `reaches` bound how far along those the nodes are, in the end, from the faces that they met.
+    """
+
+    at: Array
+    points: Array
+    times: Vector
+    ways: Array
+    reaches: Vector
 
 
 class Obstacle:
@@ -71,7 +85,9 @@ class Obstacle:
             selected[conditions.nodes(on_boundary)] = True
         self.nodes = np.flatnonzero(selected[: layout.owned_nodes])
         self._starts = self._places(self._begun)
-        self._overlap = self._initial_overlap()
+        # How far from a node that begins inside its face may be.
+        overlap = self._initial_overlap()
+        self._overlap_reach = max(_REACH * overlap, mesh.spacing) if overlap else 0.0
         with team.together():
             self._owners, self._planes = self._all_planes(latest)
             if not finite:
@@ -101,7 +117,7 @@ class Obstacle:
         with self._team.together(), np.errstate(all="ignore"):
             values, gradients, _ = self._distance.at(0.0).slopes(self._starts)
             depths = -values / np.linalg.norm(gradients, axis=1)
-        deepest = depths[np.isfinite(depths)].max(initial=0.0)
+        deepest = depths[np.isfinite(depths) & (depths > self._distance.tolerance)].max(initial=0.0)
         return float(self._team.reduce(np.array([deepest]), np.maximum)[0])
 
     # Which planes a node gets. An `at` lists places in `nodes`.
@@ -129,26 +145,25 @@ class Obstacle:
         unmoved = (places == self._starts).all(axis=1)
         touches = unmoved & (abs(planes.heights) <= distance.tolerance)
         for chosen, grazing in (~touches, False), (touches, True):
-            at, ways, reaches = self._entries(np.flatnonzero(chosen), places, grazing=grazing)
-            doubted = _dots(ways, planes.normals[at]) < math.cos(_SAME_FACE)
-            doubted |= (planes.heights[at] > distance.tolerance) & (reaches > planes.heights[at])
-            at, ways, reaches = at[doubted], ways[doubted], reaches[doubted]
-            if len(at):
-                met = distance.planes_ahead(places[at], ways, reaches, grazing=grazing)
-                differs = ~self._distance.are_of_one_face(met, planes.chosen(at), _SAME_FACE)
-                differs &= np.isfinite(met.heights)
-                planes.put(at[differs], met.chosen(differs))
+            entries = self._entries(np.flatnonzero(chosen), places, grazing=grazing)
+            nearest = planes.chosen(entries.at)
+            doubted = _dots(entries.ways, nearest.normals) < math.cos(_SAME_FACE)
+            doubted |= (nearest.heights > distance.tolerance) & (entries.reaches > nearest.heights)
+            if doubted.any():
+                entries = _Entries(*(column[doubted] for column in entries))
+                met, is_found = self._faces_met(entries, places, grazing=grazing)
+                is_found &= ~distance.are_of_one_face(met, nearest.chosen(doubted), _SAME_FACE)
+                planes.put(entries.at[is_found], met.chosen(is_found))
         return planes
 
-    def _entries(self, at: Array, places: Array, *, grazing: bool) -> tuple[Array, Array, Vector]:
+    def _entries(self, at: Array, places: Array, *, grazing: bool) -> _Entries:
         """Follow some nodes on straight paths to their places, while t goes through the increment.
 
-        Return those that enter the obstacle, its normals there, and how far along those they may be
-        from the same face in the end. With `grazing`, to touch the surface is to enter.
+        With `grazing`, to touch the surface is to enter.
         """
         distance, starts, moves = self._distance, self._starts[at], (places - self._starts)[at]
         if not len(at):
-            return at, moves, np.zeros(0)
+            return _Entries(at, moves, np.zeros(0), moves, np.zeros(0))
 
         def body_at(fractions: Array) -> Distance:
             return distance.at(self._since + fractions * (self._until - self._since))
@@ -169,13 +184,28 @@ class Obstacle:
             within = body.off_edges(entries[on_edge], self._inward(at[on_edge]))
             gradients[on_edge] = body.slopes(within)[1]
         ways = np.nan_to_num(unit_vectors(gradients))
-        if self._overlap:
+        if self._overlap_reach:
             ways[fractions == 0] = self._ways_out_of_overlap(
                 at[fractions == 0], ways[fractions == 0]
             )
         advances = abs(distance(entries)) / np.maximum(np.linalg.norm(gradients, axis=1), 1e-300)
         behind = np.nan_to_num(advances - _dots(places[at] - entries, ways), posinf=0.0)
-        return at, ways, _REACH * behind.clip(min=0.0)
+        times = self._since + fractions * (self._until - self._since)
+        return _Entries(at, entries, times, ways, _REACH * behind.clip(min=0.0))
+
+    def _faces_met(self, entries: _Entries, places: Array, *, grazing: bool) -> tuple[Planes, Mask]:
+        """Seek the faces through which nodes went in, along those faces' normals.
+
+        Such a ray may come out of another part of the obstacle instead. That shows in a plane that
+        is further from the entry than the obstacle and the node have moved.
+        """
+        at, points, times, ways, reaches = entries
+        planes = self._distance.planes_ahead(places[at], ways, reaches, grazing=grazing)
+        values, gradients, _ = self._distance.at(times).slopes(planes.feet)
+        advances = abs(values) / np.maximum(np.linalg.norm(gradients, axis=1), 1e-300)
+        allowed = reaches + _REACH * advances + np.linalg.norm(places[at] - points, axis=1)
+        allowed += self._overlap_reach + self._distance.clearance
+        return planes, np.isfinite(planes.heights) & (_dots(planes.feet - points, ways) <= allowed)
 
     def _ways_out_of_overlap(self, at: Array, nearest: Array) -> Array:
         """Nodes that begin inside have met no face, so prefer one that opposes the body's own."""
@@ -183,7 +213,7 @@ class Obstacle:
         askew = np.flatnonzero(_dots(inward, nearest) < _OPPOSING_COSINE)
         rays = self._starts[at[askew]], inward[askew], np.zeros(len(askew))
         planes = self._distance.at(0.0).planes_ahead(*rays, grazing=True)
-        better = abs(planes.heights) < max(_REACH * self._overlap, self._mesh.spacing)
+        better = abs(planes.heights) < self._overlap_reach
         better &= _dots(planes.normals, inward[askew]) > _OPPOSING_COSINE
         ways[askew[better]] = planes.normals[better]
         return ways
