@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from ddadagrad.arrays import Array
 from ddadagrad.core.work import LevelWork
 
+# Where the advice depends on the cause, it is among a result's remarks.
 _MESSAGES = {
     "converged": "The tolerance is met.",
-    "max_cycles": "The cycle limit came first. Raise max_cycles, or loosen the tolerance.",
+    "max_cycles": "The cycle limit came first.",
     "max_epochs": "The budget of epochs is used up. Raise it to train further.",
-    "max_time": "The time limit came first. Raise max_time, or loosen the tolerance.",
+    "max_time": "The time limit came first.",
     "interrupted": "A signal asked to stop.",
     "stopped": "The callback asked to stop.",
-    "stalled": "The iterate no longer improves. The tolerance may be below what rounding errors "
-    "allow: loosen it. Otherwise the gradient may be wrong or not smooth.",
+    "stalled": "The iterate no longer improves.",
     "unbounded": "The objective falls without limit. "
     "Look for a missing support, boundary value or bound.",
     "contact_failed": "The contact between the bodies does not hold.",

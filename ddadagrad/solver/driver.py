@@ -14,6 +14,7 @@ from ddadagrad.core.result import Result
 from ddadagrad.methods.statistical import StatisticalTest
 from ddadagrad.methods.stopping import DEFAULT_ERROR
 from ddadagrad.parallel.signals import deferring_signals
+from ddadagrad.solver.advice import advice_on
 from ddadagrad.solver.fallback import Fallback
 from ddadagrad.solver.model_metric import ModelMetric
 from ddadagrad.solver.monitor import Callback, Limits, Monitor, Store
@@ -185,5 +186,9 @@ def drive(
         error_estimate=error,
         factorised_level=len(cycled.below) if cycled.factorised else None,
         direct_solver=cycled.direct_solver,
-        remarks=(*_remarks(run, status, error), *hierarchy.remarks),
+        remarks=(
+            *advice_on(run, hierarchy, status),
+            *_remarks(run, status, error),
+            *hierarchy.remarks,
+        ),
     )

@@ -11,7 +11,11 @@ def finish_step(solver: IncrementSolver) -> Outcome:
         result, u, _ = outcome = solve_until_contact_holds(solver)
         too_slow = result.status == "max_cycles" and not solver.cycles_are_given
         diverged = too_slow or result.status in ("stalled", "not_finite")
-        failed = result.status == "contact_failed" or (diverged and solver.may_cut_back)
+        # A body that was held when the increment began may stay so in a shorter one.
+        came_loose = result.status == "unbounded" and history.renewals > 0
+        failed = (
+            came_loose or result.status == "contact_failed" or (diverged and solver.may_cut_back)
+        )
         if failed and solver.has_shorter_increment:
             history.cut_back()
         elif result.converged and not history.ends_step:

@@ -15,6 +15,7 @@ from ddadagrad.fem.contact.start import contact_start
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.loading.history import HistoryStore, LoadHistory
 from ddadagrad.fem.problem import Problem
+from ddadagrad.solver.advice import IS_STUCK, OVERSHOOTS
 from ddadagrad.solver.driver import drive
 from ddadagrad.solver.monitor import Callback, Limits
 from ddadagrad.solver.run import Run
@@ -25,6 +26,7 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 _CYCLES_PER_INCREMENT = 150
 # While surfaces slide, a solve may end once a cycle moves by this share of the way since pairing.
 _ROUGH = 0.05
+_TOO_FAR = "The increment may be too large, or have turned cells inside out."
 
 
 class TimedProblem:
@@ -155,6 +157,34 @@ class IncrementSolver:
         remarks = [driven] if driven else []
         if loose and result.converged:
             remarks = loose.idle(level.x, box)
-        if result.status == "not_finite" and source.block > 1 and not self.timed.problem.steps:
-            remarks = ["If cells have turned inside out, apply the load in [steps]."]
+        if driven and history.renewals:
+            remarks.append("It has slid off or lost its contacts on the way.")
+        elif not (driven or posed.linear) and source.block > 1:
+            result = self._diagnosed(result)
         return replace(result, remarks=(*result.remarks, *remarks))
+
+    def _diagnosed(self, result: Result) -> Result:
+        """Put the failure of a solve at finite strains in terms of the loads."""
+        problem, history, posed = self.timed.problem, self.history, self.timed.source.finest
+        is_solid = all(portion.material.energy.solid for portion in posed.portions)
+        if result.status == "unbounded" and is_solid:
+            # No rigid motion is free, so it is the iteration that has run away.
+            result = replace(result, status="stalled", remarks=(OVERSHOOTS, *result.remarks))
+        others = [remark for remark in result.remarks if remark not in (OVERSHOOTS, IS_STUCK)]
+        if result.status != "not_finite" and len(others) == len(result.remarks):
+            return result
+        if problem.at(0.5) is problem:
+            advice = f"{_TOO_FAR} Multiply the loads by t, and apply them in [steps]."
+        elif history.at_smallest_increment:
+            advice = (
+                f"Even the shortest increment fails beyond t = {history.time_reached:.4g}, so more "
+                "steps will hardly help. The body may collapse or snap through there, or cells be "
+                "crushed flat: drive it by a displacement, or mend the mesh."
+            )
+        elif problem.steps:
+            advice = f"{_TOO_FAR} Leave max_cycles and max_time unset, so that it is cut back."
+        else:
+            advice = f"{_TOO_FAR} Apply the load in [steps]."
+        # One's own density may be at fault itself.
+        kept = others if is_solid else result.remarks
+        return replace(result, remarks=(*kept, advice))
