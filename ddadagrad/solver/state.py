@@ -46,7 +46,7 @@ def captured(hierarchy: Hierarchy, run: Run, watch: NoiseWatch | None) -> State:
     state.facts = {
         "cycle": run.trend.cycle,
         "shortened": run.trend.overshot,
-        "asked": [run.trend.on_trial, run.trend.stiffening],
+        "asked": [run.trend.on_trial, run.trend.stiffening, run.trend.uphill],
         "measures": run.trend.measures[:-1],  # a resumed run measures its iterate again
         "moved": level.layout.team.sum(run.moved)[0],
         "level": [level.unit, level.stiffening, level.weighed],

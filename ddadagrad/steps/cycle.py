@@ -23,6 +23,8 @@ class Trend:
     on_trial: bool = False
     # The stiffening that the cycle has asked for the next B, if it is one that chooses that.
     stiffening: float | None = None
+    # Whether that trial goes on, since the iterate is still higher than where it began.
+    uphill: bool = False
     # Whether the round-off smoother has taken the schedule's place in this cycle.
     polished: bool = False
 

@@ -59,10 +59,11 @@ class WatchedRecursion(CycleStep):
         level.came_from = level.marked_x.copy()
         before, after = slopes(level, level.marked_x, level.marked_g, level.gradient())
         trend.on_trial = self._base is not None or is_overshoot(before, after)
-        factor = self._continue_trial() if trend.on_trial else _SOFTER
+        factor = self._continue_trial(trend) if trend.on_trial else _SOFTER
+        trend.uphill = self._base is not None
         trend.stiffening = _multiplied(level.stiffening, _STIFFER if trend.overshot else factor)
 
-    def _continue_trial(self) -> float:
+    def _continue_trial(self, trend: Trend) -> float:
         """Count the last step towards the trial, and return the factor for the stiffening."""
         level = self._level
         if self._base is None:
@@ -73,7 +74,9 @@ class WatchedRecursion(CycleStep):
         if self._rise < 0:
             self._base = None
             return _SOFTER
-        if self._trial_cycles >= _LONGEST_TRIAL or not math.isfinite(self._rise):
+        # Steps that reach where the gradient is not defined are too far out to come back from.
+        is_lost = trend.overshot or not math.isfinite(self._rise)
+        if is_lost or self._trial_cycles >= _LONGEST_TRIAL:
             level.move()[1][:] = level.came_from = self._base
             self._base = None
             return _STIFFER

@@ -29,6 +29,8 @@ _SAME_FACE, _STILL_SAME_FACE = math.radians(20), math.radians(30)
 _OPPOSING_COSINE = 0.5
 # A face is sought up to this many times as far from a node as it is estimated to be.
 _REACH = 3.0
+# Along a ray that meets it at a slant, a face may advance by this many times as far as it moves.
+_SLANT = 1.5
 # The ways in which other faces are sought from a node, within its tangent plane, by dimension.
 _AROUND = {
     2: np.array([[1.0], [-1.0]]),
@@ -203,7 +205,7 @@ class Obstacle:
         planes = self._distance.planes_ahead(places[at], ways, reaches, grazing=grazing)
         values, gradients, _ = self._distance.at(times).slopes(planes.feet)
         advances = abs(values) / np.maximum(np.linalg.norm(gradients, axis=1), 1e-300)
-        allowed = reaches + _REACH * advances + np.linalg.norm(places[at] - points, axis=1)
+        allowed = _SLANT * advances + np.linalg.norm(places[at] - points, axis=1)
         allowed += self._overlap_reach + self._distance.clearance
         return planes, np.isfinite(planes.heights) & (_dots(planes.feet - points, ways) <= allowed)
 

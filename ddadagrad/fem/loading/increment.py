@@ -26,6 +26,9 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 _CYCLES_PER_INCREMENT = 150
 # While surfaces slide, a solve may end once a cycle moves by this share of the way since pairing.
 _ROUGH = 0.05
+# Only so many solves of an increment end at a node's first step into an obstacle, so that a body
+# which lies down on one bit by bit does not use up its renewals.
+_MOST_EARLY_RENEWALS = 10
 _TOO_FAR = "The increment may be too large, or have turned cells inside out."
 
 
@@ -116,9 +119,21 @@ class IncrementSolver:
             return contact_start
         return None if posed.linear else predicted_start
 
+    def _has_entered_obstacle(self, run: Run) -> bool:
+        """Say whether a watched condition fails. A body that is free to roll would roll on in."""
+        posed, trend = self.timed.source.finest, run.trend
+        if not (posed.constraints and self.timed.problem.obstacles) or posed.linear:
+            return False
+        if not trend.cycle or trend.uphill or self.history.renewals >= _MOST_EARLY_RENEWALS:
+            return False
+        violated = posed.constraints.violated(self.timed.displacement())
+        return run.level.layout.team.sum(len(violated))[0] > 0
+
     def _is_outdated(self, run: Run) -> bool:
         """Say whether the iterate already shows that the surfaces must be paired again."""
         constraints, trend = self.timed.source.finest.constraints, run.trend
+        if self._has_entered_obstacle(run):
+            return True
         if not (constraints and constraints.bodies and constraints.bodies.follows):
             return False
         if trend.overshot or trend.on_trial or not trend.cycle:
