@@ -15,6 +15,7 @@ from ddadagrad.fem.contact.start import contact_start
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.loading.history import HistoryStore, LoadHistory
 from ddadagrad.fem.problem import Problem
+from ddadagrad.solver.advice import IS_STUCK, OVERSHOOTS
 from ddadagrad.solver.driver import drive
 from ddadagrad.solver.monitor import Callback, Limits
 from ddadagrad.solver.run import Run
@@ -25,6 +26,10 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 _CYCLES_PER_INCREMENT = 150
 # While surfaces slide, a solve may end once a cycle moves by this share of the way since pairing.
 _ROUGH = 0.05
+# Only so many solves of an increment end at a node's first step into an obstacle, so that a body
+# which lies down on one bit by bit does not use up its renewals.
+_MOST_EARLY_RENEWALS = 10
+_TOO_FAR = "The increment may be too large, or have turned cells inside out."
 
 
 class TimedProblem:
@@ -35,9 +40,15 @@ class TimedProblem:
         self.problem, self.source, self.time = problem, source, problem.first_time
         self.hierarchy = Hierarchy(source)
 
-    def pose(self, problem: Problem, t: float, history: ContactReference | None = None) -> None:
-        """Change the problem or its time, and keep what can be kept of the set-up."""
-        self.source.change(problem.at(t), history)
+    def pose(
+        self,
+        problem: Problem,
+        t: float,
+        history: ContactReference | None = None,
+        since: float = 0.0,
+    ) -> None:
+        """Pose a problem for the increment from `since` to t, and keep what set-up can be kept."""
+        self.source.change(replace(problem.at(t), increment=(since, t)), history)
         self.hierarchy = Hierarchy(self.source, self.hierarchy)
         self.problem, self.time = problem, t
 
@@ -69,7 +80,8 @@ class IncrementSolver:
     def has_shorter_increment(self) -> bool:
         """Whether half the increment would be another problem, and is allowed."""
         problem = self.timed.problem
-        stepped = problem.steps or (problem.contacts and problem.at(0.5) is not problem)
+        meets = problem.contacts or problem.obstacles
+        stepped = problem.steps or (meets and problem.at(0.5) is not problem)
         return bool(stepped) and not self.history.at_smallest_increment
 
     def solve(self) -> Result:
@@ -78,8 +90,10 @@ class IncrementSolver:
         contact_has_moved = timed.problem.changes_basis and history.latest is not None
         if timed.time != history.time or contact_has_moved:
             size = timed.source.grids[0].layout.size
-            timed.pose(timed.problem, history.time, history.displacements(size))
-        if self.store and self.store.has_other_pairing and timed.problem.contacts:
+            timed.pose(
+                timed.problem, history.time, history.displacements(size), history.time_reached
+            )
+        if self.store and self.store.has_other_pairing and timed.problem.changes_basis:
             self.store.has_other_pairing = False
             # If the stored iterate does not fit, the increment begins again.
             with suppress(InputError):
@@ -105,9 +119,21 @@ class IncrementSolver:
             return contact_start
         return None if posed.linear else predicted_start
 
+    def _has_entered_obstacle(self, run: Run) -> bool:
+        """Say whether a watched condition fails. A body that is free to roll would roll on in."""
+        posed, trend = self.timed.source.finest, run.trend
+        if not (posed.constraints and self.timed.problem.obstacles) or posed.linear:
+            return False
+        if not trend.cycle or trend.uphill or self.history.renewals >= _MOST_EARLY_RENEWALS:
+            return False
+        violated = posed.constraints.violated(self.timed.displacement())
+        return run.level.layout.team.sum(len(violated))[0] > 0
+
     def _is_outdated(self, run: Run) -> bool:
         """Say whether the iterate already shows that the surfaces must be paired again."""
         constraints, trend = self.timed.source.finest.constraints, run.trend
+        if self._has_entered_obstacle(run):
+            return True
         if not (constraints and constraints.bodies and constraints.bodies.follows):
             return False
         if trend.overshot or trend.on_trial or not trend.cycle:
@@ -146,6 +172,34 @@ class IncrementSolver:
         remarks = [driven] if driven else []
         if loose and result.converged:
             remarks = loose.idle(level.x, box)
-        if result.status == "not_finite" and source.block > 1 and not self.timed.problem.steps:
-            remarks = ["If cells have turned inside out, apply the load in [steps]."]
+        if driven and history.renewals:
+            remarks.append("It has slid off or lost its contacts on the way.")
+        elif not (driven or posed.linear) and source.block > 1:
+            result = self._diagnosed(result)
         return replace(result, remarks=(*result.remarks, *remarks))
+
+    def _diagnosed(self, result: Result) -> Result:
+        """Put the failure of a solve at finite strains in terms of the loads."""
+        problem, history, posed = self.timed.problem, self.history, self.timed.source.finest
+        is_solid = all(portion.material.energy.solid for portion in posed.portions)
+        if result.status == "unbounded" and is_solid:
+            # No rigid motion is free, so it is the iteration that has run away.
+            result = replace(result, status="stalled", remarks=(OVERSHOOTS, *result.remarks))
+        others = [remark for remark in result.remarks if remark not in (OVERSHOOTS, IS_STUCK)]
+        if result.status != "not_finite" and len(others) == len(result.remarks):
+            return result
+        if problem.at(0.5) is problem:
+            advice = f"{_TOO_FAR} Multiply the loads by t, and apply them in [steps]."
+        elif history.at_smallest_increment:
+            advice = (
+                f"Even the shortest increment fails beyond t = {history.time_reached:.4g}, so more "
+                "steps will hardly help. The body may collapse or snap through there, or cells be "
+                "crushed flat: drive it by a displacement, or mend the mesh."
+            )
+        elif problem.steps:
+            advice = f"{_TOO_FAR} Leave max_cycles and max_time unset, so that it is cut back."
+        else:
+            advice = f"{_TOO_FAR} Apply the load in [steps]."
+        # One's own density may be at fault itself.
+        kept = others if is_solid else result.remarks
+        return replace(result, remarks=(*kept, advice))
