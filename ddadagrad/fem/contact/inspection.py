@@ -20,10 +20,8 @@ from ddadagrad.mesh.surface import unit_vectors
 # a pressed facet apart from it, by this share of their size, beyond so many sagittas.
 _SHARE_OF_FACET, _SAGITTAS = 0.2, 2.0
 # Where no force acts, a penetration is suspect if it is above the first share of a facet, or the
-# second of the largest displacement.
-_SUSPECT_BY_SIZE, _SUSPECT_BY_MOVE = 0.01, 0.05
-# The same for the edge of a finer master, even where a force acts.
-_EDGE_BY_SIZE, _EDGE_BY_MOVE = 0.015, 0.15
+# second of the largest displacement. So it is at the edge of a finer master, even under a force.
+_SUSPECT_BY_SIZE, _SUSPECT_BY_MOVE = 0.01, 0.07
 # A point near a node is this share of the way to its facet's centre, so that it is on no edge.
 _INWARD = 1e-4
 # About so many of the facets that no pair names are sampled.
@@ -194,8 +192,7 @@ class _Inspection:
         )
         corners = surfaces.skin.surface.facets[samples.facets[out.lines]]
         sharp = on_master & surfaces.skin.creased[corners].any(axis=1) & (own_sizes < out.sizes)
-        allowed = slack + np.minimum(_EDGE_BY_SIZE * sizes, _EDGE_BY_MOVE * self.largest_move)
-        self.note("edge", depths * sharp, allowed, *where)
+        self.note("edge", depths * sharp, suspect, *where)
         # At the rim of a pressed surface, the facets beside it follow it into the partner.
         beside = loaded[corners].any(axis=1)
         beside |= pressed[surfaces.find(out.keys)]
