@@ -20,8 +20,10 @@ from ddadagrad.mesh.surface import unit_vectors
 # a pressed facet apart from it, by this share of their size, beyond so many sagittas.
 _SHARE_OF_FACET, _SAGITTAS = 0.2, 2.0
 # Where no force acts, a penetration is suspect if it is above the first share of a facet, or the
-# second of the largest displacement. So it is at the edge of a finer master, even under a force.
+# second of the largest displacement. So it is at a master's edge, even under a force.
 _SUSPECT_BY_SIZE, _SUSPECT_BY_MOVE = 0.01, 0.07
+# A master whose facets are at most so many times the slave's could take that one's role.
+_AS_FINE = 1.5
 # A point near a node is this share of the way to its facet's centre, so that it is on no edge.
 _INWARD = 1e-4
 # About so many of the facets that no pair names are sampled.
@@ -50,7 +52,7 @@ class Findings(NamedTuple):
     """The largest penetration between named surfaces, and the faults, equal on all ranks.
 
     The kinds are "penetration", "passage", "gap" and "tension". Of smaller penetrations, one is
-    "unopposed" if no force resists it, "edge" if a master's edge cuts into a coarser slave, and
+    "unopposed" if no force resists it, "edge" if a master's edge cuts into a slave no finer, and
     "unasked" if the surfaces are no pair.
     """
 
@@ -191,7 +193,11 @@ class _Inspection:
             "unopposed", depths * (asked & ~opposed), suspect - _SAGITTAS * own_sagittas, *where
         )
         corners = surfaces.skin.surface.facets[samples.facets[out.lines]]
-        sharp = on_master & surfaces.skin.creased[corners].any(axis=1) & (own_sizes < out.sizes)
+        sharp = (
+            on_master
+            & surfaces.skin.creased[corners].any(axis=1)
+            & (own_sizes < _AS_FINE * out.sizes)
+        )
         self.note("edge", depths * sharp, suspect, *where)
         # At the rim of a pressed surface, the facets beside it follow it into the partner.
         beside = loaded[corners].any(axis=1)
