@@ -75,7 +75,7 @@ class CellKind:
         return np.array([np.mean([self.corners[k] for k in node], axis=0) for node in self.nodes])
 
     @cached_property
-    def _polynomials(self) -> tuple[Array, Array]:
+    def polynomials(self) -> tuple[Array, Array]:
         """The monomials' powers, and each shape function's coefficients."""
         order = 2 if self.middles else 1
         powers = np.array(list(product(range(order + 1), repeat=self.dimension)))
@@ -87,7 +87,7 @@ class CellKind:
 
     def tabulated(self, at: Array) -> Array:
         """Return, by point and node, the shape function's value and then its derivatives."""
-        powers, coefficients = self._polynomials
+        powers, coefficients = self.polynomials
         raised = np.stack([np.ones_like(at), at, at * at], axis=-1)
         lowered = np.stack([np.zeros_like(at), np.ones_like(at), 2 * at], axis=-1)
         columns = [

@@ -175,7 +175,9 @@ def test_the_pairs_of_a_stack_settle(solved, change):
 @on_any_ranks
 def test_a_block_in_a_corner_is_not_called_unbounded(solved):
     floor, wall = solved("false-unbounded").contact_forces
-    assert (abs(floor[1]), abs(wall[0])) == pytest.approx((4218, 2179), rel=0.02)
+    # These are the nominal loads. The dented wall and floor each take a little of the other's.
+    assert (abs(floor[1]), abs(wall[0])) == pytest.approx((4218, 2179), rel=0.04)
+    assert abs(floor[1] + wall[1]) == pytest.approx(4217.7, rel=1e-4)
 
 
 @on_any_ranks

@@ -1,17 +1,15 @@
-"""Cut the overlaps of facets that face each other into simplices, with quadrature on those.
+"""Cut the overlaps of facets that face each other into simplices.
 
 This is the segmentation of the mortar method. A master facet is projected on to the plane of a
 slave facet and clipped to it, and what remains is split into simplices, the segments.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.jit import kernel
-from ddadagrad.mesh.cells import KINDS, CellKind
+from ddadagrad.jit import inlined, kernel
 from ddadagrad.mesh.surface import Surface, unit_vectors
 
 # Bounds the lengths and areas that count as zero. Facets are scaled to unit radius first, so this
@@ -19,15 +17,9 @@ from ddadagrad.mesh.surface import Surface, unit_vectors
 _ROUND_OFF = 1e-13
 # Bounds the corners of an overlap, since two convex quadrilaterals meet in at most an octagon.
 _MOST_CORNERS = 8
-# Bounds the twist of a quadrilateral of unit radius that is integrated as a parallelogram. The
-# error of the smaller rule is a high power of the twist, so it is then below round-off.
-_NEGLIGIBLE_TWIST = 1e-6
 # The number of Newton steps that invert a bilinear map. They converge quadratically from the
 # facet's centre, so these reach round-off on any well-shaped facet.
 _INVERSION_STEPS = 6
-# Bounds the quadrature points in one batch, which keeps the tables of shape functions at some tens
-# of megabytes whatever the size of the surfaces.
-_POINTS_PER_BATCH = 200_000
 
 
 class Segments(NamedTuple):
@@ -53,22 +45,6 @@ class Segments(NamedTuple):
     def chosen(self, which: Array | slice) -> "Segments":
         """Keep some segments."""
         return Segments(*(column[which] for column in self))
-
-
-class Quadrature(NamedTuple):
-    """A rule on a batch of segments.
-
-    Attributes:
-        batch: the segments' places among all.
-        slave_points, master_points: (segments, points, facet dimension) the quadrature points, in
-            the reference coordinates of either facet.
-        weights: (segments, points) areas in the slave facet's reference coordinates.
-    """
-
-    batch: slice
-    slave_points: Array
-    master_points: Array
-    weights: Array
 
 
 class Facets:
@@ -153,39 +129,40 @@ def _overlaps(windows: Array, polygons: Array) -> tuple[Array, Array]:
     return pairs[:count], triangles[:count]
 
 
-def _quadrature_rule(kind: CellKind, *outlines: Array) -> tuple[Array, Array]:
-    """Return points and weights on the reference simplex, for products of shape functions."""
-    if kind.simplex:
-        return kind.linear.quadrature(3)
-    # A quadrilateral that is not a parallelogram has no polynomial inverse, and needs more points.
-    twist = max(abs(p[:, 0] - p[:, 1] + p[:, 2] - p[:, 3]).max(initial=0) for p in outlines)
-    points, weights = KINDS["quad"].quadrature(4 if twist < _NEGLIGIBLE_TWIST else 8)
-    # Duffy's transformation collapses the square on to the triangle.
-    widths = 1 - points[:, 0]
-    return points * np.column_stack([np.ones(len(points)), widths]), weights * widths
+@inlined
+def reference_point(outline: Array, x: float, y: float) -> tuple[float, float, float]:
+    """Invert a facet's map at a point of the plane. Return s, t and the map's determinant.
 
-
-def _reference_coordinates(corners: Array, points: Array) -> tuple[Array, Array]:
-    """Invert the facets' maps at some points; return the coordinates and the maps' determinants.
-
-    A facet in a plane is the image of corners[0] + s·along + t·across + s·t·twist.
+    The facet is the image of outline[0] + s·along + t·across + s·t·twist.
     """
-    offsets, along = points - corners[:, :1], corners[:, 1:2] - corners[:, :1]
-    if corners.shape[2] == 1:
-        return offsets / along, abs(along[..., 0])
-    across = corners[:, -1:] - corners[:, :1]
-    twist = corners[:, 2:3] - corners[:, 1:2] - across if corners.shape[1] == 4 else 0 * across
-    steps = _INVERSION_STEPS if abs(twist).max(initial=0) > _ROUND_OFF else 1
-    local = np.full(points.shape, 0.5)
-    for _ in range(steps):
-        s, t = local[..., :1], local[..., 1:]
-        # The Jacobian is [[a, b], [c, d]], the residual is (x, y), and Cramer's rule solves.
-        a, c = np.moveaxis(along + t * twist, 2, 0)
-        b, d = np.moveaxis(across + s * twist, 2, 0)
-        x, y = np.moveaxis(offsets - s * along - t * (across + s * twist), 2, 0)
-        determinants = a * d - b * c
-        local = local + np.stack([d * x - b * y, a * y - c * x], axis=2) / determinants[..., None]
-    return local, abs(determinants)
+    x, along_x = x - outline[0, 0], outline[1, 0] - outline[0, 0]
+    if len(outline) == 2:
+        return x / along_x, 0.0, abs(along_x)
+    y, along_y = y - outline[0, 1], outline[1, 1] - outline[0, 1]
+    across_x, across_y = outline[-1, 0] - outline[0, 0], outline[-1, 1] - outline[0, 1]
+    twist_x = twist_y = 0.0
+    if len(outline) == 4:
+        twist_x = outline[2, 0] - outline[1, 0] - across_x
+        twist_y = outline[2, 1] - outline[1, 1] - across_y
+    s, t, determinant = 0.5, 0.5, 1.0
+    for _ in range(_INVERSION_STEPS):
+        # The Jacobian is [[a, b], [c, d]], the residual is (u, v), and Cramer's rule solves.
+        a, c = along_x + t * twist_x, along_y + t * twist_y
+        b, d = across_x + s * twist_x, across_y + s * twist_y
+        u, v, determinant = x - s * along_x - t * b, y - s * along_y - t * d, a * d - b * c
+        s, t = s + (d * u - b * v) / determinant, t + (a * v - c * u) / determinant
+        if abs(u) + abs(v) < _ROUND_OFF:
+            break
+    return s, t, abs(determinant)
+
+
+@kernel
+def _locate(outlines: Array, points: Array, out: Array) -> None:
+    for k in range(len(points)):
+        for corner in range(points.shape[1]):
+            s, t, _ = reference_point(outlines[k], points[k, corner, 0], points[k, corner, -1])
+            out[k, corner, -1] = t
+            out[k, corner, 0] = s
 
 
 def _sizes(simplices: Array) -> Array:
@@ -207,7 +184,9 @@ def segments_of(surface: Surface, facets: Facets, slaves: Array, masters: Array)
         masters[pairs],
         (outlines[0][pairs], outlines[1][pairs]),
     )
-    on_slave, on_master = (_reference_coordinates(each, corners)[0] for each in outlines)
+    on_slave, on_master = np.empty((2, *corners.shape))
+    _locate(outlines[0], corners, on_slave)
+    _locate(outlines[1], corners, on_master)
     on_master = on_master.clip(0, 1)
 
     def heights_of(own: Array, local: Array) -> Array:
@@ -218,17 +197,3 @@ def segments_of(surface: Surface, facets: Facets, slaves: Array, masters: Array)
 
     heights = heights_of(masters, on_master) - heights_of(slaves, on_slave)
     return Segments(slaves, masters, corners, *outlines, on_slave, on_master, heights)
-
-
-def quadratures(kind: CellKind, segments: Segments) -> Iterator[Quadrature]:
-    """Yield rules for products of shape functions, in batches."""
-    points, weights = _quadrature_rule(kind, segments.slave_outlines, segments.master_outlines)
-    batch_size = _POINTS_PER_BATCH // len(weights)
-    for start in range(0, len(segments.slaves), batch_size):
-        batch = slice(start, start + batch_size)
-        some = segments.chosen(batch)
-        places = some.corners[:, :1] + points @ (some.corners[:, 1:] - some.corners[:, :1])
-        slave_points, determinants = _reference_coordinates(some.slave_outlines, places)
-        master_points, _ = _reference_coordinates(some.master_outlines, places)
-        areas = _sizes(some.corners)[:, None] * weights / determinants
-        yield Quadrature(batch, slave_points, master_points, areas)
