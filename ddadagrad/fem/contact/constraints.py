@@ -135,7 +135,8 @@ class Constraints:
         A node that has gone deep into a body cannot be paired again, and a body that only some of
         its contacts hold may roll out between them.
         """
-        if not self._finite:
+        may_roll = not self._conditions.problem.dirichlet
+        if not (self._finite and (self.bodies or may_roll)):
             return _FAR_GAP * extent
         prescribed = np.where(box[0] == box[1], box[0], history.begun) - history.begun
         rigid = self.every_row.sources < self.first_pair
