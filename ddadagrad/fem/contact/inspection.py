@@ -20,8 +20,8 @@ from ddadagrad.mesh.surface import unit_vectors
 # a pressed facet apart from it, by this share of their size, beyond so many sagittas.
 _SHARE_OF_FACET, _SAGITTAS = 0.2, 2.0
 # Where no force acts, a penetration is suspect if it is above the first share of a facet, or the
-# second of the largest displacement.
-_SUSPECT_BY_SIZE, _SUSPECT_BY_MOVE = 0.01, 0.05
+# second of the largest displacement. So it is at the edge of a finer master, even under a force.
+_SUSPECT_BY_SIZE, _SUSPECT_BY_MOVE = 0.01, 0.07
 # A point near a node is this share of the way to its facet's centre, so that it is on no edge.
 _INWARD = 1e-4
 # About so many of the facets that no pair names are sampled.
@@ -49,8 +49,9 @@ class Fault(NamedTuple):
 class Findings(NamedTuple):
     """The largest penetration between named surfaces, and the faults, equal on all ranks.
 
-    The kinds are "penetration", "passage", "gap" and "tension"; "unopposed" for a small penetration
-    that no force resists; and "unasked" for one between surfaces that are no pair.
+    The kinds are "penetration", "passage", "gap" and "tension". Of smaller penetrations, one is
+    "unopposed" if no force resists it, "edge" if a master's edge cuts into a coarser slave, and
+    "unasked" if the surfaces are no pair.
     """
 
     penetration: float
@@ -189,8 +190,11 @@ class _Inspection:
         self.note(
             "unopposed", depths * (asked & ~opposed), suspect - _SAGITTAS * own_sagittas, *where
         )
+        corners = surfaces.skin.surface.facets[samples.facets[out.lines]]
+        sharp = on_master & surfaces.skin.creased[corners].any(axis=1) & (own_sizes < out.sizes)
+        self.note("edge", depths * sharp, suspect, *where)
         # At the rim of a pressed surface, the facets beside it follow it into the partner.
-        beside = loaded[surfaces.skin.surface.facets[samples.facets[out.lines]]].any(axis=1)
+        beside = loaded[corners].any(axis=1)
         beside |= pressed[surfaces.find(out.keys)]
         self.note(
             "unasked",
