@@ -36,6 +36,8 @@ _AROUND = {
     2: np.array([[1.0], [-1.0]]),
     3: np.array([[math.cos(a), math.sin(a)] for a in 0.3 + np.arange(8) * math.pi / 4]),
 }
+# Shorter probes are made too, since deep inside a low step the nearest face is its top.
+_NEARER = (1.0, 1 / 6, 1 / 36)
 
 
 def _dots(first: Array, second: Array) -> Vector:
@@ -224,7 +226,7 @@ class Obstacle:
         """Probe around the near nodes' first planes, for other faces that rise from those."""
         distance, spacing, dimension = self._distance, self._mesh.spacing, self._mesh.dimension
         near = np.flatnonzero(first.heights < spacing)
-        normals, around = first.normals[near], _AROUND[dimension]
+        normals, around = first.normals[near], np.vstack([f * _AROUND[dimension] for f in _NEARER])
         tangents = np.linalg.svd(normals[:, None])[2][:, 1:]
         radii = np.maximum(spacing, -_REACH * first.heights[near])
         probes = first.feet[near, None] + radii[:, None, None] * (around @ tangents)
