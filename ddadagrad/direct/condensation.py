@@ -19,6 +19,9 @@ _BATCH, _COLUMNS_AT_ONCE = 8, 64
 _DENSE_ROUNDS = 6
 # A bound that is violated by less than this times the largest step is met, but for round-off.
 _SLACK = 1e-12
+# The stiffness of a spring on a pressed variable, beside the unit diagonal. It holds that variable
+# almost as its bound does, and to take it out again costs only two digits.
+_PROP = 100.0
 
 
 class Condensation:
@@ -38,7 +41,7 @@ class Condensation:
         self._across = system.across
         # The variables with springs for B's negative curvature, or None if it has none.
         self.propped = None if system.is_convex(movable) else pressed
-        self._springs = np.zeros(system.size) if self.propped is None else pressed.astype(float)
+        self._springs = np.zeros(system.size) if self.propped is None else _PROP * pressed
         self.modes = system.soft_modes(movable, self._springs)
         if self.modes.shape[1]:
             self._springs[self._anchors()] = 1.0

@@ -107,6 +107,8 @@ class SparseSystem:
         # The last factor, with the free variables and the added diagonal that it was made for.
         self._factored: tuple[Mask, Vector, Factor] | None = None
         self._shift, self.factorisations = 0.0, 0
+        # The variables among which B is known to be indefinite, which spares the small shifts.
+        self._indefinite: Mask | None = None
 
     @cached_property
     def _product(self) -> Callable[[Array], Array]:
@@ -130,6 +132,9 @@ class SparseSystem:
                 return kept
             del kept  # two factors at once might not fit in memory
             self._factored = None
+        known = self._indefinite
+        if known is not None and not self.across.any((free != known) | (added != ~known)):
+            shifts = [shift for shift in shifts if shift not in _SINGULAR_SHIFTS]
 
         def attempt(shift: float) -> Factor | None:
             factor = self._factorisation.factor(free / self.scale, added, shift)
@@ -145,6 +150,7 @@ class SparseSystem:
         try:
             self.factor(free, shifts=_SINGULAR_SHIFTS)
         except IndefiniteError:
+            self._indefinite = free
             return False
         return self._shift in _SINGULAR_SHIFTS
 

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import box_mesh, write_problem
+from helpers import box_mesh, level_of, quadratic, write_problem
 
 import ddadagrad
+from ddadagrad.direct.builtin import GatheredCholesky
 from ddadagrad.fem.loading import increment
+from ddadagrad.steps.direct import DirectStep
 
 CLAMP = '[[dirichlet]]\nwhere = "x == 0"\nvalue = 0\n'
 
@@ -107,3 +109,19 @@ def test_a_solve_that_runs_away_is_cut_back(tmp_path, monkeypatch):
     monkeypatch.setattr(increment, "drive", runs_away_at_first)
     assert block(tmp_path, pushed("0.3*t") + "[steps]\ncount = 1").converged
     assert len(results) == 3
+
+
+def test_a_matrix_that_is_definite_only_among_the_free_variables_gets_an_exact_step():
+    matrix = np.array([[1.0, 2, 0], [2, 1, 0.5], [0, 0.5, 1]])
+    level = level_of(quadratic(matrix, [5, -1, 1]), np.zeros(3), lower=[0, -np.inf, -np.inf])
+    DirectStep(GatheredCholesky(level.matrix.graph, level.layout), rounds=4)(level)
+    np.testing.assert_allclose(level.x, [0, 2, -2], atol=1e-12)
+
+
+def test_a_resumed_run_keeps_the_force_of_bounds_that_differ_by_round_off(tmp_path):
+    """Other ranks sum the bounds of contact in another order."""
+    floor = '[[obstacle]]\nwhere = "x == 1"\ndistance = "{!r} - x"\n'
+    saved = block(tmp_path, floor.format(0.9), checkpoint=tmp_path / "saved")
+    resumed = block(tmp_path, floor.format(0.9 + 1e-15), checkpoint=tmp_path / "saved", resume=True)
+    assert (resumed.converged, resumed.cycles) == (True, saved.cycles)
+    np.testing.assert_allclose(resumed.obstacle_forces, saved.obstacle_forces)
