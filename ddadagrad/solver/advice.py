@@ -45,7 +45,7 @@ def _cause_of(run: Run, status: str) -> str | None:
     falls = min(each.scaled for each in recent[-3:]) < min(each.scaled for each in recent[:3])
     if falls and contraction(moves) < _SLOWEST_CONTRACTION:
         return "limit"
-    if trend.overshot or trend.on_trial or level.stiffening:
+    if trend.overshot or trend.on_trial or trend.stiffening:
         return "overshoot"
     if now.extent > _GROWTH * recent[0].extent and not falls:
         return "drift"
@@ -57,6 +57,8 @@ def advice_on(run: Run, hierarchy: Hierarchy, status: str) -> tuple[str, ...]:
     cause, stopping = _cause_of(run, status), run.stopping
     if isinstance(stopping, StatisticalTest):  # averaged steps neither contract nor overshoot
         return (f"Raise {status} to average more samples.",) if status in _LIMITS else ()
+    if status in _LIMITS and not hierarchy.settings.guard:
+        cause = "limit"  # such steps, as in training, need not improve from one cycle to the next
     if cause == "round-off" and (stopping.error_tol or not stopping.by_default):
         return ("The tolerance is below what rounding errors allow: loosen it, or give none.",)
     if cause is None or (cause == "round-off" and status == "stalled"):
