@@ -41,7 +41,9 @@ class Condensation:
         self._across = system.across
         # The variables with springs for B's negative curvature, or None if it has none.
         self.propped = None if system.is_convex(movable) else pressed
-        self._springs = np.zeros(system.size) if self.propped is None else _PROP * pressed
+        self._springs: Vector = (
+            np.zeros(system.size) if self.propped is None else np.where(pressed, _PROP, 0.0)
+        )
         self.modes = system.soft_modes(movable, self._springs)
         if self.modes.shape[1]:
             self._springs[self._anchors()] = 1.0
