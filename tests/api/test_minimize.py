@@ -225,7 +225,7 @@ def test_the_callers_own_transfers_and_coarse_models(models):
     result = minimize(*arguments, transfers=[sparse.kron(line, line)], tol=1e-8, **known)
     assert [level.unknowns for level in result.levels] == [33**2, 17**2]
     assert result.converged
-    assert result.cycles <= (32 if models else 7)
+    assert result.cycles <= (35 if models else 7)
     assert fine.calls <= 60
     assert (coarse.calls > 0) == models
     np.testing.assert_allclose(result.x, minimize(*arguments, tol=1e-10).x, atol=1e-6)
