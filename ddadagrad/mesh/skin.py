@@ -11,7 +11,7 @@ from ddadagrad.mesh.bodies import body_numbers
 from ddadagrad.mesh.box_tree import BoxTree, boxes_around
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.mesh import Mesh, row_keys
-from ddadagrad.mesh.surface import Surface, area_vectors, unit_vectors
+from ddadagrad.mesh.surface import Surface, area_vectors, outward_signs, unit_vectors
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.rendezvous import Route
 
@@ -43,9 +43,10 @@ def _list_marked(cells: Index, sides: Array, marks: Keys, out: Mask) -> None:
             out[cell, side] = marked
 
 
-def _outer_facets(mesh: Mesh, owned: int) -> Index:
+def _outer_facets(mesh: Mesh, owned: int, *, revolved: bool) -> Surface:
     """Return the sides of a single cell that have an owned node, in time linear in the cells."""
     marks, found = np.zeros(len(mesh.keys), np.uint64), []
+    centres = []
     corners = {name: np.array(KINDS[name].linear.facets) for name in mesh.cells}
     for name, cells in mesh.cells.items():
         _mark_unpaired(cells, corners[name], scramble(mesh.keys), marks)
@@ -54,10 +55,13 @@ def _outer_facets(mesh: Mesh, owned: int) -> Index:
         _list_marked(cells, corners[name], marks, marked)
         cell, side = np.nonzero(marked)
         found.append(cells[cell[:, None], np.array(KINDS[name].facets)[side]])
-    sides = np.concatenate(found)
-    sides = sides[(sides < owned).any(axis=1)]
+        centres.append(mesh.points[cells[cell, : len(KINDS[name].corners)]].mean(axis=1))
+    sides, kind = np.concatenate(found), KINDS[KINDS[name].facet_kind]
     _, firsts, counts = np.unique(row_keys(mesh.keys[sides]), return_index=True, return_counts=True)
-    return as_index(sides[firsts[counts == 1]])
+    kept = firsts[(counts == 1) & (sides[firsts] < owned).any(axis=1)]
+    sides, inside = as_index(sides[kept]), np.concatenate(centres)[kept]
+    signs = outward_signs(kind, mesh.points[sides[:, : len(kind.corners)]], inside)
+    return Surface(kind, sides, mesh.points, signs, np.zeros(len(kept), bool), revolved)
 
 
 @kernel
@@ -125,7 +129,7 @@ class Skin:
 
     def __init__(self, mesh: Mesh, layout: Layout, *, revolved: bool) -> None:
         self._team, self.bodies = layout.team, body_numbers(mesh.topology.graph, layout)
-        around = Surface.of(mesh, _outer_facets(mesh, layout.owned_nodes), revolved=revolved)
+        around = _outer_facets(mesh, layout.owned_nodes, revolved=revolved)
         self._measure_faceting(around, layout)
         keys = mesh.keys[around.facets]
         lowest = around.facets[np.arange(len(keys)), keys.argmin(axis=1)]

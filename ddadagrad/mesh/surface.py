@@ -46,6 +46,13 @@ def unit_vectors(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
+def outward_signs(kind: CellKind, corners: Array, inside: Array) -> Array:
+    """Return the signs that turn some facets' normals away from a point inside each one's cell."""
+    slopes = kind.linear.tabulated(kind.places.mean(axis=0)[None])[0, :, 1:]
+    areas = area_vectors(corners.transpose(0, 2, 1) @ slopes)
+    return np.sign((areas * (corners.mean(axis=1) - inside)).sum(axis=1))
+
+
 class Sampling(NamedTuple):
     """Shape functions by point and node; places and area vectors by facet and point."""
 
@@ -77,15 +84,11 @@ class Surface:
             np.searchsorted(keys, row_keys(facets)),
             mesh.points[facets[:, : len(kind.corners)]],
         )
-        slopes = kind.linear.tabulated(kind.places.mean(axis=0)[None])[0, :, 1:]
-        outward = area_vectors(corners.transpose(0, 2, 1) @ slopes) * (
-            corners.mean(axis=1) - centres[firsts[at]]
-        )
         return cls(
             kind,
             as_index(facets),
             mesh.points,
-            np.sign(outward.sum(axis=1)),
+            outward_signs(kind, corners, centres[firsts[at]]),
             counts[at] > 1,
             revolved,
         )

@@ -27,7 +27,7 @@ _AS_FINE = 1.5
 # A point near a node is this share of the way to its facet's centre, so that it is on no edge.
 _INWARD = 1e-4
 # About so many of the facets that no pair names are sampled.
-_MOST_UNNAMED = 4000
+_MOST_UNNAMED = 2000
 # Depths are sought along these, and along the normal. No mesh is likely to line up with them.
 _DIRECTIONS = np.eye(3) + np.sqrt([[0, 2, 3], [5, 0, 7], [11, 13, 0]]) / 300
 # A facet's pull is a fault if it is above this share of the largest push on a facet.
@@ -71,22 +71,24 @@ class _Samples(NamedTuple):
 
 
 def _samples(surfaces: ContactSurfaces, u: Vector) -> _Samples:
-    """Take a point near each node of each named facet, and one on some of the other facets."""
-    skin, kind = surfaces.skin, surfaces.surface.kind
-    named, surface = surfaces.find(skin.keys), skin.surface.moved(u)
-    (others,) = surfaces.layout.team.sum(np.count_nonzero(named < 0))
-    drawn = scramble(skin.keys) / 2.0**64 * others < _MOST_UNNAMED
+    """Take a point near each named node, on each face that it has, and one on some other facets."""
+    skin, kind, layout = surfaces.skin, surfaces.surface.kind, surfaces.layout
+    named, nodes = surfaces.find(skin.keys), skin.surface.facets
+    keys = np.where(named >= 0, skin.keys, np.iinfo(np.uint64).max)[:, None]
+    lowest = np.full(layout.nodes, np.iinfo(np.uint64).max)
+    np.minimum.at(lowest, nodes, keys)
+    layout.combine([(lowest, np.minimum)])
+    facets, node = np.nonzero(
+        (named >= 0)[:, None] & ((lowest[nodes] == keys) | skin.creased[nodes])
+    )
     near_nodes = kind.places + _INWARD * (kind.irregular_point - kind.places)
-    columns = []
-    for chosen, local in (
-        (named >= 0, near_nodes),
-        (drawn & (named < 0), kind.irregular_point[None]),
-    ):
-        _, places, areas = surface.chosen(np.flatnonzero(chosen)).at(local)
-        vectors = (each.reshape(-1, surface.points.shape[1]) for each in (places, areas))
-        columns.append([np.repeat(np.flatnonzero(chosen), len(local)), *vectors])
-    facets, places, areas = map(np.concatenate, zip(*columns, strict=True))
-    return _Samples(facets, named[facets], skin.keys[facets], places, unit_vectors(areas))
+    (count,) = layout.team.sum(np.count_nonzero(named < 0))
+    others = np.flatnonzero((named < 0) & (scramble(skin.keys) / 2.0**64 * count < _MOST_UNNAMED))
+    local = np.vstack([near_nodes[node], np.tile(kind.irregular_point, (len(others), 1))])
+    facets = np.append(facets, others)
+    return _Samples(
+        facets, named[facets], skin.keys[facets], *skin.surface.moved(u).located(facets, local)
+    )
 
 
 def _least_by_line(met: Crossings, values: Vector) -> Crossings:

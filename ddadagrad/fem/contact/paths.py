@@ -39,7 +39,7 @@ def passages(
     # A node is followed once for each class of its facets, from a little inside one of them, so
     # that it does not count as passing a partner along whose edge it moves.
     facet, corner = np.nonzero(surface.facets < surfaces.layout.owned_nodes)
-    if abs(end - start).max(initial=0.0) < _MARGIN * sizes.min(initial=np.inf) / 4:
+    if abs(end - start).max(initial=0.0) < _MARGIN * sizes.min(initial=np.inf) / 3:
         facet = corner = facet[:0]
     nodes = surface.facets[facet, corner]
     firsts = np.unique(nodes * np.int64(len(table)) + classes[facet], return_index=True)[1]
@@ -52,7 +52,7 @@ def passages(
         axis=1,
     )
     swept = boxes_around(np.concatenate([start[surface.facets], end[surface.facets]], axis=1))
-    widened = np.array([[-1], [1]]) * 2 * _MARGIN
+    widened = np.array([[-1], [1]]) * _MARGIN
     way, other = BoxTree(swept + widened * sizes[:, None, None]).meetings(
         boxes_around(ways) + widened * sizes[facet, None, None]
     )
@@ -61,14 +61,18 @@ def passages(
         table[classes[facet[way]], classes[other]],
         table[classes[other], classes[facet[way]]],
     )
-    parts = np.array(kind.flat_parts)
-    case, part = np.nonzero(
-        np.repeat((np.maximum(as_slave, as_master) != NONE)[:, None], len(parts), axis=1)
-    )
-    way, other, as_slave, as_master = way[case], other[case], as_slave[case], as_master[case]
     margins = _MARGIN * np.maximum(
         sizes[facet[way]] * (as_slave != NONE), sizes[other] * (as_master != NONE)
     )
+    # Most nodes move too little against a facet to get that far behind it.
+    moves = (end - start)[surface.facets]
+    means = moves.mean(axis=1)
+    spreads = np.linalg.norm(moves - means[:, None], axis=2).max(axis=1, initial=0.0)
+    against = np.linalg.norm(ways[way, 1] - ways[way, 0] - means[other], axis=1) + spreads[other]
+    cases, parts = np.flatnonzero((margins > 0) & (against > margins)), np.array(kind.flat_parts)
+    case, part = np.repeat(cases, len(parts)), np.tile(np.arange(len(parts)), len(cases))
+    way, other, margins = way[case], other[case], margins[case]
+    as_slave, as_master = as_slave[case], as_master[case]
     corners = np.take_along_axis(surface.facets[other], parts[part], axis=1)
     before, after = (
         surface.signs[other] * _seen_from(p[corners], ways[way, k])[1]
