@@ -21,6 +21,7 @@ from ddadagrad.algebraic.inputs import (
     checked_table,
     symmetric_pattern,
 )
+from ddadagrad.algebraic.missed_couplings import CouplingProbe
 from ddadagrad.arrays import Array, Box, SciPyMatrix, Vector
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.errors import InputError
@@ -175,11 +176,15 @@ class BlackBox:
         return x
 
     def _noise(self, x0: Vector, options: Options) -> float:
-        """Return the size of the gradient's random error, from two calls at one point."""
+        """Return the size of the gradient's random error, from two calls at one point.
+
+        This sets `_first_gradient`.
+        """
         user = self.user
         if user is None:
             return 0.0
         first, second = self._gradient(x0), self._gradient(x0)
+        self._first_gradient = first
         if user.epsilon < _SINGLE and self._is_single_precision(first):
             # The start's own digits may be few, so a point with all of them must agree.
             near = probe_point(x0, *self.box, 1e-3 * math.pi)
@@ -221,9 +226,16 @@ class BlackBox:
         if not known:
             return None
         pattern = symmetric_pattern(*known)
-        return (
-            None if self._is_too_dense(np.diff(pattern.indptr).max() > COARSEST_NODES) else pattern
-        )
+        if self._is_too_dense(np.diff(pattern.indptr).max() > COARSEST_NODES):
+            return None
+        probe = self._coupling_probe(x0, self.box)
+        return probe.covering(pattern) if probe else pattern
+
+    def _coupling_probe(self, x0: Vector, box: Box) -> CouplingProbe | None:
+        """Return a check of the pattern, if B's entries are to be found by colours."""
+        if self.user is None or self.noise or self.structure.hessian is not None:
+            return None
+        return CouplingProbe(self._gradient, x0, self._first_gradient, box, self.user.epsilon)
 
     def _is_too_dense(self, has_long_row: bool) -> bool:
         if self.structure.hessian is not None or not has_long_row:
@@ -305,6 +317,10 @@ class BlackBox:
             defaults |= quasi_newton_options(self.size)
         elif pattern is None:
             defaults |= {"method": "adagb2"}
+        if pattern is None and not structure.transfers and options.method in ("ml", "dd"):
+            needs = "sparsity, hessian or transfers" if options.method == "ml" else "sparsity"
+            notice = f"method {options.method!r} needs {needs}; one level and subdomain are used"
+            warnings.warn(notice, stacklevel=2)
         if defaults.get("method"):
             options = options.without("method")
         method = resolve(options, defaults=defaults, noise=self.noise, block=self.block)

@@ -10,6 +10,7 @@ from ddadagrad.algebraic.blocks import nodal
 from ddadagrad.algebraic.callables import UserGradient
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian
 from ddadagrad.algebraic.inputs import checked_matrix
+from ddadagrad.algebraic.missed_couplings import warn_of_missed_couplings
 from ddadagrad.algebraic.spread_grids import (
     finest_grid,
     held_of,
@@ -103,7 +104,11 @@ class DistributedBox(BlackBox):
         ghosts = layout.variables(held_of(grid, nodes).others)
         self._held, self.grids = Held(self._variables.own, ghosts), [grid]
         self.box = self._with_ghosts(box[0]), self._with_ghosts(box[1])
-        self._pose(model, None if rows is None else BlockMatrix(grid.graph, layout), x0)
+        matrix = None if rows is None else BlockMatrix(grid.graph, layout)
+        probe = self._coupling_probe(x0, box)
+        if matrix and probe and probe.finds_more_than(matrix.numbered(), layout):
+            warn_of_missed_couplings()
+        self._pose(model, matrix, x0)
         if self.curvature and self._needs_levels:
             couplings = self._couplings(self._with_ghosts(x0))
             own = couplings[: layout.owned_nodes, : layout.owned_nodes]

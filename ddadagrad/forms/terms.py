@@ -13,6 +13,8 @@ from ddadagrad.errors import InputError
 _recording = ContextVar("recording", default=False)
 # The form of the mark that `stiff_strain` puts on a term.
 STIFF_STRAIN = "+{}"
+# The form of the term that `iterated` makes. It is no source code: the writer spells out a loop.
+ITERATED = "{} from {} by {}"
 
 
 class Term:
@@ -186,6 +188,14 @@ def frozen(a: Any) -> Any:
     return a if _numbers(a) else term("({})", a)
 
 
+def iterated(symbol: Term, start: Any, change: Any) -> Any:
+    """Return the frozen value that a symbol reaches by adding `change`, which depends on it.
+
+    The symbol should be of order one or less. The value is NaN where the changes do not die away.
+    """
+    return frozen(term(ITERATED, symbol, start, change))
+
+
 def stiff_strain(a: Any) -> Any:
     """Return the same value, marked as a strain whose modulus may be far above all others.
 
@@ -252,6 +262,14 @@ def derivative(of: Any, symbol: Term) -> Any:
     if all(part == 0 for part in inner):
         return 0.0
     return dot(_PARTIALS[of.form](of, *of.operands), inner)
+
+
+@functools.cache
+def symbols_in(value: Any) -> frozenset[Term]:
+    """Return the symbols from which a value is made."""
+    if _numbers(value):
+        return frozenset()
+    return frozenset().union(*map(symbols_in, value.operands) if value.operands else [[value]])
 
 
 @functools.cache

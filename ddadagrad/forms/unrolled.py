@@ -24,8 +24,10 @@ def _corner(form: Form, corner: int) -> str:
 class _Writer(Writer):
     """The body of the loop over one cell's quadrature points, and the sums that it keeps."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, *, real: bool) -> None:
         super().__init__(form)
+        if not real:
+            self.anywhere, self.choice = "({})", "({1} if {0} else {2})"
         # For each sum, the bundles in `out` to which it is added, and at which part of a node.
         self.places: list[list[tuple[str, int]]] = []
         points, weights = form.quadrature
@@ -122,7 +124,7 @@ class _OnNumbers:
 def unrolled(form: Form, task: str, *, real: bool) -> Callable[..., None]:
     """Return a function that adds each cell's share to `out`."""
     writer, rule, style = (
-        _Writer(form),
+        _Writer(form, real=real),
         np.column_stack(form.quadrature),
         _OnLanes if real else _OnNumbers,
     )

@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib.util
+import itertools
 import math
 import os
 import re
@@ -11,7 +12,7 @@ from typing import Any
 
 from ddadagrad.arrays import Array
 from ddadagrad.forms.form import Form
-from ddadagrad.forms.terms import STIFF_STRAIN, Term
+from ddadagrad.forms.terms import ITERATED, STIFF_STRAIN, Term
 from ddadagrad.jit import cache_folder
 from ddadagrad.simd.lanes import LANES
 
@@ -22,13 +23,16 @@ _EXTRA_ARGUMENTS = {
     "product": "direction",
     "hessian": "entries, width, first_entry, positions, stiffening",
 }
+# An iteration at a point has settled once its change is this small. It is Newton's, so the error
+# is then about the square of that.
+_SETTLED, _MOST_ITERATIONS = 1e-7, 60
 _IMPORTS = (
     "import math",
     "import numpy as np",
     "from ddadagrad.jit import kernel",
     "from ddadagrad.simd import functions",
     "from ddadagrad.simd.access import add_at, gather, load, member, prefetch_bundle, read, store",
-    "from ddadagrad.simd.lanes import everywhere, where",
+    "from ddadagrad.simd.lanes import any_lane, everywhere, where",
 )
 ENTRIES = "entries, first_entry + (group * width + {0}) * width + {1}"
 GROUPS = (
@@ -42,12 +46,14 @@ class Writer:
     """Lines of a loop's body. One that ends in a colon indents those after it."""
 
     weight: Any
+    # Source code that asks whether a condition holds anywhere, and that chooses by one.
+    anywhere, choice = "any_lane({})", "where({}, {}, {})"
 
     def __init__(self, form: Form) -> None:
         self.form = form
         self.lines: list[str] = []
         self._names: dict[Term, str] = {}
-        self._indent = ""
+        self._indent, self._numbers = "", itertools.count()
 
     def _write(self, line: str) -> None:
         self.lines.append(self._indent + line)
@@ -64,10 +70,25 @@ class Writer:
         if value.form == STIFF_STRAIN:
             return self._name(value.operands[0])
         if value.operands and value not in self._names:
-            source = value.form.format(*map(self._name, value.operands))
-            self._names[value] = f"t{len(self._names)}"
+            if value.form == ITERATED:
+                source = self._iterate(*value.operands)
+            else:
+                source = value.form.format(*map(self._name, value.operands))
+            self._names[value] = f"t{next(self._numbers)}"
             self._write(f"{self._names[value]} = {source}")
         return self._names.get(value, value.form)
+
+    def _iterate(self, symbol: Term, start: Any, change: Any) -> str:
+        """Write the loop of an `iterated` term, and return source code for its outcome."""
+        self._write(f"{symbol.form} = {self._name(start)}")
+        outside = self._indent, dict(self._names)
+        self._write(f"for _ in range({_MOST_ITERATIONS}):")
+        self._write(f"change = {self._name(change)}")
+        self._write(f"{symbol.form}, moving = {symbol.form} + change, abs(change) > {_SETTLED}")
+        self._write(f"if not {self.anywhere.format('moving')}:")
+        self._write("break")
+        self._indent, self._names = outside
+        return self.choice.format("moving", "math.nan", symbol.form)
 
     def _define(self, names: Array, values: Array) -> None:
         """Give each symbol of an array its value."""

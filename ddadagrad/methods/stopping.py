@@ -24,6 +24,8 @@ _PATIENCE_AT_ROUND_OFF, _PATIENCE = 20, 500
 _IDLE_CYCLES = 10
 # `error_tol` must hold for the estimates of so many cycles in a row.
 _AGREEING_ESTIMATES = 3
+# A cycle that shrinks the criticality by this factor has solved the problem exactly.
+_EXACT_FALL = 1e-8
 # An answer whose relative error from round-off alone is larger than this is no success.
 USELESS_ERROR = 0.05
 
@@ -138,7 +140,13 @@ class StoppingTest(ABC):
         """Estimate ‖x − x*‖₂ / ‖x‖₂."""
         if not math.isfinite(recent[-1].plain):
             return math.inf
-        return self._error_left(recent) + self.round_off(recent[-1])
+        now, left = recent[-1], self._error_left(recent)
+        if _moves(recent) and len(recent) > 1 and now.scaled < _EXACT_FALL * recent[-2].scaled:
+            # The last move was an exact solve, so its length says little of the next one's. The
+            # square root leaves room for the error to have fallen far less than the criticality.
+            fall = math.sqrt(now.scaled / recent[-2].scaled)
+            left = min(left, fall * now.move / self._extent(now))
+        return left + self.round_off(now)
 
     def cycles_left(self, recent: Sequence[Criticality]) -> float:
         """Forecast the cycles that the test will still take."""

@@ -52,12 +52,31 @@ def test_the_history_and_the_fields_are_those_of_the_built_in_solid(tmp_path, pl
     np.testing.assert_equal(own.gather(), built_in.gather())
 
 
-def test_only_a_solid_has_a_stress_across_the_plane(tmp_path):
+@pytest.mark.parametrize("solid", [True, False])
+def test_a_density_for_any_number_of_axes_gives_the_stress_across_the_plane(tmp_path, solid):
     path = block(tmp_path, f"load = [0, -10]\n{CLAMP}")
-    stress = ddadagrad.solve(path, energy=own_solid()).gather()["stress"]
+    stress = ddadagrad.solve(path, energy=replace(own_solid(), solid=solid)).gather()["stress"]
     np.testing.assert_allclose(stress[:, 2], 0.3 * (stress[:, 0] + stress[:, 1]), atol=1e-10)
-    undeclared = ddadagrad.solve(path, energy=replace(own_solid(), solid=False))
-    assert not undeclared.gather()["stress"][:, 2].any()
+
+
+def fails_on_three_axes(u, gradient):
+    return hooke(u, gradient @ np.eye(2), 1000.0, 0.3)
+
+
+def half_ignores_the_third_axis(u, gradient):
+    return hooke(u, gradient, 1000.0, 0.0) + 300 * (gradient[0, 0] + gradient[1, 1]) ** 2
+
+
+@pytest.mark.parametrize("density", [fails_on_three_axes, half_ignores_the_third_axis])
+def test_a_density_for_two_axes_has_no_stress_across_the_plane(tmp_path, density):
+    path = block(tmp_path, f"load = [0, -10]\n{CLAMP}")
+    with pytest.warns(UserWarning, match="stress across the plane"):
+        result = ddadagrad.solve(path, energy=Energy(density, vector=True))
+    fields = result.gather()
+    assert result.converged
+    assert np.isnan([fields["stress"][:, 2], fields["von_mises"]]).all()
+    assert np.isfinite(fields["stress"][:, [0, 1, 3]]).all()
+    result.save(tmp_path / "result.vtu")
 
 
 def test_a_solid_that_is_pulled_off_an_obstacle_is_unbounded(tmp_path):
