@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import ddadagrad
 from ddadagrad.fem.contact import between
+from ddadagrad.fem.contact.segments import reference_point
 from ddadagrad.mesh.box_tree import BoxTree
+from ddadagrad.mesh.cells import KINDS
 
 SOFT, STIFF = ({"young": young, "poisson_ratio": 0.0} for young in (1e3, 1e6))
 either_order = pytest.mark.parametrize("order", [1, -1], ids=["given", "swapped"])
@@ -167,3 +169,13 @@ def test_a_sliding_run_resumes_bit_for_bit_between_its_pairings(tmp_path):
         np.testing.assert_array_equal(
             solved(a, tmp_path, checkpoint=folder, resume=True).x, whole.x
         )
+
+
+def test_points_of_any_convex_quadrilateral_are_located():
+    rng, weights = np.random.default_rng(3), KINDS["quad"].tabulated
+    for _ in range(200):
+        angles = np.sort(rng.uniform(0, 2 * np.pi, 4))[:: rng.choice([-1, 1])]
+        outline = np.column_stack([np.cos(angles), np.sin(angles)])
+        local = rng.random((1, 2))
+        s, t, _ = reference_point(outline, *(weights(local)[0, :, 0] @ outline))
+        np.testing.assert_allclose([s, t], local[0], atol=1e-7)

@@ -9,6 +9,8 @@ from helpers import CLAMP, box_mesh, write_problem
 
 import ddadagrad
 from ddadagrad import Energy, InputError
+from ddadagrad.fem.planes import cauchy_stress
+from ddadagrad.forms.form import symbols
 
 FLOOR = '[[obstacle]]\ndistance = "y + 1e-3"\n'
 
@@ -67,11 +69,19 @@ def half_ignores_the_third_axis(u, gradient):
     return hooke(u, gradient, 1000.0, 0.0) + 300 * (gradient[0, 0] + gradient[1, 1]) ** 2
 
 
-@pytest.mark.parametrize("density", [fails_on_three_axes, half_ignores_the_third_axis])
-def test_a_density_for_two_axes_has_no_stress_across_the_plane(tmp_path, density):
+def test_a_density_that_only_runs_on_three_axes_is_not_trusted_there():
+    energy = Energy(half_ignores_the_third_axis, vector=True)
+    with pytest.warns(UserWarning, match="stress across the plane"):
+        stress = cauchy_stress(energy, "strain", finite=False)(
+            symbols("u{}", 2), symbols("g{}_{}", 2, 2)
+        )
+    assert np.isnan(stress[2, 2])
+
+
+def test_a_density_for_two_axes_has_no_stress_across_the_plane(tmp_path):
     path = block(tmp_path, f"load = [0, -10]\n{CLAMP}")
     with pytest.warns(UserWarning, match="stress across the plane"):
-        result = ddadagrad.solve(path, energy=Energy(density, vector=True))
+        result = ddadagrad.solve(path, energy=Energy(fails_on_three_axes, vector=True))
     fields = result.gather()
     assert result.converged
     assert np.isnan([fields["stress"][:, 2], fields["von_mises"]]).all()
@@ -108,3 +118,9 @@ def test_declarations_that_make_no_sense_are_refused(tmp_path):
         Energy(hooke, vector=True, nearly_incompressible=True)
     with pytest.raises(InputError, match="parameter must be a number"):
         ddadagrad.solve(block(tmp_path, CLAMP), energy=own_solid("soft"))
+
+
+def test_an_exact_answer_after_one_cycle_gets_no_warning_of_a_large_error(tmp_path):
+    result = ddadagrad.solve(block(tmp_path, f"load = [0, -10]\n{CLAMP}"), rtol=1e-6)
+    assert (result.cycles, result.remarks) == (1, ())
+    assert result.error_estimate < 1e-5

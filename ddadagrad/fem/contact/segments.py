@@ -4,6 +4,7 @@ This is the segmentation of the mortar method. A master facet is projected on to
 slave facet and clipped to it, and what remains is split into simplices, the segments.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,6 @@ from ddadagrad.mesh.surface import Surface, unit_vectors
 _ROUND_OFF = 1e-13
 # Bounds the corners of an overlap, since two convex quadrilaterals meet in at most an octagon.
 _MOST_CORNERS = 8
-# The number of Newton steps that invert a bilinear map. They converge quadratically from the
-# facet's centre, so these reach round-off on any well-shaped facet.
-_INVERSION_STEPS = 6
 
 
 class Segments(NamedTuple):
@@ -144,16 +142,23 @@ def reference_point(outline: Array, x: float, y: float) -> tuple[float, float, f
     if len(outline) == 4:
         twist_x = outline[2, 0] - outline[1, 0] - across_x
         twist_y = outline[2, 1] - outline[1, 1] - across_y
-    s, t, determinant = 0.5, 0.5, 1.0
-    for _ in range(_INVERSION_STEPS):
-        # The Jacobian is [[a, b], [c, d]], the residual is (u, v), and Cramer's rule solves.
-        a, c = along_x + t * twist_x, along_y + t * twist_y
-        b, d = across_x + s * twist_x, across_y + s * twist_y
-        u, v, determinant = x - s * along_x - t * b, y - s * along_y - t * d, a * d - b * c
-        s, t = s + (d * u - b * v) / determinant, t + (a * v - c * u) / determinant
-        if abs(u) + abs(v) < _ROUND_OFF:
-            break
-    return s, t, abs(determinant)
+    # Crossing the map with along + t·twist removes s, and leaves a·t² + b·t + c = 0. The slope
+    # at a root is the map's determinant there, which has the sign that it has at the centre.
+    a = twist_x * across_y - twist_y * across_x
+    b = along_x * across_y - along_y * across_x + x * twist_y - y * twist_x
+    c = x * along_y - y * along_x
+    central = (2 * along_x + twist_x) * (2 * across_y + twist_y)
+    central -= (2 * along_y + twist_y) * (2 * across_x + twist_x)
+    determinant = math.copysign(math.sqrt(max(b * b - 4 * a * c, _ROUND_OFF**2)), central)
+    # Of the root's two forms, this takes the one without cancellation.
+    t = (
+        -2 * c / (b + determinant)
+        if b * determinant >= 0 or a == 0
+        else (determinant - b) / (2 * a)
+    )
+    along_x, along_y = along_x + t * twist_x, along_y + t * twist_y
+    ahead = (x - t * across_x) * along_x + (y - t * across_y) * along_y
+    return ahead / max(along_x**2 + along_y**2, _ROUND_OFF**2), t, abs(determinant)
 
 
 @kernel
