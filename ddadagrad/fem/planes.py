@@ -107,8 +107,8 @@ def _is_isotropic_in_space(energy: Energy, parameters: dict[str, Any]) -> bool:
     """
     value, gradient = symbols("trial{}", 3), symbols("trial{}_{}", 3, 3)
     swap, flat = [0, 2, 1], (value[:2], gradient[:2, :2])
-    trials = (value, gradient), (value[swap], gradient[np.ix_(swap, swap)])
-    trials += flat, _in_space(*flat, 0.0)
+    swapped = value[swap], gradient[np.ix_(swap, swap)]
+    trials = (value, gradient), swapped, flat, _in_space(*flat, 0.0)
     try:
         densities = [recorded(energy.density, *trial, **parameters) for trial in trials]
     except (InputError, ValueError, IndexError):
