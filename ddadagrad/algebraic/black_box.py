@@ -3,14 +3,13 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ddadagrad.algebraic.agreement import as_on_first_rank, require_alike
-from ddadagrad.algebraic.blocks import BLOCK_SIZES, evident_block_size, nodal, points_behind
+from ddadagrad.algebraic.blocks import nodal
 from ddadagrad.algebraic.callables import UserGradient, keeps_imaginary_parts, probe_point
 from ddadagrad.algebraic.coarsening import transfers_for, whole_grids
 from ddadagrad.algebraic.conditioning import is_well_conditioned
@@ -18,10 +17,10 @@ from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian, values_o
 from ddadagrad.algebraic.inputs import (
     checked_labels,
     checked_matrix,
-    checked_table,
     symmetric_pattern,
 )
 from ddadagrad.algebraic.missed_couplings import CouplingProbe
+from ddadagrad.algebraic.structure import Structure
 from ddadagrad.arrays import Array, Box, SciPyMatrix, Vector
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel
 from ddadagrad.errors import InputError
@@ -29,7 +28,6 @@ from ddadagrad.methods.method import Method
 from ddadagrad.methods.options import Options
 from ddadagrad.methods.quasi_newton import QuasiNewton, quasi_newton_options
 from ddadagrad.methods.resolve import resolve
-from ddadagrad.methods.settings import checked_number
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team, rank_of_subdomain
 from ddadagrad.sparse.graph import Graph
@@ -45,22 +43,6 @@ _STEERING = {
     *("step", "subdomains", "levels", "coarse_model", "factorise", "direct_solver", "overlap"),
     *("schwarz", "guard", "memory", "noise", "stochastic"),
 }
-
-
-@dataclass(frozen=True)
-class Structure:
-    """What the caller knows beyond the gradient, unchecked."""
-
-    sparsity: Any = None
-    hessian: Any = None
-    transfers: Sequence[Any] | None = None
-    coarse_gradients: Sequence[Any] | None = None
-    block_size: object = None
-    coordinates: object = None
-    near_null_space: object = None
-    partition: object = None
-    # A quadratic's full matrix, checked.
-    dense: Array | None = None
 
 
 class BlackBox:
@@ -85,11 +67,11 @@ class BlackBox:
         # The ranks among which the variables are spread.
         self.holders, self.calls = Team(), 0
         self.noise = self._noise(x0, options)
-        transfers = self._transfers()
+        transfers = structure.checked_transfers(self.size)
         step = self._step(step, options, x0)
         pattern = None if self.leaves_out_matrix else self._pattern(x0)
         self.block, self._points = (
-            (1, None) if pattern is None or transfers else self._nodes(pattern)
+            (1, None) if pattern is None or transfers else structure.nodes(pattern, self.holders)
         )
         self.method = self._method(options, pattern, x0, step)
         settings = self.method.settings
@@ -243,58 +225,12 @@ class BlackBox:
         warnings.warn("sparsity has a row too dense to colour, and is not used", stacklevel=2)
         return True
 
-    def _nodes(self, pattern: SciPyMatrix) -> tuple[int, Array | None]:
-        """Return the unknowns a node, and the nodes' places if the caller has told them."""
-        holders, modes = self.holders, None
-        with holders.together():
-            block, points = self._told_nodes()
-            if self.structure.near_null_space is not None:
-                modes = checked_table(self.structure.near_null_space, "near_null_space")
-                if len(modes) != self.size:
-                    raise InputError(
-                        f"near_null_space needs {self.size} rows, and a column for each mode"
-                    )
-        if holders.largest(block or 0) != -holders.largest(-(block or 0)):
-            raise InputError("the ranks differ in their unknowns a node")
-        if block is None and pattern.shape[1] > COARSEST_NODES:
-            block = evident_block_size(pattern, holders)
-        if modes is not None and points is None:
-            points = points_behind(modes, block or 1, holders)
-        return (block, points) if block and block <= max(BLOCK_SIZES) else (1, None)
-
-    def _told_nodes(self) -> tuple[int | None, Array | None]:
-        structure, size, block, points = self.structure, self.size, None, None
-        if structure.block_size is not None:
-            block = checked_number("block_size", structure.block_size, int, 1)
-            if size % block:
-                raise InputError(f"block_size {block} does not divide the {size} unknowns")
-        if structure.coordinates is not None:
-            points = checked_table(structure.coordinates, "coordinates")
-            block = block or max(size // len(points), 1)
-            if len(points) * block != size or points.shape[1] > 3:
-                raise InputError(
-                    f"coordinates is {len(points)} by {points.shape[1]}, but needs a row for each "
-                    f"node of the {size} unknowns, and a column for each axis"
-                )
-        return block, points
-
     def _node_labels(self) -> Array:
         """A node goes with its first variable, and subdomains that keep no node are dropped."""
         with self.team.together():
             labels = checked_labels(self.structure.partition, self.size)
         require_alike(self.team, "partition", labels.astype(float))
         return np.unique(labels[:: self.block], return_inverse=True)[1].astype(np.int32)
-
-    def _transfers(self) -> list[SciPyMatrix]:
-        transfers: list[SciPyMatrix] = []
-        for number, given in enumerate(self.structure.transfers or ()):
-            rows = transfers[-1].shape[1] if transfers else self.size
-            transfers.append(checked_matrix(given, f"transfers[{number}]", rows, square=False))
-            if transfers[-1].min() < 0:
-                raise InputError(f"transfers[{number}] has a negative entry; bounds need P ≥ 0")
-        if len(self.structure.coarse_gradients or transfers) != len(transfers):
-            raise InputError("coarse_gradients needs one function for each of the transfers")
-        return transfers
 
     def _method(
         self, options: Options, pattern: SciPyMatrix, x0: Vector, step: str | None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ddadagrad.algebraic.black_box import BlackBox, Structure
+from ddadagrad.algebraic.black_box import BlackBox
 from ddadagrad.algebraic.blocks import nodal
 from ddadagrad.algebraic.callables import UserGradient
 from ddadagrad.algebraic.hessians import ColouredHessian, GivenHessian
@@ -19,6 +19,7 @@ from ddadagrad.algebraic.spread_grids import (
     with_coarse_grids,
 )
 from ddadagrad.algebraic.spread_matrix import Held, Ownership, SpreadMatrix
+from ddadagrad.algebraic.structure import Structure
 from ddadagrad.arrays import Array, Box, SciPyMatrix, Vector
 from ddadagrad.core.model import AssembledCurvature, LocalModel
 from ddadagrad.errors import InputError
@@ -90,7 +91,7 @@ class DistributedBox(BlackBox):
         self.noise = self._noise(x0, options)
         step = self._step(step, options, x0)
         rows = None if self.leaves_out_matrix else self._pattern(x0)
-        self.block, points = (1, None) if rows is None else self._nodes(rows)
+        self.block, points = (1, None) if rows is None else structure.nodes(rows, team)
         self.method = self._method(options, rows, x0, step)
         self.subdomains = 1 if rows is None else team.size
 

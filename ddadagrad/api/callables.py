@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.algebraic.agreement import as_on_first_rank, require_alike
-from ddadagrad.algebraic.black_box import BlackBox, Structure
+from ddadagrad.algebraic.black_box import BlackBox
 from ddadagrad.algebraic.callables import UserGradient
 from ddadagrad.algebraic.coarse_start import coarse_start
 from ddadagrad.algebraic.distributed import CollectiveGradient, DistributedBox
@@ -22,6 +22,7 @@ from ddadagrad.algebraic.inputs import (
     real_array,
     symmetric_pattern,
 )
+from ddadagrad.algebraic.structure import Structure
 from ddadagrad.arrays import Array, Box, Vector
 from ddadagrad.core.result import Result
 from ddadagrad.errors import InputError

@@ -41,6 +41,25 @@ _FRAMES = {
 }
 
 
+def ran_ccx(job: Path, limit: float) -> bool:
+    """Run a job on one thread, and say whether it ended well within so many seconds."""
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1"}
+    with job.with_suffix(".log").open("w") as log:
+        streams = {"stdout": log, "stderr": log}
+        try:
+            subprocess.run(
+                ["ccx", job.name],
+                cwd=job.parent,
+                env=one_thread,
+                timeout=limit,
+                check=True,
+                **streams,
+            )
+        except subprocess.SubprocessError:
+            return False
+    return True
+
+
 def _line(*fields: float) -> str:
     """CalculiX reads 20 characters of a field."""
     return ",".join(f"{f:.12e}" if isinstance(f, float) else str(f) for f in fields)
@@ -149,19 +168,8 @@ class Deck:
         """Run `ccx` on one thread, and read the displacements that it prints."""
         job, left = self._job, judge.deadline - time.perf_counter()
         job.with_suffix(".dat").unlink(missing_ok=True)
-        with job.with_suffix(".log").open("w") as log:
-            try:
-                subprocess.run(
-                    ["ccx", job.name],
-                    cwd=job.parent,
-                    env=os.environ | {"OMP_NUM_THREADS": "1"},
-                    stdout=log,
-                    stderr=log,
-                    timeout=left,
-                    check=True,
-                )
-            except subprocess.SubprocessError:
-                return Answer(self._points, None)
+        if not ran_ccx(job, left):
+            return Answer(self._points, None)
         last = job.with_suffix(".dat").read_text().splitlines()[-len(self._points) :]
         if len(last) < len(self._points):  # it may give up without an exit status
             return Answer(self._points, None)

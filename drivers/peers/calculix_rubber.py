@@ -4,8 +4,6 @@ The part has quadratic triangles. Its first `[[dirichlet]]` clamps it, and its s
 side along the axis, in proportion to t.
 """
 
-import os
-import subprocess
 import time
 import tomllib
 from collections.abc import Iterator
@@ -18,6 +16,7 @@ from ddadagrad.io.meshes.deck_elements import FACES
 from ddadagrad.io.problem_file import read_problem
 from ddadagrad.mesh.fields import sampled
 from ddadagrad.mesh.mesh import row_keys
+from peers.calculix import ran_ccx
 from peers.contest import discretised
 
 # CalculiX models a sector of two degrees, and prints that sector's forces.
@@ -91,21 +90,10 @@ class RubberDeck:
         job, lines = self._job, [*self._model(), *self._pairs(setting), *self._step(setting), ""]
         job.with_suffix(".inp").write_text("\n".join(lines))
         job.with_suffix(".dat").write_text("")
-        with job.with_suffix(".log").open("w") as log:
-            began = time.perf_counter()
-            try:
-                subprocess.run(
-                    ["ccx", job.name],
-                    cwd=job.parent,
-                    env=os.environ | {"OMP_NUM_THREADS": "1"},
-                    stdout=log,
-                    stderr=log,
-                    timeout=limit,
-                    check=True,
-                )
-            except subprocess.SubprocessError:
-                return Run(None, time.perf_counter() - began)
-            seconds = time.perf_counter() - began
+        began = time.perf_counter()
+        ended, seconds = ran_ccx(job, limit), time.perf_counter() - began
+        if not ended:
+            return Run(None, seconds)
         # The output ends with a time and three components. It may give up without an exit status.
         words = job.with_suffix(".dat").read_text().split()
         finished = len(words) >= 4 and float(words[-4]) == 1
