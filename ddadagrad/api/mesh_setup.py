@@ -1,7 +1,7 @@
 """A finite-element problem that is set up on the ranks, and that gives a `Solution` when run."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,12 +14,14 @@ from ddadagrad.fem.loading.increment import IncrementSolver, TimedProblem
 from ddadagrad.fem.loading.steps import load_steps
 from ddadagrad.fem.problem import Problem
 from ddadagrad.fem.results import frame_of, frames_of
-from ddadagrad.io.checkpoint import checkpoints_for
+from ddadagrad.io.checkpoint import checkpoint_targets, checkpoints_for
 from ddadagrad.io.names import Names, surface_marks
 from ddadagrad.io.partition_file import read_partition
 from ddadagrad.io.pieces import Pieces
+from ddadagrad.io.run_files import RunFiles
 from ddadagrad.io.series import SeriesWriter
 from ddadagrad.io.step_archive import StepArchive
+from ddadagrad.io.text import noting_files
 from ddadagrad.mesh.partners import PartnersMissingError
 from ddadagrad.mesh.supply import MeshSupply
 from ddadagrad.methods.options import Options
@@ -27,6 +29,14 @@ from ddadagrad.methods.settings import Settings
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.monitor import Callback
 from ddadagrad.subspaces.hierarchy import Hierarchy
+
+
+def files_of_run(
+    named: Mapping[str, Path], read: Iterable[Path], settings: Settings, team: Team
+) -> RunFiles:
+    """Return, on rank 0, the files that a set-up has read and the place of its checkpoints."""
+    inputs, targets = RunFiles.of(named).reading(read), checkpoint_targets(settings.checkpoint)
+    return team.on_root(lambda: inputs.writing(*targets)) or RunFiles()
 
 
 class MeshSetup:
@@ -49,8 +59,11 @@ class MeshSetup:
         path = partition or problem.files.get("partition")
         self._partition, self._options = Path(path) if path else None, options.over(problem.options)
         self.announce: Callable[[Step], object] = lambda _: None
-        self._build(problem, team)
-        self._follow_first_order_checkpoint(team)
+        with noting_files() as read:
+            self._build(problem, team)
+            self._follow_first_order_checkpoint(team)
+        named = {**problem.files, **({"partition": self._partition} if self._partition else {})}
+        self.files = files_of_run(named, read, self.hierarchy.settings, team)
         self.setup_seconds = time.perf_counter() - began
 
     def _supply(self, problem: Problem, team: Team) -> MeshSupply:
@@ -160,6 +173,7 @@ class MeshSetup:
             _team=source.team,
             _last=frame_of(source, step.values),
             _earlier=partial(frames_of, source, archive),
+            _files=self.files,
             _names=Names.of(self.problem),
             _marked=frame_of(source, step.values | surface_marks(source)),
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddadagrad import gallery
 from ddadagrad.api.callables import QuadraticSolver
-from ddadagrad.api.mesh_setup import MeshSetup
+from ddadagrad.api.mesh_setup import MeshSetup, files_of_run
 from ddadagrad.api.solution import FileName, Solution
 from ddadagrad.arrays import Vector
 from ddadagrad.errors import InputError
@@ -54,6 +54,7 @@ class QuadraticSetup:
         options = options.over(problem.options)
         self.solver = QuadraticSolver(matrix, rhs, bounds, None, team.given, options)
         self.hierarchy = self.solver._hierarchy
+        self.files = files_of_run(problem.files, (), self.hierarchy.settings, team)
 
     def run(self, start: Vector | None, callback: Callback | None) -> Solution:
         """Solve, and evaluate the objective once, for the report."""
@@ -68,6 +69,7 @@ class QuadraticSetup:
             points=np.arange(len(level.x), dtype=float)[:, None],
             _name=self.name,
             _team=self.team,
+            _files=self.files,
             _last=frame_without_mesh(values, self.team),
         )
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from ddadagrad.arrays import Array
 from ddadagrad.core.result import Result
-from ddadagrad.io.atomic import check_target
 from ddadagrad.io.names import Names
 from ddadagrad.io.plots import PLOT_SUFFIXES, write_plot
+from ddadagrad.io.run_files import RunFiles, Target
 from ddadagrad.io.series import SeriesWriter
 from ddadagrad.mesh.slabs import Frame, SlabReader
 from ddadagrad.parallel.team import Team
@@ -42,6 +42,8 @@ class Solution(Result):
     # What the forces and the surfaces are called, and the last results with those surfaces marked.
     _names: Names = field(default_factory=Names, repr=False, kw_only=True)
     _marked: Frame | None = field(default=None, repr=False, kw_only=True)
+    # The files that the run read, which no result may replace.
+    _files: RunFiles = field(default_factory=RunFiles, repr=False, kw_only=True)
     max_von_mises: float | None = None
     max_contact_pressure: float | None = None
     max_displacement: float | None = None
@@ -66,7 +68,8 @@ class Solution(Result):
 
     def save(self, path: FileName) -> None:
         """Write a .vtu, .pvtu, .pvd, .xdmf or .npz file. Load steps make a time series."""
-        self._finish(SeriesWriter(Path(path), self._team))
+        has_steps = len(self.steps) > 1
+        self._finish(SeriesWriter(Path(path), self._team, self._files, has_steps=has_steps))
 
     def _finish(self, series: SeriesWriter) -> None:
         series.finish([step.t for step in self.steps] or [1.0], self._earlier(), self._last)
@@ -74,7 +77,7 @@ class Solution(Result):
     def plot(self, path: FileName) -> None:
         """Draw the solution or the stress, the contact, the partition, and convergence."""
         title = f"{self._name}: {self.unknowns:,} unknowns, {self.status}"
-        self._team.on_root(lambda: check_target(Path(path), PLOT_SUFFIXES))
+        self._team.on_root(lambda: self._files.writing(Target("plot", Path(path), PLOT_SUFFIXES)))
         draw = partial(
             write_plot, self.history, title, Path(path), steps=self.steps, names=self._names
         )

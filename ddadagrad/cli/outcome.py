@@ -3,6 +3,7 @@
 from typing import Any, TextIO
 
 from ddadagrad.core.result import Result
+from ddadagrad.io.text import printable
 
 _REPORTED = (
     "converged status message criticality relative_criticality error_estimate factorised_level "
@@ -14,7 +15,7 @@ RESUME_HINT = "A checkpoint is written: run the same command with --resume to go
 
 def write_line(text: str, stream: TextIO) -> None:
     """Write a line and its end at once, since Open MPI can join a part of one to another stream."""
-    stream.write(f"{text}\n")
+    stream.write(printable(f"{text}\n", stream.encoding or "utf-8"))
     stream.flush()
 
 

@@ -1,5 +1,6 @@
 """`ddadagrad partition`. Rank 0 does all of it, once, so that later runs need not."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,15 @@ import numpy as np
 
 from ddadagrad.api.setup import find_problem, with_mesh
 from ddadagrad.arrays import Array
+from ddadagrad.cli.outcome import write_line
 from ddadagrad.errors import InputError
 from ddadagrad.fem.discretisation import check_size
 from ddadagrad.fem.problem import Problem
-from ddadagrad.io.atomic import check_targets
 from ddadagrad.io.partition_file import write_partition
-from ddadagrad.io.pieces import Cutter, check_folder
+from ddadagrad.io.pieces import Cutter, check_folder, pieces_target
 from ddadagrad.io.records import as_json
+from ddadagrad.io.run_files import RunFiles, Target
+from ddadagrad.io.text import noting_files
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.distribute import public_numbers
 from ddadagrad.mesh.prepare import curved, prepared
@@ -52,6 +55,11 @@ def _partition(arguments: Namespace) -> None:
     _report(graph, labels, parts, path, as_object=arguments.json)
 
 
+def _inputs(problem: Problem) -> RunFiles:
+    """The partition that a problem names is not read here, and may be what is being made."""
+    return RunFiles.of({role: path for role, path in problem.files.items() if role != "partition"})
+
+
 def _require_enough_nodes(graph: Graph, parts: int) -> None:
     if parts > graph.nodes:
         raise InputError(f"{graph.nodes} nodes cannot fill {parts} parts")
@@ -59,7 +67,9 @@ def _require_enough_nodes(graph: Graph, parts: int) -> None:
 
 def _write_pieces(problem: Problem, parts: int, overlap: int, folder: Path) -> tuple[Graph, Array]:
     check_folder(folder)
-    cutter = Cutter(problem, parts, 1 + overlap)
+    with noting_files() as read:
+        cutter = Cutter(problem, parts, 1 + overlap)
+    _inputs(problem).reading(read).writing(pieces_target(folder))
     # The ranks will do most of the refinement, so only their number is checked against it.
     check_size(cutter.traits.cell_counts, problem.refine, 1, parts, parts, np.inf)
     cutter.cut()
@@ -70,9 +80,11 @@ def _write_pieces(problem: Problem, parts: int, overlap: int, folder: Path) -> t
 
 
 def _write_labels(problem: Problem, parts: int, path: Path) -> tuple[Graph, Array]:
-    inputs = {role: problem.files[role] for role in ("problem", "mesh") if role in problem.files}
-    check_targets({**inputs, "output": path}, {"output": None})
-    raw = problem.mesh()
+    target = Target("output", path)
+    _inputs(problem).writing(target)
+    with noting_files() as read:
+        raw = problem.mesh()
+    RunFiles().reading(read).writing(target)
     mesh, quadratic = prepared(raw, []), {} if problem.order == 1 else raw.quadratic
     if quadratic:  # the solver's refinement follows the curves, and so do its nodes' keys
         mesh, _ = curved(mesh, raw)
@@ -103,7 +115,8 @@ def _report(graph: Graph, labels: Array, parts: int, path: Path, *, as_object: b
         counts = {"nodes": graph.nodes, "subdomains": parts, "sizes": sizes, "edge_cut": cut}
         print(as_json({**counts, "balance": balance, "output": str(path)}))
     else:
-        print(
+        write_line(
             f"{graph.nodes:,} nodes in {parts} part(s) of {sizes.min():,} to {sizes.max():,}; "
-            f"balance {balance:.3f} (largest over mean); edge cut {cut:,}; wrote {path}"
+            f"balance {balance:.3f} (largest over mean); edge cut {cut:,}; wrote {path}",
+            sys.stdout,
         )

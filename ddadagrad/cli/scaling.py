@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ddadagrad.cli.arguments import study_options
 from ddadagrad.errors import InputError
-from ddadagrad.io.atomic import check_target
+from ddadagrad.io.run_files import RunFiles, Target
 from ddadagrad.parallel.launch import is_alone_by_choice, was_launched
 from ddadagrad.scaling import report, slurm
 from ddadagrad.scaling.runs import RunError, measured
@@ -40,8 +40,9 @@ def run(arguments: Namespace, words: Sequence[str]) -> int:
     curves = planned(arguments, study_options(arguments))
     folder = _made(arguments.folder or Path("results/scaling"))
     stem = folder / arguments.kind
-    for suffix in report.SUFFIXES:
-        check_target(stem.with_suffix(suffix))
+    reports = (Target(f"{end} report", stem.with_suffix(end)) for end in report.SUFFIXES)
+    problems = {Path(case.problem) for curve in curves for case in curve.cases}
+    RunFiles().reading(problems, "problem").writing(*reports)
     if arguments.submit:
         rest = [word for word in words if word != "--submit"]
         rest.remove(arguments.kind)

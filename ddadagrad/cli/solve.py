@@ -2,8 +2,9 @@
 
 import sys
 from argparse import Namespace
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,12 @@ from ddadagrad.api.solution import Solution
 from ddadagrad.cli.arguments import solver_options
 from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of, write_line
 from ddadagrad.cli.progress import showing
-from ddadagrad.io.atomic import check_targets
+from ddadagrad.fem.problem import Problem
 from ddadagrad.io.plots import PLOT_SUFFIXES
 from ddadagrad.io.records import as_json, write_history
-from ddadagrad.io.series import RESULT_SUFFIXES, SeriesWriter
+from ddadagrad.io.result_names import result_target
+from ddadagrad.io.run_files import RunFiles, Target
+from ddadagrad.io.series import SeriesWriter
 from ddadagrad.methods.options import Options
 from ddadagrad.parallel.memory import peak_memory
 from ddadagrad.parallel.signals import defer_from_now
@@ -35,18 +38,35 @@ _OF_SOLUTION = (
     "contact_forces",
     "steps",
 )
-_TARGETS = {"output": RESULT_SUFFIXES, "plot": PLOT_SUFFIXES, "history": None}
+_TARGETS = ("output", "plot", "history")
 
 
 def run(arguments: Namespace, comm: Any) -> int:
     """Solve, report and write the results."""
-    team = Team(comm)
+    with ExitStack() as cleanup:
+        return _run(arguments, Team(comm), cleanup)
+
+
+def _with_targets(known: RunFiles, files: dict[str, Path], *, has_steps: bool) -> RunFiles:
+    if "output" in files:
+        known = known.writing(result_target(files["output"], has_steps=has_steps))
+    others = {"plot": PLOT_SUFFIXES, "history": None}
+    return known.writing(*(Target(r, files[r], others[r]) for r in others if r in files))
+
+
+def _run(arguments: Namespace, team: Team, cleanup: ExitStack) -> int:
     problem = find_problem(arguments.problem, arguments.cells, arguments.refine, team)
     flags = {name: getattr(arguments, name) for name in (*_TARGETS, "partition")}
     files = {**problem.files, **{name: Path(v) for name, v in flags.items() if v is not None}}
-    team.on_root(lambda: check_targets(files, _TARGETS))
-    series = SeriesWriter(files["output"], team) if "output" in files else None
+    has_steps = isinstance(problem, Problem) and bool(problem.steps)
+    check = partial(_with_targets, files=files, has_steps=has_steps)
+    # Most clashes show at once. Only the set-up finds the further files that a mesh is made of.
+    team.on_root(partial(check, RunFiles.of(files)))
     setup = set_up(problem, team, files.get("partition"), Options.of(solver_options(arguments)))
+    known, series = team.on_root(partial(check, setup.files)) or RunFiles(), None
+    if "output" in files:
+        series = SeriesWriter(files["output"], team, known, has_steps=has_steps)
+        cleanup.callback(series.close)
     with team.together():
         defer_from_now()
     settings, speaks = setup.hierarchy.settings, team.rank == 0

@@ -1,6 +1,7 @@
 """`ddadagrad train`."""
 
 import importlib.util
+import io
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -9,9 +10,12 @@ from typing import Any
 from ddadagrad.cli.arguments import CHECKPOINT_OPTIONS, TRAINING_FLAGS
 from ddadagrad.cli.outcome import RESUME_HINT, exit_code, is_paused, record_of, write_line
 from ddadagrad.errors import InputError
-from ddadagrad.io.atomic import check_targets, replacing
+from ddadagrad.io.atomic import replacing
+from ddadagrad.io.checkpoint import checkpoint_targets
 from ddadagrad.io.plots import PLOT_SUFFIXES, write_curves
 from ddadagrad.io.records import as_json, write_history
+from ddadagrad.io.run_files import RunFiles, Target
+from ddadagrad.io.text import noting_files
 from ddadagrad.parallel.memory import peak_memory
 from ddadagrad.parallel.team import Team
 
@@ -37,10 +41,13 @@ def run(arguments: Namespace, comm: Any) -> int:
 
     team = Team(comm)
     files = {role: Path(path) for role in (*_TARGETS, "data") if (path := getattr(arguments, role))}
-    team.on_root(lambda: check_targets(files, _TARGETS))
+    targets = [Target(role, files[role], _TARGETS[role]) for role in _TARGETS if role in files]
+    targets += checkpoint_targets(arguments.checkpoint)
+    team.on_root(lambda: RunFiles.of(files).writing(*targets))
     size = {name: getattr(arguments, name) for name in ("depth", "data", "samples")}
-    with team.together():
+    with team.together(), noting_files() as read:
         task = learning_task(arguments.task, arguments.seed or 0, **size)
+    team.on_root(lambda: RunFiles().reading(read).writing(*targets))  # `data` may be a folder
     names = [
         "decay_at",
         *CHECKPOINT_OPTIONS,
@@ -58,8 +65,10 @@ def run(arguments: Namespace, comm: Any) -> int:
 
     def write() -> None:
         if "output" in files:
-            with replacing(files["output"]) as draft, draft.open("wb") as handle:
-                torch.save(task.model.state_dict(), handle)
+            # PyTorch turns a failed write into a RuntimeError that hides its cause.
+            torch.save(task.model.state_dict(), content := io.BytesIO())
+            with replacing(files["output"]) as draft:
+                draft.write_bytes(content.getbuffer())
         if "history" in files:
             write_history(files["history"], result.history)
         if "plot" in files:

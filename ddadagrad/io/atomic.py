@@ -1,12 +1,13 @@
-"""Write a file whole or not at all."""
+"""Write files whole or not at all."""
 
 import os
+import shutil
 import tempfile
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 
-from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.errors import InputError
 
 
 @contextmanager
@@ -28,39 +29,83 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-@contextmanager
-def _draft_folder(path: Path) -> Iterator[Path]:
-    with writing(path), tempfile.TemporaryDirectory(prefix=".ddadagrad-", dir=path.parent) as name:
-        yield Path(name)
+def real(path: Path) -> Path:
+    """Follow links. Unlike `Path.resolve`, this does not raise if they form a loop."""
+    return Path(os.path.realpath(path))
 
 
-def check_target(path: Path, suffixes: Collection[str] | None = None) -> None:
+class Drafts:
+    """Files that wait in a hidden folder beside their places, and then take them all together."""
+
+    def __init__(self) -> None:
+        self._folders: dict[Path, Path] = {}
+        self._drafts: dict[Path, Path] = {}
+
+    def _hidden(self, path: Path, kind: str) -> Path:
+        # A rename cannot cross file systems, so each folder of results gets its own hidden one.
+        if path.parent not in self._folders:
+            name = tempfile.mkdtemp(prefix=".ddadagrad-", dir=path.parent)
+            self._folders[path.parent] = Path(name)
+        (folder := self._folders[path.parent] / kind).mkdir(exist_ok=True)
+        return folder / path.name
+
+    def add(self, path: Path) -> Path:
+        """Return where to write what will replace `path`. Add a file that lists others last."""
+        with writing(path):
+            self._drafts[path] = self._hidden(path, "new")
+        return self._drafts[path]
+
+    def publish(self, obsolete: Sequence[Path] = ()) -> None:
+        """Put the drafts in place and remove the `obsolete` files; on failure, change nothing."""
+        for path, draft in self._drafts.items():
+            with writing(path):
+                sync(draft)
+        *listed, last = self._drafts
+        old = [path for path in (*obsolete, *listed) if os.path.lexists(path)]
+        # The file that lists the others leaves first and arrives last. Thus even a process that
+        # is killed between two renames leaves no list that names the files of two runs.
+        if old and os.path.lexists(last):
+            old.insert(0, last)
+        with writing(last):
+            moves = [(path, self._hidden(path, "old")) for path in old]
+            self._move([*moves, *((draft, path) for path, draft in self._drafts.items())])
+        self.close()
+
+    def _move(self, moves: Sequence[tuple[Path, Path]]) -> None:
+        done = []
+        try:
+            for source, target in moves:
+                source.replace(target)
+                done.append((source, target))
+        except BaseException:
+            # Should the way back fail too, the hidden folders hold the only copy, and must stay.
+            folders, self._folders = self._folders, {}
+            for source, target in reversed(done):
+                target.replace(source)
+            self._folders = folders
+            raise
+
+    def close(self) -> None:
+        """Drop whatever was not published."""
+        for folder in self._folders.values():
+            shutil.rmtree(folder, ignore_errors=True)
+        self._folders, self._drafts = {}, {}
+
+
+def check_target(path: Path) -> None:
     """Refuse a path that could not be written, so that no solve is wasted on it."""
-    if suffixes is not None and path.suffix.lower() not in suffixes:
-        raise InputError(f"cannot write {path}: {unknown_name('extension', path.suffix, suffixes)}")
-    with _draft_folder(path.resolve()):
-        if path.exists() and not path.is_file():
-            raise InputError(f"cannot write {path}: it exists, and is not a plain file")
-
-
-def check_targets(files: Mapping[str, Path], targets: Mapping[str, Collection[str] | None]) -> None:
-    """Check those of a run's files that it will write, and that none of them is another."""
-    for role in filter(files.__contains__, targets):
-        check_target(files[role], targets[role])
-        for other, path in files.items():
-            if other != role and path.resolve() == files[role].resolve():
-                raise InputError(f"the {role} would overwrite the {other} file {path}")
+    with closing(Drafts()) as drafts:
+        draft = drafts.add(real(path))
+        with writing(path):
+            draft.touch()
+            if path.exists() and not path.is_file():
+                raise InputError(f"cannot write {path}: it exists, and is not a plain file")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write to. On success it replaces `path`, after any files beside it do."""
-    path = path.resolve()
-    with _draft_folder(path) as folder:
-        draft = folder / path.name
-        yield draft
-        written = sorted(folder.iterdir(), key=draft.__eq__)
-        for file in written:
-            sync(file)
-        for file in written:
-            file.replace(path.parent / file.name)
+    """Yield a path to write to. On success it replaces `path`."""
+    path = real(path)
+    with closing(Drafts()) as drafts, writing(path):
+        yield drafts.add(path)
+        drafts.publish()

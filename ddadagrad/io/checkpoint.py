@@ -20,6 +20,7 @@ from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.io.atomic import check_target, sync
 from ddadagrad.io.checksums import file_digest, manifest_digest
+from ddadagrad.io.run_files import Target, within
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.rendezvous import looked_up
 from ddadagrad.parallel.team import Team
@@ -42,6 +43,14 @@ class _DamagedError(InputError):
 def new_segment_name() -> str:
     """Name a folder for one run's load steps. It is removed once no checkpoint refers to it."""
     return f"{_SEGMENT_PREFIX}{os.urandom(_SEGMENT_DIGITS // 2).hex()}"
+
+
+def checkpoint_targets(folder: str | None) -> list[Target]:
+    """Describe what checkpoints replace and remove in their folder, if there is one."""
+    if not folder:
+        return []
+    ours = within(Path(folder), rf"\.draft|{_PREFIX}\d+|{_SEGMENT_PREFIX}[0-9a-f]+")
+    return [Target("checkpoint", Path(folder).absolute(), patterns=(ours,), is_folder=True)]
 
 
 def _saved_in(folder: Path) -> list[Path]:

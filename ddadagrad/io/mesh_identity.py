@@ -10,6 +10,7 @@ import numpy as np
 
 from ddadagrad.fem.problem import Problem
 from ddadagrad.io.checksums import file_digest
+from ddadagrad.io.text import note_file
 from ddadagrad.mesh.raw import RawMesh
 
 
@@ -50,6 +51,7 @@ def difference(problem: Problem, stored: dict[str, Any]) -> str | None:
     main = problem.files["mesh"]
     for name, was in stored["files"].items():
         path = main.resolve().parent / name if name else main
+        note_file(path)  # it is an input, even where its stamp spares us the reading
         if path.is_file() and _stamp(path) != was["stamp"] and file_digest(path) != was["sha256"]:
             return f"{path} is not the file that they were cut from"
     return None

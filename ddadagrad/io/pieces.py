@@ -30,7 +30,8 @@ from ddadagrad.io.piece_arrays import (
     table_arrays,
     table_from,
 )
-from ddadagrad.io.text import noting_files, read_bytes
+from ddadagrad.io.run_files import Target, within
+from ddadagrad.io.text import note_file, noting_files, read_bytes
 from ddadagrad.mesh.aggregation import Aggregates, combinations
 from ddadagrad.mesh.curves import KeyedRows
 from ddadagrad.mesh.distribute import Distribution, MeshLevel
@@ -49,6 +50,11 @@ _PIECE = re.compile(r"piece-\d+\.npz")
 
 def _piece_name(number: int) -> str:
     return f"piece-{number}.npz"
+
+
+def pieces_target(folder: Path) -> Target:
+    """Describe a folder of pieces, which is replaced with all that it holds."""
+    return Target("pieces", folder, patterns=(within(folder, ".*"),), is_folder=True)
 
 
 def check_folder(folder: Path) -> None:
@@ -193,6 +199,8 @@ class Pieces(MeshSupply):
             )
         if reason := self._misfit(content):
             raise self._stale(reason)
+        for name in content["files"]:  # other ranks read most of them, but rank 0 guards them all
+            note_file(self._folder / name)
         return dict(content)
 
     def _misfit(self, content: dict[str, Any]) -> str | None:

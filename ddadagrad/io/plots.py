@@ -12,6 +12,7 @@ from ddadagrad.io.atomic import replacing
 from ddadagrad.io.interfaces import Interface, interfaces_of, merged
 from ddadagrad.io.names import Names
 from ddadagrad.io.scene import Scene, camera, outer_triangles
+from ddadagrad.io.text import printable
 from ddadagrad.mesh.slabs import SlabReader
 from ddadagrad.mesh.surface import unit_vectors
 
@@ -63,7 +64,7 @@ def write_plot(
     rows = 1 + (len(panels) > 3) + (len(panels) > 8)
     columns = -(-len(panels) // rows)
     figure = Figure(figsize=(5.4 * columns, 4.6 * rows + 0.3))
-    figure.suptitle(title, parse_math=False, y=1 - 0.02 / rows)
+    figure.suptitle(printable(title), parse_math=False, y=1 - 0.02 / rows)
     grid = figure.add_gridspec(rows, columns, top=1 - 0.14 / rows, bottom=0.11 / rows, **_MARGINS)
     for place, panel in enumerate(panels):
         panel(figure.add_subplot(grid[place]))

@@ -3,10 +3,7 @@
 import base64
 import html
 import io
-import os
-import re
 import zipfile
-import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -15,6 +12,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
+from ddadagrad.io.hdf5_output import add_dataset
 from ddadagrad.io.text import read_bytes
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.slabs import GLOBAL_ID, Slab, SlabReader
@@ -170,23 +168,13 @@ def _topology(whole: SlabReader) -> tuple[str, _Column]:
 
 
 class XdmfWriter:
-    """Collects the grids of one or more times. The mesh is stored once."""
+    """Stores the arrays of one or more times in the HDF5 file `heavy`, and the mesh only once."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._heavy = path, path.with_suffix(".h5")
-        # Readers split the reference at a colon, and VTK takes only ASCII.
-        if (plain := re.sub(r"[^ -~]|:|^ ", "_", path.stem)) != path.stem:
-            self._heavy = path.with_name(f"{plain}-{zlib.crc32(os.fsencode(path.name)):08x}.h5")
-        self._mesh, self._grids = "", dict[float, str]()
+    def __init__(self, heavy: Path) -> None:
+        self._heavy, self._mesh, self._grids = heavy, "", dict[float, str]()
 
     def _item(self, name: str, column: _Column) -> str:
-        import h5py
-
-        with h5py.File(self._heavy, "a", locking=False) as store:
-            dataset, done = store.create_dataset(name, column.shape, column.dtype), 0
-            for piece in column.pieces:
-                dataset[done : done + len(piece)] = piece
-                done += len(piece)
+        add_dataset(self._heavy, name, column.shape, column.dtype, column.pieces)
         shape = " ".join(map(str, column.shape))
         return (
             f'<DataItem DataType="{"Float" if column.dtype.kind == "f" else "Int"}" '
@@ -209,8 +197,8 @@ class XdmfWriter:
             self._grids[time] += f'<Attribute Name="{name}" AttributeType="{kind}" Center="Node">'
             self._grids[time] += f"{self._item(folder + name, column)}</Attribute>\n"
 
-    def close(self) -> None:
-        """Write the XML."""
+    def text(self) -> str:
+        """Return the XML."""
         timed = "".join(
             f'<Grid Name="Grid"><Time Value="{t!r}"/>\n{grid}</Grid>'
             for t, grid in self._grids.items()
@@ -223,7 +211,7 @@ class XdmfWriter:
                 f'{"".join(self._grids.values())}<Information Name="timed" Value="">'
                 f"<![CDATA[<main/>]]>{timed}</Information></Grid>"
             )
-        self._path.write_text(f'<Xdmf Version="3.0"><Domain>{text}</Domain></Xdmf>\n', "utf-8")
+        return f'<Xdmf Version="3.0"><Domain>{text}</Domain></Xdmf>\n'
 
 
 def read_result(path: Path) -> Slab:

@@ -20,6 +20,8 @@ def noting_files() -> Iterator[set[Path]]:
         yield files
     finally:
         _NOTED.reset(token)
+        if (outer := _NOTED.get()) is not None:
+            outer |= files
 
 
 def note_file(path: Path) -> None:
@@ -37,6 +39,11 @@ def read_bytes(path: Path, what: str) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read the {what} {path}: {error.strerror}") from None
+
+
+def printable(text: str, encoding: str = "utf-8") -> str:
+    """Escape what an encoding lacks, such as the bytes of a file's name that are not UTF-8."""
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def decoded(content: bytes) -> str:
