@@ -68,8 +68,7 @@ class Solution(Result):
 
     def save(self, path: FileName) -> None:
         """Write a .vtu, .pvtu, .pvd, .xdmf or .npz file. Load steps make a time series."""
-        has_steps = len(self.steps) > 1
-        self._finish(SeriesWriter(Path(path), self._team, self._files, has_steps=has_steps))
+        self._finish(SeriesWriter(Path(path), self._team, self._files, len(self.steps) or 1))
 
     def _finish(self, series: SeriesWriter) -> None:
         series.finish([step.t for step in self.steps] or [1.0], self._earlier(), self._last)

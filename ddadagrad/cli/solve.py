@@ -47,9 +47,9 @@ def run(arguments: Namespace, comm: Any) -> int:
         return _run(arguments, Team(comm), cleanup)
 
 
-def _with_targets(known: RunFiles, files: dict[str, Path], *, has_steps: bool) -> RunFiles:
+def _with_targets(known: RunFiles, files: dict[str, Path], steps: int) -> RunFiles:
     if "output" in files:
-        known = known.writing(result_target(files["output"], has_steps=has_steps))
+        known = known.writing(result_target(files["output"], steps))
     others = {"plot": PLOT_SUFFIXES, "history": None}
     return known.writing(*(Target(r, files[r], others[r]) for r in others if r in files))
 
@@ -58,14 +58,14 @@ def _run(arguments: Namespace, team: Team, cleanup: ExitStack) -> int:
     problem = find_problem(arguments.problem, arguments.cells, arguments.refine, team)
     flags = {name: getattr(arguments, name) for name in (*_TARGETS, "partition")}
     files = {**problem.files, **{name: Path(v) for name, v in flags.items() if v is not None}}
-    has_steps = isinstance(problem, Problem) and bool(problem.steps)
-    check = partial(_with_targets, files=files, has_steps=has_steps)
+    steps = (problem.steps or 1) if isinstance(problem, Problem) else 1
+    check = partial(_with_targets, files=files, steps=steps)
     # Most clashes show at once. Only the set-up finds the further files that a mesh is made of.
     team.on_root(partial(check, RunFiles.of(files)))
     setup = set_up(problem, team, files.get("partition"), Options.of(solver_options(arguments)))
     known, series = team.on_root(partial(check, setup.files)) or RunFiles(), None
     if "output" in files:
-        series = SeriesWriter(files["output"], team, known, has_steps=has_steps)
+        series = SeriesWriter(files["output"], team, known, steps)
         cleanup.callback(series.close)
     with team.together():
         defer_from_now()

@@ -66,18 +66,10 @@ def listed_steps(path: Path) -> list[Path]:
     return []
 
 
-def _present_steps(path: Path) -> list[Path]:
-    """Any of these may be a link, through which a step would be written to another place."""
-    ours = re.compile(_step_names(path) + re.escape(_step_suffix(path)))
-    with suppress(OSError):
-        return sorted(file for file in path.parent.iterdir() if ours.fullmatch(file.name))
-    return []
-
-
-def result_target(path: Path, *, has_steps: bool) -> Target:
-    """Describe all that saving a result may write. Cutbacks add steps, so any number counts."""
+def result_target(path: Path, steps: int) -> Target:
+    """Describe all that saving the result of some load steps may write."""
     suffix, sides, patterns = path.suffix.lower(), list[Path](), list[str]()
-    is_series = suffix == ".pvd" or (has_steps and suffix in (".vtu", ".pvtu"))
+    is_series = suffix == ".pvd" or (steps > 1 and suffix in (".vtu", ".pvtu"))
     if (is_series or suffix == ".pvtu") and (bad := _UNLINKABLE.search(path.name)):
         what = "a byte that is not UTF-8" if bad[0] > "\x7f" else repr(bad[0])
         raise InputError(
@@ -87,8 +79,7 @@ def result_target(path: Path, *, has_steps: bool) -> Target:
     if suffix == ".xdmf":
         sides.append(heavy_path(path))
     if is_series:
-        sides += dict.fromkeys([index_path(path), step_path(path, 1), *_present_steps(path)])
-        patterns.append(within(path.parent, _step_names(path) + re.escape(_step_suffix(path))))
+        sides += [index_path(path), *(step_path(path, n) for n in range(1, steps + 1))]
     if suffix == ".pvtu":
         for each in path, *(side for side in sides if side.suffix == ".pvtu"):
             check_folder(each)

@@ -3,12 +3,15 @@
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.io.atomic import check_target, real
 
+# A file's role, as messages call it, and its path.
+NamedFile = tuple[str, Path]
 _OUTPUT_ROLES = ("output", "plot", "history")
 
 
@@ -37,14 +40,20 @@ class Target:
         if self.suffixes is not None and self.path.suffix.lower() not in self.suffixes:
             fault = unknown_name("extension", self.path.suffix, self.suffixes)
             raise InputError(f"cannot write {self.path}: {fault}")
-        for path in () if self.is_folder else (self.path, *self.sides):
-            check_target(path)
+        if not self.is_folder:
+            # New side files share a folder, so the last, whose name is longest, stands for them.
+            for path in self.path, *filter(os.path.lexists, self.sides), *self.sides[-1:]:
+                check_target(path)
 
-    def covers(self, path: Path) -> bool:
-        """Say whether writing this would replace or remove a file."""
-        return any(_is_same(path, own) for own in (self.path, *self.sides)) or any(
-            re.fullmatch(pattern, str(real(path)), re.DOTALL) for pattern in self.patterns
-        )
+    def covered(self, files: Iterable[NamedFile]) -> list[NamedFile]:
+        """Return those of some files that writing this would replace or remove."""
+        own = set(map(_identity, (self.path, *self.sides)))
+        return [
+            (role, path)
+            for role, path in files
+            if _identity(path) in own
+            or any(re.fullmatch(pattern, str(real(path)), re.DOTALL) for pattern in self.patterns)
+        ]
 
 
 def within(folder: Path, names: str) -> str:
@@ -52,18 +61,19 @@ def within(folder: Path, names: str) -> str:
     return f"{re.escape(os.path.join(real(folder), ''))}(?:{names})(?:/.*)?"
 
 
-def _is_same(one: Path, other: Path) -> bool:
-    try:
-        return one.samefile(other)  # which also sees through a file system that ignores case
-    except OSError:
-        return real(one) == real(other)
+def _identity(path: Path) -> tuple[int, int] | Path:
+    """Return what all names of a file share, even on a file system that ignores case."""
+    with suppress(OSError):
+        if (status := path.stat()).st_ino:
+            return status.st_dev, status.st_ino
+    return real(path)
 
 
 @dataclass(frozen=True)
 class RunFiles:
     """A run's inputs, each with its role, and its targets. Only rank 0's knowledge counts."""
 
-    inputs: tuple[tuple[str, Path], ...] = ()
+    inputs: tuple[NamedFile, ...] = ()
     targets: tuple[Target, ...] = ()
 
     @classmethod
@@ -82,24 +92,22 @@ class RunFiles:
         for target in targets:
             target.check()
             others = tuple(each for each in files.targets if each.role != target.role)
-            written = [(each.role, path) for each in others for path in (each.path, *each.sides)]
-            for role, path in (*self.inputs, *written):
-                _refuse_clash(target, role, path)
+            _refuse_clash(target, [*self.inputs, *((each.role, each.path) for each in others)])
             for other in others:
-                _refuse_clash(other, target.role, target.path)
+                _refuse_clash(other, [(target.role, p) for p in (target.path, *target.sides)])
             files = RunFiles(self.inputs, (*others, target))
         return files
 
-    def uses(self, path: Path, besides: str) -> bool:
-        """Say whether a file is an input, or a target of any role `besides` one."""
-        return any(_is_same(path, own) for _, own in self.inputs) or any(
-            target.covers(path) for target in self.targets if target.role != besides
-        )
+    def reads(self, paths: Iterable[Path]) -> bool:
+        """Say whether any of some files is an input."""
+        return not {_identity(path) for _, path in self.inputs}.isdisjoint(map(_identity, paths))
 
 
-def _refuse_clash(target: Target, role: str, path: Path) -> None:
-    if target.covers(path):
-        how = "" if _is_same(path, target.path) else ", with a file that is written along with it"
+def _refuse_clash(target: Target, files: Iterable[NamedFile]) -> None:
+    if covered := target.covered(files):
+        role, path = covered[0]
+        is_direct = _identity(path) == _identity(target.path)
+        how = "" if is_direct else ", with a file that is written along with it"
         raise InputError(
             f"the {target.role} {target.path} would overwrite the {role} file {path}{how}; "
             "choose another name"

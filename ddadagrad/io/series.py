@@ -34,24 +34,20 @@ class SeriesWriter:
     end only if there is no earlier series; else they wait as drafts until `finish`.
     """
 
-    def __init__(self, path: Path, team: Team, files: RunFiles, *, has_steps: bool) -> None:
+    def __init__(self, path: Path, team: Team, files: RunFiles, steps: int) -> None:
         self._path, self._suffix, self._team, self._files = path, path.suffix.lower(), team, files
         # The numbers, from 1, of the steps that are written.
         self._written: set[int] = set()
         # The .pvtu files whose folders may hold pieces that nothing lists.
         self._untidy: list[Path] = []
         self._drafts = Drafts()
-        self._replaces_series = self._check(has_steps=has_steps)
+        self._replaces_series = team.from_root(partial(self._check, steps))
 
-    def _check(self, *, has_steps: bool) -> bool:
+    def _check(self, steps: int) -> bool:
         """Refuse a clash with another file, and say whether any file of the series exists."""
-
-        def check() -> bool:
-            target = result_target(self._path, has_steps=has_steps)
-            self._files.writing(target)
-            return any(map(os.path.exists, target.sides))
-
-        return self._team.from_root(check)
+        target = result_target(self._path, steps)
+        self._files.writing(target)
+        return any(map(os.path.exists, target.sides))
 
     @property
     def needs_steps_again(self) -> bool:
@@ -103,9 +99,6 @@ class SeriesWriter:
             raise
 
     def _write_step(self, number: int, frame: Frame) -> None:
-        if not self._written:
-            # Cutbacks can make a series of what was posed as one step, and so it is checked now.
-            self._replaces_series = self._check(has_steps=True)
         self._write(step_path(self._path, number), frame)
         self._written.add(number)
 
@@ -147,11 +140,8 @@ class SeriesWriter:
         if self._suffix == ".npz" or not self._path.exists():
             return []
         steps = listed_steps(self._path)
-        series = [index_path(self._path), *steps]
         # A .pvd of one step was asked for by its own name, and so is a result in its own right.
-        if len(steps) < 2 or any(self._files.uses(file, besides="output") for file in series):
-            return []
-        return series
+        return [index_path(self._path), *steps] if len(steps) > 1 else []
 
     def _publish_series(self, times: Sequence[float]) -> None:
         files = {times[n - 1]: step_path(self._path, n) for n in sorted(self._written)}
@@ -160,6 +150,8 @@ class SeriesWriter:
         self._publish(sorted(set(earlier) - set(files.values())))
 
     def _publish(self, obsolete: list[Path]) -> None:
+        """Remove what is left of the earlier series too, unless this run was given part of it."""
+        obsolete = [] if self._files.reads(obsolete) else obsolete
         self._drafts.publish(obsolete)
         self._untidy += [path for path in obsolete if path.suffix == ".pvtu"]
         self.close()

@@ -45,7 +45,8 @@ def write_problem(folder: Path, steps: int, cells: int = 12) -> Path:
         "\n".join(["*NODE", *nodes, "*ELEMENT, TYPE=CPS4", *quads, ""])
     )
     (path := folder / f"{steps}.toml").write_text(
-        f'[mesh]\nfile = "square.inp"\n[energy]\nkind = "poisson"\nload = "{steps} * t * t + 1/{steps}"\n'
+        '[mesh]\nfile = "square.inp"\n[energy]\nkind = "poisson"\n'
+        f'load = "{steps} * t * t + 1/{steps}"\n'
         '[[dirichlet]]\nwhere = "x == 0"\nvalue = 0\n'
         + (f"[steps]\ncount = {steps}\n" if steps > 1 else "")
     )
