@@ -22,8 +22,8 @@ _INDEX = '<VTKFile type="Collection"><Collection>\n{}</Collection></VTKFile>\n'
 def heavy_path(path: Path) -> Path:
     """Name the HDF5 file of an .xdmf."""
     path = real(path)
-    # Readers split the reference at a colon or a backslash, and VTK takes only ASCII.
-    if (plain := re.sub(r"[^ -~]|[:\\]|^ ", "_", path.stem)) != path.stem:
+    # Readers split the reference at a colon, and VTK takes only ASCII.
+    if (plain := re.sub(r"[^ -~]|:|^ ", "_", path.stem)) != path.stem:
         return path.with_name(f"{plain}-{zlib.crc32(os.fsencode(path.name)):08x}.h5")
     return path.with_suffix(".h5")
 
@@ -70,7 +70,11 @@ def result_target(path: Path, steps: int) -> Target:
     """Describe all that saving the result of some load steps may write."""
     suffix, sides, patterns = path.suffix.lower(), list[Path](), list[str]()
     is_series = suffix == ".pvd" or (steps > 1 and suffix in (".vtu", ".pvtu"))
-    if (is_series or suffix == ".pvtu") and (bad := _UNLINKABLE.search(path.name)):
+    bad = _UNLINKABLE.search(path.name) if is_series or suffix == ".pvtu" else None
+    if suffix == ".xdmf":
+        # Its link is always plain, but VTK looks for the .h5 in a folder cut from this name.
+        bad = re.search(r"\\", path.name)
+    if bad:
         what = "a byte that is not UTF-8" if bad[0] > "\x7f" else repr(bad[0])
         raise InputError(
             f"cannot write {str(path)!r}: its files refer to each other by name, "

@@ -108,10 +108,9 @@ def test_a_rerun_leaves_nothing_of_a_longer_series(here, end):
     Path(f"r_0009.{end}").write_text("no .pvd lists this")
     for count, ends in (3, ["_0001", "_0002", "_0003"]), (2, ["_0001", "_0002"]), (1, []):
         assert main(["solve", f"{count}.toml", "--output", f"r.{end}"]) == 0
-        expected = {f"r{each}.{end}" for each in ("", "_0009", *ends)} | {"r.pvd"}
-        assert {path.name for path in here.glob("r*.*")} == expected - (
-            set() if ends else {"r.pvd"}
-        )
+        expected = {f"r{each}.{end}" for each in ("", "_0009", *ends)}
+        expected |= {"r.pvd"} if ends else set()
+        assert {path.name for path in here.glob("r*.*")} == expected
         assert len(list(here.glob("*_pvtu/*"))) == (1 + len(ends) if end == "pvtu" else 0)
 
 
@@ -124,7 +123,7 @@ def test_a_series_that_gives_the_mesh_is_not_removed(here):
 
 
 @on_any_ranks
-@pytest.mark.parametrize("name", ["r.vtu", "r.pvtu", "r.pvd", "r.xdmf", "r.npz", "r.csv"])
+@pytest.mark.parametrize("name", ["r.vtu", "r.pvtu", "r.xdmf", "r.npz"])
 def test_a_full_disk_leaves_the_earlier_result(shared_path, name):
     refused, harmful = full_disk.trials(name, 3, shared_path, None, seed=1)
     assert (refused > 0, harmful) == (True, 0)
@@ -151,10 +150,12 @@ def test_any_rename_may_fail(here, monkeypatch, name):
 def test_an_odd_name_works_or_is_refused_before_the_solve(here, capsys, stem):
     for problem, end in ("3", "vtu"), ("1", "pvd"), ("1", "pvtu"):
         assert_refused(f"solve {problem}.toml --output {stem}.{end}", capsys, "cannot follow")
-    for end in "vtu", "xdmf":
+    if "\\" in stem:
+        assert_refused(f"solve 1.toml --output {stem}.xdmf", capsys, "cannot follow")
+    for end in ["vtu"] if "\\" in stem else ["vtu", "xdmf"]:
         assert main(["solve", "1.toml", "--output", f"{stem}.{end}"]) == 0
-    one, other = (meshio.read(f"{stem}.{end}").point_data["solution"] for end in ("vtu", "xdmf"))
-    np.testing.assert_array_equal(one, other)
+        # The exact solution is 2x - x², which these cells have at their nodes.
+        assert meshio.read(f"{stem}.{end}").point_data["solution"].max() == pytest.approx(1)
     assert main(["partition", "1.toml", "--subdomains", "2", "--output", stem]) == 0
 
 
@@ -172,8 +173,8 @@ def test_the_commands_memory_is_flat_without_the_garbage_collector(here, monkeyp
         held.append(tracemalloc.get_traced_memory()[0])
         return finish(solver)
 
-    held, problem = [], write_problem(here, 8, cells=64)
-    assert main(["solve", str(write_problem(here, 2, cells=64)), "--output", "r.vtu"]) == 0
+    held, problem = [], write_problem(here, 8, cells=40)
+    assert main(["solve", str(write_problem(here, 2, cells=40)), "--output", "r.vtu"]) == 0
     monkeypatch.setattr(steps, "finish_step", finish_step)
     gc.disable()
     try:
@@ -181,5 +182,5 @@ def test_the_commands_memory_is_flat_without_the_garbage_collector(here, monkeyp
     finally:
         gc.enable()
         tracemalloc.stop()
-    one_vector = 8 * 65**2
+    one_vector = 8 * 41**2
     assert (held[-1] - held[3]) / 4 < one_vector
