@@ -7,8 +7,9 @@ import numpy as np
 from ddadagrad.arrays import Array, Index, Mask, as_index
 from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.jit import kernel
-from ddadagrad.mesh.cells import KINDS
-from ddadagrad.mesh.mesh import Cells, cells_among, row_keys
+from ddadagrad.mesh.cells import KINDS, quadratic_kind
+from ddadagrad.mesh.curves import middle_keys
+from ddadagrad.mesh.mesh import MIDDLE_KINDS, Cells, cells_among, row_keys
 from ddadagrad.mesh.raw import RawMesh
 from ddadagrad.mesh.rings import touching
 
@@ -91,11 +92,37 @@ def _spanned_by(nodes: Array, cells: Cells, node_count: int) -> dict[str, Array]
     return {"line": edges[chosen[edges].all(axis=1)]}
 
 
-def _nodes_of(blocks: Iterable[Array], in_use: Mask) -> Array:
-    chosen = np.zeros(len(in_use), dtype=bool)
+def _marked(blocks: Iterable[Array], node_count: int) -> Mask:
+    chosen = np.zeros(node_count, dtype=bool)
     for block in blocks:
         chosen[block] = True
-    return np.flatnonzero(chosen & in_use)
+    return chosen
+
+
+def _middles_among(raw: RawMesh, chosen: Mask) -> Cells:
+    """Return the chosen middle nodes of the file's cells, each as the corners that it lies amid."""
+    found: dict[str, list[Array]] = {}
+    for name, block in raw.quadratic.items():
+        kind = KINDS[name]
+        for column, corners in enumerate(kind.middles, len(kind.corners)):
+            if len(cells := block[chosen[block[:, column]]]):
+                found.setdefault(MIDDLE_KINDS[len(corners)], []).append(cells[:, corners])
+    return {kind: distinct(as_index(np.concatenate(rows))) for kind, rows in found.items()}
+
+
+def _with_all_middles(raw: RawMesh, spanned: Cells, chosen: Mask) -> Cells:
+    """Drop those of the `spanned` facets and cells that have a middle node which is not chosen."""
+    omitted = [np.empty(0, np.uint64)]
+    for name, block in raw.quadratic.items():
+        corners = len(KINDS[name].corners)
+        near = block[chosen[block[:, :corners]].any(axis=1)]
+        keys = middle_keys(near[:, :corners].astype(np.uint64), KINDS[name].middles)
+        omitted.append(keys[~chosen[near[:, corners:]]])
+    omitted_keys, whole = np.concatenate(omitted), {}
+    for kind, members in spanned.items():
+        keys = middle_keys(members.astype(np.uint64), quadratic_kind(kind).middles)
+        whole[kind] = members[~np.isin(keys, omitted_keys).any(axis=1)]
+    return whole
 
 
 def named_group(raw: RawMesh, name: str, cells: Cells, in_use: Mask) -> Cells:
@@ -107,17 +134,27 @@ def named_group(raw: RawMesh, name: str, cells: Cells, in_use: Mask) -> Cells:
         given = region_members(raw, name.removeprefix(REGION), cells)
         return {k: cells[k][np.isin(row_keys(cells[k]), row_keys(given[k]))] for k in given}
     given = _named(raw, name, "boundary")
-    nodes = _nodes_of(given.values(), in_use)
-    if "nodes" in given and not np.array_equal(_nodes_of([given["nodes"]], in_use), nodes):
+    chosen = _marked(given.values(), len(in_use))
+    if "nodes" in given:
         # A deck may give one name to a set of nodes and to other cells.
-        given, nodes = {"nodes": given["nodes"]}, _nodes_of([given["nodes"]], in_use)
-    if not len(nodes):
-        raise InputError(f"boundary {name!r} holds no node of the mesh's cells")
+        listed = _marked([given["nodes"]], len(in_use))
+        if (chosen & in_use & ~listed).any():
+            given, chosen = {"nodes": given["nodes"]}, listed
+    nodes, middles = np.flatnonzero(chosen & in_use), {}
+    if (chosen & ~in_use).any():
+        middles = _middles_among(raw, chosen)
+    if not len(nodes) and not middles:
+        raise InputError(
+            f"boundary {name!r} holds no node of the mesh's cells (at order 1, only corners count)"
+        )
     if given.pop("nodes", None) is not None and not any(map(len, given.values())):
         given = _spanned_by(nodes, cells, len(in_use))
+        # A set of corners alone stands for all between them. One with middle nodes is meant exactly.
+        if middles:
+            given = _with_all_middles(raw, given, chosen)
     place = np.where(in_use, np.arange(len(in_use)), -1)
     group = {kind: cells_among(distinct(members), place)[0] for kind, members in given.items()}
-    return group | {"vertex": as_index(nodes[:, None])}
+    return group | middles | {"vertex": as_index(nodes[:, None])}
 
 
 def region_members(raw: RawMesh, name: str, cells: Cells) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """Uniform refinement and raising to second order. Both keep groups, and tell nodes' parents."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from ddadagrad.arrays import Array, Index, Keys, allocate, as_index
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.cells import KINDS, TETRA_DIAGONALS, CellKind, Corners, quadratic_kind
 from ddadagrad.mesh.curves import refined_offsets
-from ddadagrad.mesh.mesh import Cells, Mesh
+from ddadagrad.mesh.mesh import MIDDLE_KINDS, Cells, Mesh
 from ddadagrad.mesh.parentage import Parentage
 from ddadagrad.simd.access import member
 from ddadagrad.simd.lanes import LANES
@@ -159,6 +160,24 @@ def _new_nodes(
     return found, numbers, Parentage(parents[:count], sizes[:count])
 
 
+def _carried_groups(
+    mesh: Mesh, numbers: Index, carry: Callable[[str, Index], Cells]
+) -> dict[str, Cells]:
+    """Take groups to the new nodes: their cells by `carry`, and their middle nodes as vertices."""
+    groups: dict[str, Cells] = {}
+    for name, old in mesh.groups.items():
+        groups[name], middles = {}, []
+        for kind, members in old.items():
+            if kind in MIDDLE_KINDS.values():
+                all_corners = tuple(range(members.shape[1]))
+                middles.append(_new_nodes_of(members, (all_corners,), mesh, numbers))
+            else:
+                groups[name] |= carry(kind, members)
+        if middles:
+            groups[name]["vertex"] = np.concatenate([groups[name]["vertex"], *middles])
+    return groups
+
+
 def _placed(mesh: Mesh, parentage: Parentage) -> tuple[Keys, Array]:
     keys, axes = parentage.keys_and_axes(mesh.keys, mesh.axes)
     if mesh.offsets:
@@ -175,13 +194,11 @@ def order_elevated(mesh: Mesh, *, serendipity: bool) -> tuple[Mesh, Parentage]:
     }
     cells, numbers, parentage = _new_nodes(mesh, {name: kinds[name].nodes for name in mesh.cells})
     keys, points = _placed(mesh, parentage)
-    groups = {
-        name: {
-            kinds[k].name: _new_nodes_of(members, kinds[k].nodes, mesh, numbers)
-            for k, members in group.items()
-        }
-        for name, group in mesh.groups.items()
-    }
+
+    def elevated(kind: str, members: Index) -> Cells:
+        return {kinds[kind].name: _new_nodes_of(members, kinds[kind].nodes, mesh, numbers)}
+
+    groups = _carried_groups(mesh, numbers, elevated)
     cells = {kinds[name].name: block for name, block in cells.items()}
     return replace(
         mesh, points=points, keys=keys, cells=cells, groups=groups, offsets=None
@@ -192,15 +209,12 @@ def refined(mesh: Mesh) -> tuple[Mesh, Parentage]:
     """Halve every edge."""
     new_nodes, numbers, parentage = _new_nodes(mesh, {k: KINDS[k].new_points for k in mesh.cells})
     keys, points = _placed(mesh, parentage)
-    groups = {
-        name: {
-            kind: _children(
-                KINDS[kind], _new_nodes_of(members, KINDS[kind].new_points, mesh, numbers), points
-            )
-            for kind, members in group.items()
-        }
-        for name, group in mesh.groups.items()
-    }
+
+    def split(kind: str, members: Index) -> Cells:
+        nodes = _new_nodes_of(members, KINDS[kind].new_points, mesh, numbers)
+        return {kind: _children(KINDS[kind], nodes, points)}
+
+    groups = _carried_groups(mesh, numbers, split)
     return replace(
         mesh,
         points=points,
