@@ -132,10 +132,22 @@ class MeshDiscretisation:
             return method.with_options(curvature="product")  # the same numbers, in real arithmetic
         return method
 
+    def _plane_notices(self) -> list[str]:
+        """The cells' type cannot choose the plane, since Gmsh writes CPS for every planar mesh."""
+        if self.problem.plane_given:
+            return []
+        assumed = "plane strain" if self.block > 1 else "a flat domain"
+        return [
+            f"[energy] has no 'plane', so {assumed} is assumed, though the mesh has {cells} cells; "
+            f'set plane = "{plane}" to follow them, or "strain" to keep this'
+            for cells, plane in self.traits.planes
+            if self.block > 1 or plane != "stress"
+        ]
+
     def _notices(self, base: MeshLevel) -> list[str]:
         assert isinstance(base.shape, Mesh)
         notices, can_lock = (
-            list(self.traits.notices),
+            [*self.traits.notices, *self._plane_notices()],
             self.order == 1 and self.problem.plane != "stress",
         )
         with self.team.together():

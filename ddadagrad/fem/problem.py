@@ -114,6 +114,8 @@ class Problem:
     # The array of the mesh file whose values name groups.
     tags: str | None = None
     plane: str = "strain"
+    # Whether `plane` was chosen, and is not just the default.
+    plane_given: bool = False
     steps: int | None = None
     # The t at which the increment that is posed begins and ends, unless it is the first load step.
     increment: tuple[float, float] | None = None

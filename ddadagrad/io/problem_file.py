@@ -66,6 +66,7 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     files["mesh"] = _path(mesh["file"], "[mesh] file", path)
     tags = str(mesh.get("tags", "")).strip() or None
     base = _table(document["energy"], "[energy]", (*_ENERGY_KEYS, "plane"))
+    plane_given = "plane" in base
     plane = str(base.pop("plane", "strain")).strip().lower()
     if has_energy and "material" not in document:
         base.setdefault("kind", "poisson")  # the caller's energy takes its place
@@ -105,6 +106,7 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
         missing_key=missing,
         order=checked_number("[mesh] order", mesh["order"], int, 1, 2) if "order" in mesh else None,
         plane=plane,
+        plane_given=plane_given,
         steps=None if steps is None else checked_number("[steps] count", steps, int, 1, 1e5),
         options=options,
         files=files,

@@ -62,6 +62,7 @@ class FileSupply(MeshSupply):
             serendipity=bool(raw.quadratic.keys() & {"quad8", "hexahedron20"}),
             stored_parts=None if stored is None else int(stored.max()) + 1,
             notices=notices,
+            planes=list(raw.planes.items()),
         )
 
     def _prepared(self, raw: RawMesh) -> tuple[Mesh, KeyedRows | None]:

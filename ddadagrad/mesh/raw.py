@@ -17,3 +17,5 @@ class RawMesh:
     arrays: list[str] = field(default_factory=list)
     # The second-order ones among the cells, with all their nodes.
     quadratic: dict[str, Array] = field(default_factory=dict)
+    # The file's types of planar cell that are not for plane strain, each with its own `plane`.
+    planes: dict[str, str] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """What brings a mesh to the ranks: a file that rank 0 reads, or pieces that each rank reads."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from ddadagrad.arrays import Array
@@ -22,6 +23,8 @@ class MeshTraits(NamedTuple):
     # The number of subdomains, if a stored partition fixes it.
     stored_parts: int | None
     notices: list[str]
+    # The items of `RawMesh.planes`. Older pieces have none.
+    planes: Sequence[tuple[str, str]] = ()
 
 
 class Origin(NamedTuple):

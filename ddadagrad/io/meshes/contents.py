@@ -1,7 +1,7 @@
 """What a reader finds in a mesh file, and the step from that to a `RawMesh`."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ TAGS = "tags"
 _USUAL_ARRAYS = (TAGS, "gmsh:physical", "medit:ref", "CellEntityIds")
 # An array with more values than this numbers cells, and not groups.
 _MOST_TAGS = 5000
+_MOST_LISTED = 25
 
 
 class _Marked(NamedTuple):
@@ -89,6 +90,8 @@ class Contents:
 
     points: Array
     notices: list[str] = field(default_factory=list)
+    # As in `RawMesh`.
+    planes: dict[str, str] = field(default_factory=dict)
     _cells: Parts = field(default_factory=lambda: defaultdict(list))
     _named: dict[str, Parts] = field(default_factory=lambda: defaultdict(lambda: defaultdict(list)))
     _arrays: dict[str, list[_Marked]] = field(default_factory=lambda: defaultdict(list))
@@ -121,6 +124,27 @@ class Contents:
         if np.ndim(marks) and len(cells) != np.size(marks):
             raise InputError(f"its array {array!r} does not have one value for each cell")
         self._arrays[array].append(_Marked(marks, *corners_of(cell_type, self._checked(cells))))
+
+    def add_body(self, blocks: list[tuple[str, str, Array]]) -> list[str]:
+        """Of blocks with a name, a type and cells, add those of the highest dimension.
+
+        Return the names of the others. They are shells or bars, which add no stiffness here.
+        """
+        dimensions = [KINDS[corners_of(*block[1:])[0]].dimension for block in blocks]
+        top, others = max(dimensions, default=0), []
+        for (name, cell_type, cells), dimension in zip(blocks, dimensions, strict=True):
+            if dimension == top:
+                self.add_cells(cell_type, cells)
+            else:
+                others.append(name)
+        return others
+
+    def note_left_out(self, used: str, names: Iterable[str]) -> None:
+        """Say in one notice what is `used` of the file, and what is not, if there is any such."""
+        if unique := list(dict.fromkeys(names)):
+            more = ", and more" if len(unique) > _MOST_LISTED else ""
+            listed = ", ".join(unique[:_MOST_LISTED])
+            self.notices.append(f"only {used} are used; left out: {listed}{more}")
 
     def unused_nodes(self) -> int:
         """Count the nodes that are in no cell."""
@@ -174,9 +198,24 @@ class Contents:
         points, notices = np.asarray(self.points, dtype=float), list(self.notices)
         if others := ", ".join(sorted(higher.keys() - KINDS.keys())):
             notices.append(f"using only the corner nodes of the {others} cells")
+        notices += _notices_of_loose_cells(cells, top, len(points))
         quadratic = {n: in_standard_order(points, n, b) for n, b in higher.items() if n in KINDS}
         joined = {name: _joined(group) for name, group in groups.items()}
-        return RawMesh(points, cells, joined, notices, list(self._arrays), quadratic)
+        return RawMesh(points, cells, joined, notices, list(self._arrays), quadratic, self.planes)
+
+
+def _notices_of_loose_cells(cells: dict[str, Array], top: int, node_count: int) -> list[str]:
+    """Most formats list facets to name them. One that reaches beyond the body is a shell or bar."""
+    lower = {kind: block for kind, block in cells.items() if 0 < KINDS[kind].dimension < top}
+    if not lower:
+        return []
+    in_body = np.zeros(node_count, bool)
+    for kind, block in cells.items():
+        if KINDS[kind].dimension == top:
+            in_body[block] = True
+    counts = {kind: np.count_nonzero(~in_body[b].all(axis=1)) for kind, b in lower.items()}
+    listed = ", ".join(f"{count:,} {kind} cell(s)" for kind, count in counts.items() if count)
+    return [f"shells and bars are not solved; left out: {listed} off the body"] if listed else []
 
 
 def _uncollapsed(kind: str, cells: Array) -> list[tuple[str, Array]]:

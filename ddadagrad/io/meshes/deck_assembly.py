@@ -9,7 +9,7 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.io.meshes.contents import Contents, Numbering
-from ddadagrad.io.meshes.deck_elements import FACES, ElementType
+from ddadagrad.io.meshes.deck_elements import FACES, ElementType, plane_of
 from ddadagrad.io.meshes.deck_part import Members, Part
 from ddadagrad.io.meshes.deck_syntax import Card
 from ddadagrad.mesh.cells import KINDS
@@ -19,7 +19,6 @@ from ddadagrad.parallel.memory import host_memory, require_memory
 
 # A kind of cell, or "nodes", and its rows.
 Piece = tuple[str, Array]
-_MOST_LISTED = 25
 
 
 class _Instance:
@@ -169,6 +168,9 @@ def _add_cells(contents: Contents, places: list[_Instance]) -> list[str]:
     for kind, cells in blocks:
         if kind.family in used:
             contents.add_cells(kind.cell_type, cells)
+    for block in (block for place in places for block in place.part.blocks):
+        if block.type.family in used and (plane := plane_of(block.name, block.type)):
+            contents.planes[block.name] = plane
     left = [
         f"{b.name} elements" for p in places for b in p.part.blocks if b.type.family not in used
     ]
@@ -207,7 +209,6 @@ def assembled(deck: Part) -> Contents:
                 contents.name_nodes(name, members)
             else:
                 contents.name_cells(name, kind, members)
-    if names := list(dict.fromkeys([n for part in parts.values() for n in part.left_out] + left)):
-        listed = ", ".join(names[:_MOST_LISTED]) + ", and more" * (len(names) > _MOST_LISTED)
-        contents.notices.append(f"only the deck's mesh and names are used; left out: {listed}")
+    left += [name for part in parts.values() for name in part.left_out]
+    contents.note_left_out("the deck's mesh and names", left)
     return contents

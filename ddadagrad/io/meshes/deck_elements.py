@@ -47,6 +47,13 @@ class ElementType(NamedTuple):
         return type_with(self.kind, self.nodes)
 
 
+def plane_of(name: str, known: ElementType) -> str | None:
+    """Return the `plane` that a type stands for, unless that is plane strain or it has none."""
+    if "AX" in name:
+        return "axisymmetric"
+    return "stress" if name.startswith("CPS") or known.family == "shell" else None
+
+
 def element_type(name: str) -> ElementType | None:
     """Return None for springs, masses and the like."""
     if beam := _BEAM.fullmatch(name):

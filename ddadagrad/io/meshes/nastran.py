@@ -21,7 +21,7 @@ _ELEMENTS = {
     for kind, counts, names in (
         ("line", (2,), "CBAR CBEAM CROD"),
         ("triangle", (3,), "CTRIA3 CTRIAR CPLSTN3 CPLSTS3 CTRAX3"),
-        ("triangle", (3, 6), "CTRIA6 CPLSTN6 CPLSTS6 CTRAX6"),
+        ("triangle", (3, 6), "CTRIA6 CPLSTN6 CPLSTS6 CTRAX6 CTRIAX CTRIAX6"),
         ("quad", (4,), "CQUAD4 CQUADR CSHEAR CPLSTN4 CPLSTS4 CQUADX4"),
         ("quad", (4, 8), "CQUAD8 CPLSTN8 CPLSTS8 CQUADX8"),
         ("quad", (4, 8, 9), "CQUAD CQUAD9 CQUADX"),
@@ -32,6 +32,8 @@ _ELEMENTS = {
     )
     for name in names.split()
 }
+_AXISYMMETRIC = ("CTRAX", "CTRIAX", "CQUADX")
+_PLANE_STRESS = ("CPLSTS", "CTRIA3", "CTRIA6", "CTRIAR", "CQUAD4", "CQUAD8", "CQUADR")
 
 
 def _cards(text: str) -> Iterator[list[str]]:
@@ -68,7 +70,7 @@ class _Bulk:
         self.nodes: list[tuple[int, int]] = []
         self.places: list[list[float]] = []
         self.systems: dict[int, tuple[str, int, Array]] = {}
-        self.elements: dict[str, list[list[int]]] = defaultdict(list)
+        self.elements: dict[tuple[str, str], list[list[int]]] = defaultdict(list)
         self.default_system, self.left_out = 0, dict[str, None]()
 
     def take(self, name: str, fields: list[str]) -> None:
@@ -79,10 +81,14 @@ class _Bulk:
         elif name in _ELEMENTS:
             kind, counts = _ELEMENTS[name]
             nodes = [int(field or 0) for field in fields[2 : 2 + counts[-1]]]
+            if name == "CTRIAX6":  # it lists corners and middle nodes by turns
+                nodes = nodes[::2] + nodes[1::2]
             count = max((n for n in counts if all(nodes[:n])), default=0)
             if not count:
                 raise ValueError
-            self.elements[type_with(kind, count)].append(
+            if any(nodes[count:]):
+                self.left_out[f"the middle nodes of {name} elements that lack some"] = None
+            self.elements[name, type_with(kind, count)].append(
                 [int(fields[1] or fields[0] or 0), *nodes[:count]]
             )
         elif name in ("CORD2R", "CORD2C", "CORD2S"):
@@ -111,6 +117,20 @@ class _Bulk:
         return Frame.along(origin, in_plane - origin, on_z - origin).placed(places)
 
 
+def _note_planes(contents: Contents, body: list[tuple[str, Array]]) -> None:
+    """Record what planar cells stand for, and turn a section about the z axis into the xy plane."""
+    for name, _ in body:
+        if name.startswith(_AXISYMMETRIC):
+            contents.planes[name] = "axisymmetric"
+        elif name.startswith(_PLANE_STRESS):
+            contents.planes[name] = "stress"
+    if "axisymmetric" in contents.planes.values():
+        extent = np.ptp(contents.points[np.concatenate([c.ravel() for _, c in body])], axis=0)
+        if extent[1] <= 1e-9 * extent[2]:
+            contents.points = contents.points[:, [0, 2, 1]]
+            contents.notices.append("the section lies in the xz plane, so its z is called y here")
+
+
 def read(content: bytes, path: Path) -> Contents:
     """Return the cells, and their groups by property number."""
     text, bulk = Includes(path, _INCLUDE).expanded(content).upper(), _Bulk()
@@ -135,13 +155,13 @@ def read(content: bytes, path: Path) -> Contents:
     for system in np.unique(systems).tolist():
         points[systems == system] = bulk.placed(system, points[systems == system])
     contents, numbering = Contents(points), Numbering(numbers)
-    for cell_type, listed in bulk.elements.items():
+    blocks = []
+    for (name, cell_type), listed in bulk.elements.items():
         rows = np.array(listed, np.int64)
-        contents.add_cells(cell_type, cells := numbering.places(rows[:, 1:]))
+        blocks.append((name, cell_type, cells := numbering.places(rows[:, 1:])))
         contents.mark_cells(TAGS, rows[:, 0], cell_type, cells)
-    if bulk.left_out:
-        names = ", ".join(list(bulk.left_out)[:25])
-        contents.notices.append(
-            f"only the deck's mesh and property numbers are used; left out: {names}"
-        )
+    others = contents.add_body(blocks)
+    left_out = [*(f"{name} elements" for name in others), *bulk.left_out]
+    contents.note_left_out("the deck's mesh and property numbers", left_out)
+    _note_planes(contents, [(name, cells) for name, _, cells in blocks if name not in others])
     return contents
