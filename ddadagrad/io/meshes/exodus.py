@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ddadagrad.errors import InputError
 from ddadagrad.io.meshes import hdf5
 from ddadagrad.io.meshes.contents import TAGS, Contents, type_with
 from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.groups import facets_of
+from ddadagrad.mesh.mesh import row_keys
 
 _KINDS = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "HEX": "hexahedron"}
 _KINDS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD"), "line")
@@ -65,6 +68,82 @@ def _sets(
         yield place, number, list(dict.fromkeys(filter(None, [given, f"{word}_{number}"])))
 
 
+class _Block(NamedTuple):
+    name: str
+    written: str
+    kind: str
+    cells: Array
+
+
+class _Sides(NamedTuple):
+    """The part of a side set that lies in one block. Elements and sides count from 0."""
+
+    number: int
+    names: list[str]
+    elements: Array
+    sides: Array
+
+
+def _kind_of(written: str, nodes: int, dimension: int) -> str:
+    if written.startswith("SHELL") and nodes in (2, 3, 6):
+        return "line" if nodes == 2 or (nodes, dimension) == (3, 2) else "triangle"
+    return _KINDS.get(written[:3], written)
+
+
+def _facets(block: _Block, elements: Array, sides: Array) -> Array:
+    return block.cells[elements[:, None], np.array(_SIDES[block.kind])[sides]]
+
+
+def _is_shell(contents: Contents, block: _Block, sets: list[_Sides]) -> bool:
+    """Say whether a block's sides 1 and 2 are its two faces, so that its edges count from 3."""
+    if KINDS[block.kind].dimension != 2:
+        return False
+    elements = np.concatenate([each.elements for each in sets])
+    sides = np.concatenate([each.sides for each in sets])
+    in_space = contents.points.shape[1] == 3
+    if "SHELL" in block.written or (in_space and sides.max() >= len(_SIDES[block.kind])):
+        return True
+    if block.kind != "triangle" or not in_space:
+        return False
+    # Exodus takes a triangle with three coordinates for a shell, but many writers do not. The rule
+    # that puts all listed edges on the block's outline is the likelier one.
+    _, edges, counts = facets_of({"triangle": block.cells[:, :3]})
+    outline = row_keys(edges[counts == 1])
+    plane_fits, shell_fits = (
+        np.isin(row_keys(_facets(block, elements[own >= 0], own[own >= 0])), outline).all()
+        for own in (sides, sides - 2)
+    )
+    shell = bool(shell_fits and not plane_fits)
+    rule = "faces, as in a shell" if shell else "edges, as in a plane"
+    contents.notices.append(
+        f"the file does not say whether the triangles of {block.name} are shells; in "
+        f"{', '.join(each.names[0] for each in sets)}, their sides 1 and 2 are taken for {rule}"
+    )
+    return shell
+
+
+def _name_sides(contents: Contents, block: _Block, sets: list[_Sides], *, in_body: bool) -> None:
+    faces, kind = 2 if _is_shell(contents, block, sets) else 0, KINDS[block.kind]
+    for number, names, elements, sides in sets:
+        if len(wrong := sides[(sides < 0) | (sides >= faces + len(_SIDES[kind.name]))]):
+            raise InputError(
+                f"its side set {names[0]} uses side {wrong[0] + 1}, which no {block.written} has"
+            )
+        on_face = sides < faces
+        found = {
+            kind.name: block.cells[elements[on_face], : len(kind.corners)],
+            kind.facet_kind: _facets(block, elements[~on_face], sides[~on_face] - faces),
+        }
+        for cell_type, members in found.items():
+            if not len(members):
+                continue
+            # Among the body's cells, a bare number means a block.
+            if cell_type != kind.name or not in_body:
+                contents.mark_cells(TAGS, number, cell_type, members)
+            for name in names:
+                contents.name_cells(name, cell_type, members)
+
+
 def read(content: bytes, path: Path) -> Contents:
     """Groups have their own names, and names such as `block_1`, `sideset_1` and `nodeset_1`."""
     arrays, types, count = _variables(content, path)
@@ -76,26 +155,32 @@ def read(content: bytes, path: Path) -> Contents:
     contents, blocks = Contents(np.array(axes, float).T), []
     for place, number, names in _sets(arrays, "eb", "connect", "block"):
         written, cells = types[f"connect{place}"].upper(), arrays[f"connect{place}"].astype(int) - 1
-        cell_type = type_with(kind := _KINDS.get(written[:3], written), cells.shape[1])
-        contents.add_cells(cell_type, cells)
+        kind = _kind_of(written, cells.shape[1], len(axes))
+        cell_type = type_with(kind, cells.shape[1])
         contents.mark_cells(TAGS, number, cell_type, cells)
         for name in names:
             contents.name_cells(name, cell_type, cells)
-        blocks.append((kind, cells, "SHELL" in written or (kind == "triangle" and len(axes) == 3)))
-    if count not in (None, sum(len(cells) for _, cells, _ in blocks)):
+        blocks.append(_Block(names[0], written, kind, cells))
+    if count not in (None, sum(len(block.cells) for block in blocks)):
         raise InputError(f"its blocks do not hold the {count:,} elements that it announces")
-    for place, number, names in _sets(arrays, "ss", "elem_ss", "sideset"):
-        elements, sides = (arrays[f"{each}_ss{place}"].astype(int) - 1 for each in ("elem", "side"))
-        for kind, cells, shell in blocks:
-            own = (elements >= 0) & (elements < len(cells))
-            # A shell counts its two faces before its edges.
-            edges = sides - 2 * (shell and (kind == "quad" or sides[own].min(initial=2) >= 2))
-            if kind in _SIDES and (own := own & (edges >= 0)).any():
-                facets = cells[elements[own, None], np.array(_SIDES[kind])[edges[own]]]
-                contents.mark_cells(TAGS, number, KINDS[kind].facet_kind, facets)
-                for name in names:
-                    contents.name_cells(name, KINDS[kind].facet_kind, facets)
-            elements = elements - len(cells)
+    others = contents.add_body(
+        [(f"{b.name} ({b.written})", type_with(b.kind, b.cells.shape[1]), b.cells) for b in blocks]
+    )
+    contents.note_left_out("the blocks of the highest dimension", others)
+    top, first = max((KINDS[block.kind].dimension for block in blocks), default=0), 0
+    side_sets = [
+        _Sides(number, names, *(arrays[f"{a}_ss{place}"].astype(int) - 1 for a in ("elem", "side")))
+        for place, number, names in _sets(arrays, "ss", "elem_ss", "sideset")
+    ]
+    for block in blocks:
+        sets = [
+            _Sides(number, names, elements[own] - first, sides[own])
+            for number, names, elements, sides in side_sets
+            if (own := (elements >= first) & (elements < first + len(block.cells))).any()
+        ]
+        if sets and block.kind in _SIDES:
+            _name_sides(contents, block, sets, in_body=KINDS[block.kind].dimension == top)
+        first += len(block.cells)
     for place, _, names in _sets(arrays, "ns", "node_ns", "nodeset"):
         for name in names:
             contents.name_nodes(name, arrays[f"node_ns{place}"].astype(int) - 1)
