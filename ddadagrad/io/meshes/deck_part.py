@@ -15,6 +15,8 @@ from ddadagrad.io.meshes.deck_syntax import Card, fields_of
 from ddadagrad.io.meshes.frames import Frame, from_cylindrical, from_spherical
 from ddadagrad.io.meshes.numbers import as_integers
 
+_LONE_REAL = re.compile(r"\n[ \t]*([-+]?\d*\.[^\s,]*)[ \t,]*(?=\n|\Z)")
+
 
 class Members(NamedTuple):
     """Some numbers within an instance: a list, or rows of first, last and step."""
@@ -84,7 +86,10 @@ class Part:
 
     def add_nodes(self, card: Card, frame: Frame) -> None:
         """Read *NODE."""
-        table, system = card.table(4, 2), card.parameters.get("SYSTEM", "R").upper()
+        table, system = card.table(4, 1), card.parameters.get("SYSTEM", "R").upper()
+        # A number alone is a node at the origin, but a coordinate alone is a broken line.
+        if not table[:, 1:].any(axis=1).all() and (alone := _LONE_REAL.search(card.data)):
+            raise InputError(f"the coordinate {alone[1][:20]} is on a line of its own")
         numbers, points = as_integers(table[:, 0]), table[:, 1:]
         if system not in ("R", "C", "S"):
             raise InputError(f"SYSTEM={system} is none of R, C and S")
@@ -97,7 +102,10 @@ class Part:
         """Read *ELEMENT."""
         name, members = card.needed("TYPE").upper(), []
         if known := element_type(name):
-            self.blocks.append(Block(name, known, card.records(1 + known.nodes)))
+            rows, surplus = card.records(1 + known.nodes)
+            if surplus:
+                self.left_out.append(f"the numbers after the {known.nodes} nodes of a {name}")
+            self.blocks.append(Block(name, known, rows))
             members = [Members("", self.blocks[-1].rows[:, 0])]
         else:
             self.left_out.append(f"{name} elements")

@@ -73,22 +73,31 @@ class Card:
             table[given, column] = values[(ends - counts)[given] + column]
         return table
 
-    def records(self, width: int) -> Array:
-        """Return rows of integers, each of which may run over several lines."""
+    def records(self, width: int) -> tuple[Array, bool]:
+        """Return rows of integers, each of which may run over several lines.
+
+        Numbers beyond the `width` are ignored, as CalculiX does. Say whether there were any.
+        """
         values, ends = self.numbers()
         values = as_integers(values)
         if len(values) % width == 0 and np.count_nonzero(ends % width == 0) == len(values) // width:
-            return values.reshape(-1, width)
-        firsts, first = [], 0
-        for end in ends.tolist():
-            if end - first >= width:
-                if values[first + width : end].any():  # zeros may pad a line
+            return values.reshape(-1, width), False
+        lines = [line.rstrip() for line in self.data.split("\n") if line.replace(",", "").strip()]
+        firsts, first, begin, surplus, joined = [], 0, 0, False, True
+        for line, end in zip(lines, ends.tolist(), strict=False):
+            if end - first < width:
+                joined, begin = joined and line.endswith(","), end
+                continue
+            if values[first + width : end].any():  # zeros may pad a line
+                # A short row would swallow the next, unless commas show where each one ends.
+                if begin > first and (not joined or line.endswith(",") or end - begin >= width):
                     break
-                firsts.append(first)
-                first = end
+                surplus = True
+            firsts.append(first)
+            first, begin, joined = end, end, True
         if first < len(values):
             raise InputError(f"element {values[first]} does not have {width - 1} nodes")
-        return values[np.array(firsts, int)[:, None] + np.arange(width)]
+        return values[np.array(firsts, int)[:, None] + np.arange(width)], surplus
 
 
 def cards_of(content: bytes, path: Path) -> Iterator[Card]:
