@@ -11,10 +11,11 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.io.meshes import hdf5
-from ddadagrad.io.meshes.contents import Contents, type_with
+from ddadagrad.io.meshes.contents import Contents, corners_of, type_with
 from ddadagrad.io.meshes.numbers import as_integers, numbers_in
 from ddadagrad.io.text import decoded, read_bytes
 from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.mesh import row_keys
 
 _KINDS = {"polyv": "vertex", "polyl": "line", "edg": "line", "tri": "triangle", "qua": "quad"}
 _KINDS |= {"tet": "tetra", "hex": "hexahedron"}
@@ -30,9 +31,34 @@ _CODES |= {
 _CODES |= {38: ("tetra", 10), 48: ("hexahedron", 20), 50: ("hexahedron", 27)}
 
 
-def _values(parent: Element, path: Path) -> Array:
-    item = parent.find("DataItem")
-    if item is None or item.get("Reference") or item.get("ItemType", "Uniform") != "Uniform":
+def _referred(element: Element, root: Element) -> Element:
+    """Follow references. The path is the attribute's value, or the text if that value is XML."""
+    seen, top = set(), Element("")
+    top.append(root)
+    while reference := element.get("Reference"):
+        where = ((element.text or "") if reference.upper() == "XML" else reference).strip()
+        try:
+            target = top.find("." + re.sub(r"\s*=\s*", "=", where))
+        except (SyntaxError, TypeError):  # ElementTree knows only a part of XPath
+            target = None
+        if target is None or target.tag != element.tag or target in seen:
+            raise InputError(f"its reference {where[:100]!r} leads to no {element.tag}")
+        seen.add(element := target)
+    return element
+
+
+def _follow_references(parent: Element, root: Element, depth: int = 0) -> None:
+    """Put what they refer to in the place of a grid's children, and of their data items."""
+    for place, child in enumerate(parent):
+        if child.tag in ("Topology", "Geometry", "Attribute", "DataItem"):
+            parent[place] = _referred(child, root)
+            if depth == 0:
+                _follow_references(parent[place], root, 1)
+
+
+def _values(parent: Element, path: Path, place: int = 0) -> Array:
+    items = parent.findall("DataItem")
+    if len(items) <= place or (item := items[place]).get("ItemType", "Uniform") != "Uniform":
         raise InputError(
             f"its {parent.tag} has no plain DataItem; save it with its data written out"
         )
@@ -72,14 +98,38 @@ def _mixed(stream: Array) -> Iterator[tuple[str, Array]]:
 def _blocks(topology: Element, path: Path) -> list[tuple[str, Array]]:
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
     data = as_integers(_values(topology, path))
+    first_node = int(topology.get("BaseOffset", topology.get("Offset", "0")))
     if name == "mixed":
-        return list(_mixed(data.ravel()))
+        return [(cell_type, cells - first_node) for cell_type, cells in _mixed(data.ravel())]
     kind = next((kind for start, kind in _KINDS.items() if name.startswith(start)), None)
     if kind is None:
         raise InputError(f"its {name} cells are not supported; use tetrahedra or hexahedra alone")
     size = re.search(r"\d+$", name)
     nodes = data.shape[1] if data.ndim == 2 else int(size[0]) if size else len(KINDS[kind].corners)
-    return [(type_with(kind, nodes), data.reshape(-1, nodes))]
+    return [(type_with(kind, nodes), data.reshape(-1, nodes) - first_node)]
+
+
+def _points(geometry: Element, path: Path) -> Array:
+    form = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if form in ("X_Y", "X_Y_Z"):
+        axes = [_values(geometry, path, k).ravel() for k in range(len(form.split("_")))]
+        return np.column_stack(axes).astype(float)
+    if form not in ("XY", "XYZ"):
+        raise InputError(f"its geometry is of the type {form}, not XY, XYZ, X_Y or X_Y_Z")
+    return _values(geometry, path).astype(float).reshape(-1, len(form))
+
+
+def _add_new_cells(contents: Contents, grids: list[list[tuple[str, Array]]]) -> None:
+    """Grids on one geometry may each hold a part of the mesh, or repeat its cells to tag them."""
+    earlier: dict[str, list[Array]] = {}
+    for blocks in grids:
+        cornered = [corners_of(*block) for block in blocks]
+        for (cell_type, cells), (kind, corners) in zip(blocks, cornered, strict=True):
+            known = [row_keys(each) for each in earlier.get(kind, ())]
+            new = ~np.isin(row_keys(corners), np.concatenate(known)) if known else slice(None)
+            contents.add_cells(cell_type, cells[new])
+        for kind, corners in cornered:
+            earlier.setdefault(kind, []).append(corners)
 
 
 def read(content: bytes, path: Path) -> Contents:
@@ -88,30 +138,28 @@ def read(content: bytes, path: Path) -> Contents:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", decoded(content)))
     except ElementTree.ParseError as error:
         raise InputError(f"its XML is cut short or damaged ({error})") from None
-    contents, geometries = None, set()
+    contents, grids = None, []
     for collection in root.iter("Grid"):
         if collection.get("CollectionType") == "Temporal":
             del collection[[child.tag for child in collection].index("Grid") + 1 :]
     for grid in root.iter("Grid"):
+        _follow_references(grid, root)
         topology, geometry = grid.find("Topology"), grid.find("Geometry")
         if topology is None:
             continue
         blocks = _blocks(topology, path)
         if geometry is not None:
-            points = _values(geometry, path).astype(float)
-            form = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-            geometries.add(points.tobytes())
-            if form not in ("XY", "XYZ") or len(geometries) > 1:
-                raise InputError("it must hold one mesh, with a geometry of the type XY or XYZ")
-            if contents is None:
-                contents = Contents(points.reshape(-1, len(form)))
-                for block in blocks:
-                    contents.add_cells(*block)
+            points = _points(geometry, path)
+            contents = contents or Contents(points)
+            if not np.array_equal(points, contents.points, equal_nan=True):
+                raise InputError("it must hold one mesh, but its grids have different points")
+            grids.append(blocks)
         for attribute in grid.findall("Attribute"):
             if contents and attribute.get("Center") == "Cell":
                 _mark(contents, attribute.get("Name", ""), _values(attribute, path), blocks)
     if contents is None:
         raise InputError("it has no grid with a topology and a geometry")
+    _add_new_cells(contents, grids)
     return contents
 
 
