@@ -158,6 +158,7 @@ def parser() -> argparse.ArgumentParser:
     info = commands.add_parser("info", help="show a mesh's cells, extent, bodies and names")
     info.add_argument("mesh", help="a mesh file, or a problem file that names one")
     info.add_argument("--tags", metavar="ARRAY", help="the integer array whose values are names")
+    info.add_argument("--name", metavar="MESH", help="the mesh, in a MED file that holds several")
     info.add_argument("--json", action="store_true", help="print one JSON object on stdout")
 
     split = commands.add_parser("partition", help="partition a mesh with METIS, for --partition")

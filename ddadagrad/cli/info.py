@@ -56,13 +56,15 @@ def _counts(sizes: dict[str, int]) -> str:
 def _report(arguments: Namespace) -> None:
     path = Path(arguments.mesh)
     if path.suffix.lower() == ".toml":
-        if arguments.tags:
-            raise InputError("--tags is for a mesh file; a problem file has tags under [mesh]")
+        if arguments.tags or arguments.name:
+            raise InputError(
+                "--tags is for a mesh file, as is --name; a problem file has both in [mesh]"
+            )
         facts = _facts(
             with_mesh(find_problem(path, None, None, Team(), has_energy=True), "info").mesh()
         )
     else:
-        facts = _facts(read_mesh(path, arguments.tags))
+        facts = _facts(read_mesh(path, arguments.tags, arguments.name))
     if arguments.json:
         print(as_json(facts))
         return

@@ -113,6 +113,8 @@ class Problem:
     order: int | None = None
     # The array of the mesh file whose values name groups.
     tags: str | None = None
+    # The mesh that is meant, in a file that holds several.
+    mesh_name: str | None = None
     plane: str = "strain"
     # Whether `plane` was chosen, and is not just the default.
     plane_given: bool = False

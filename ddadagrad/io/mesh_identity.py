@@ -34,7 +34,7 @@ def identity(problem: Problem, files: Iterable[Path]) -> dict[str, Any]:
     main = problem.files["mesh"].resolve()
     names = {"" if p == main else os.path.relpath(p, main.parent): p for p in files}
     described = {name: {"stamp": _stamp(p), "sha256": file_digest(p)} for name, p in names.items()}
-    return {"files": described, "tags": problem.tags}
+    return {"files": described, "tags": problem.tags, "name": problem.mesh_name}
 
 
 def difference(problem: Problem, stored: dict[str, Any]) -> str | None:
@@ -47,6 +47,8 @@ def difference(problem: Problem, stored: dict[str, Any]) -> str | None:
         return None if same else f"they were cut from another mesh than that of {problem.name}"
     if stored["tags"] != problem.tags:
         return "they were cut with other [mesh] tags"
+    if stored.get("name") != problem.mesh_name:
+        return "they were cut with another [mesh] name"
     main = problem.files["mesh"]
     for name, was in stored["files"].items():
         path = main.resolve().parent / name if name else main

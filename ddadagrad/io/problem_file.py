@@ -62,9 +62,12 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     if has_energy or "material" in document:
         document = {"energy": {}, **document}
     _table(document, "the file", document, ("mesh", "energy"))
-    mesh = _table(document["mesh"], "[mesh]", ("file", "refine", "order", "tags"), ("file",))
+    mesh = _table(
+        document["mesh"], "[mesh]", ("file", "refine", "order", "tags", "name"), ("file",)
+    )
     files["mesh"] = _path(mesh["file"], "[mesh] file", path)
     tags = str(mesh.get("tags", "")).strip() or None
+    mesh_name = str(mesh.get("name", "")).strip() or None
     base = _table(document["energy"], "[energy]", (*_ENERGY_KEYS, "plane"))
     plane_given = "plane" in base
     plane = str(base.pop("plane", "strain")).strip().lower()
@@ -89,7 +92,8 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     bounds = _entries(document, "bound", ("lower", "upper"))
     return Problem(
         name=path.name,
-        mesh=partial(read_mesh, files["mesh"], tags),
+        mesh=partial(read_mesh, files["mesh"], tags, mesh_name),
+        mesh_name=mesh_name,
         tags=tags,
         energy=energy,
         refine=checked_number("[mesh] refine", mesh.get("refine", 0), int, 0),

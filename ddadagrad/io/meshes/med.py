@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ddadagrad.arrays import Array
-from ddadagrad.errors import InputError
+from ddadagrad.errors import InputError, unknown_name
 from ddadagrad.io.meshes import hdf5
 from ddadagrad.io.meshes.contents import Contents, type_with
 
@@ -41,16 +41,30 @@ def _families(listed: Any) -> dict[str, list[int]]:
     return groups
 
 
-def read(content: bytes, path: Path) -> Contents:
-    """Return the cells and the groups. Fields are ignored."""
+def _chosen(meshes: list[str], name: str | None) -> str:
+    if not meshes:
+        raise InputError("it holds no mesh")
+    if name is None and len(meshes) > 1:
+        raise InputError(
+            f"it holds the meshes {', '.join(map(repr, meshes))}; choose one with 'name' under "
+            "[mesh], or with --name for 'ddadagrad info'"
+        )
+    if name is None or name in meshes:
+        return name or meshes[0]
+    alike = [mesh for mesh in meshes if mesh.strip().casefold() == name.casefold()]
+    if len(alike) != 1:
+        raise unknown_name("mesh", name, meshes)
+    return alike[0]
+
+
+def read(content: bytes, path: Path, mesh_name: str | None = None) -> Contents:
+    """Return the cells and the groups of the named mesh, or the only one. Fields are ignored."""
     with hdf5.opened(path) as file:
-        meshes = list(file.get("ENS_MAA", ()))
-        if len(meshes) != 1:
-            raise InputError(f"it holds the meshes {meshes}; export exactly one")
-        mesh = step = file["ENS_MAA"][meshes[0]]
+        chosen = _chosen(list(file.get("ENS_MAA", ())), mesh_name)
+        mesh = step = file["ENS_MAA"][chosen]
         if "NOE" not in mesh:
             step = mesh[min(mesh)]
-        families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{meshes[0]}", {})
+        families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{chosen}", {})
         of_nodes, of_cells = (_families(families.get(kind, {})) for kind in ("NOEUD", "ELEME"))
         contents = Contents(_table(step["NOE/COO"], int(mesh.attrs.get("ESP", mesh.attrs["DIM"]))))
         for name, numbers in of_nodes.items() if "FAM" in step["NOE"] else ():

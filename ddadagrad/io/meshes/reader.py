@@ -26,7 +26,11 @@ _READERS = {
 }
 
 
-def _contents(content: bytes, path: Path) -> Contents:
+def _contents(content: bytes, path: Path, mesh_name: str | None) -> Contents:
+    if mesh_name:
+        if path.suffix.lower() not in _READERS["med"].split():
+            raise InputError(f"the name {mesh_name!r} can choose a mesh only in a MED file")
+        return importlib.import_module("ddadagrad.io.meshes.med").read(content, path, mesh_name)
     if gmsh.is_gmsh(content):
         return gmsh.read(content)
     suffix, head = path.suffix.lower(), content[:4096].lstrip().upper()
@@ -67,14 +71,17 @@ def _check_last_cell(mesh: RawMesh) -> None:
             )
 
 
-def read_mesh(path: Path, tags: str | None = None) -> RawMesh:
-    """Return the cells, and groups by name and by number. `tags` names the array of numbers."""
+def read_mesh(path: Path, tags: str | None = None, name: str | None = None) -> RawMesh:
+    """Return the cells, and groups by name and by number.
+
+    `tags` names the array of numbers, and `name` the mesh in a file that holds several.
+    """
     content = read_bytes(path, "mesh")
     if not content or content.isspace():
         raise InputError(f"the mesh {path} is empty")
     try:
         with np.errstate(all="ignore"):
-            mesh = _contents(content, path).raw_mesh(tags)
+            mesh = _contents(content, path, name).raw_mesh(tags)
             if content[-1:].isdigit():
                 _check_last_cell(mesh)
         return mesh
