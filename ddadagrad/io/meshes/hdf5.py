@@ -1,6 +1,7 @@
 """Open HDF5 files, which hold MED, CGNS, XDMF's numbers and newer Exodus files."""
 
 import functools
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -14,33 +15,49 @@ from ddadagrad.io.text import note_file
 from ddadagrad.parallel.memory import host_memory, require_memory
 
 SIGNATURE = b"\x89HDF"
+# The timer starts anew at each object, since a sound file may have any number of them. Its signal
+# ends the process, even within the library.
 _WALK = """
-import resource, sys, h5py
-seconds = int(sys.argv[2]) + round(resource.getrusage(resource.RUSAGE_SELF).ru_utime)
+import resource, signal, sys
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds))
+import h5py
+print("ready", flush=True)
+signal.signal(signal.SIGPROF, signal.SIG_DFL)
+def allow_time():
+    signal.setitimer(signal.ITIMER_PROF, float(sys.argv[2]))
+def look(_, item):
+    allow_time()
+    for name in item.attrs:
+        try:
+            item.attrs[name]
+        except (OSError, TypeError):
+            pass
+allow_time()
 with h5py.File(sys.argv[1], "r", locking=False) as file:
-    def look(_, item):
-        for name in item.attrs:
-            try:
-                item.attrs[name]
-            except (OSError, TypeError):
-                pass
     look("", file)
     file.visititems(look)
 """
+_SECONDS_AN_OBJECT = 2.0
 
 
 @functools.lru_cache(8)
-def _can_be_walked(path: Path, size: int, modified: int) -> bool:
-    command = [sys.executable, "-c", _WALK, str(path), str(2 + size // 2**21)]
-    return subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL).returncode >= 0
+def _fault_in_walking(path: Path, size: int, modified: int) -> str | None:
+    command = [sys.executable, "-c", _WALK, str(path), str(_SECONDS_AN_OBJECT + size // 2**21)]
+    done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
+    # A process that dies before it opens the file tells nothing about it.
+    if done.returncode >= 0 or b"ready" not in done.stdout:
+        return None
+    if done.returncode == -signal.SIGKILL:
+        raise MemoryError("the system killed the process that looks through the file")
+    if done.returncode == -signal.SIGPROF:
+        return "the library does not return from it"
+    return f"the library crashes on it ({signal.strsignal(-done.returncode)})"
 
 
 def require_sound(path: Path) -> None:
     """Damage can make the library crash or loop for ever, so another process looks first."""
-    if not _can_be_walked(path, path.stat().st_size, path.stat().st_mtime_ns):
-        raise InputError(f"{path.name} is a damaged HDF5 file")
+    if fault := _fault_in_walking(path, path.stat().st_size, path.stat().st_mtime_ns):
+        raise InputError(f"{path.name} is a damaged HDF5 file: {fault}")
 
 
 def opened(path: Path) -> Any:
@@ -53,9 +70,11 @@ def opened(path: Path) -> Any:
     require_sound(path)
     try:
         return h5py.File(path, "r", locking=False)
-    except OSError:
+    except OSError as error:
+        if error.errno or "alloc" in str(error):  # the system's fault, and not the file's
+            raise
         raise InputError(
-            f"{path.name} is not a whole HDF5 file, so it is cut short or damaged"
+            f"{path.name} is not a whole HDF5 file, so it is cut short or damaged ({error})"
         ) from None
 
 

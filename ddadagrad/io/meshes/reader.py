@@ -1,6 +1,8 @@
 """Choose a mesh file's reader, and turn whatever goes wrong into one clear refusal."""
 
+import errno
 import importlib
+import traceback
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from ddadagrad.io.meshes.contents import Contents
 from ddadagrad.io.text import read_bytes
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.raw import RawMesh
+from ddadagrad.parallel.memory import host_memory
 
 # Modules here, each with a function `read(content, path)`, and their extensions.
 _READERS = {
@@ -24,6 +27,13 @@ _READERS = {
     "su2": ".su2",
     "xdmf": ".xdmf .xmf",
 }
+# What the loader of libraries, HDF5, LLVM and the system say in place of a MemoryError.
+_SIGNS_OF_NO_MEMORY = (
+    "failed to map segment",
+    "memory allocation failed",
+    "bad_alloc",
+    "cannot allocate memory",
+)
 
 
 def _contents(content: bytes, path: Path, mesh_name: str | None) -> Contents:
@@ -71,12 +81,45 @@ def _check_last_cell(mesh: RawMesh) -> None:
             )
 
 
+def _reason(error: BaseException) -> str:
+    """Say why reading failed. An unforeseen error may be the file's fault, or the reader's."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, ModuleNotFoundError):
+        return f"its format needs the package {error.name}; install that, or save it as .msh"
+    if isinstance(error, SystemExit):
+        return "meshio cannot parse it; export it again, if possible as Gmsh's .msh"
+    words = " ".join(str(error).split())[:200]
+    if (
+        isinstance(error, MemoryError)
+        or getattr(error, "errno", None) == errno.ENOMEM
+        or any(sign in words.lower() for sign in _SIGNS_OF_NO_MEMORY)
+    ):
+        return _out_of_memory(words)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        f"the reader stopped at {type(error).__name__}: {words} ({Path(place.filename).name}, line "
+        f"{place.lineno}). If other programs open the file, this is a bug in ddadagrad; if not, "
+        "export it again"
+    )
+
+
+def _out_of_memory(detail: str = "") -> str:
+    return (
+        f"the memory ran out{detail and f' ({detail})'}, with {host_memory() / 2**30:.3g} GiB to "
+        "use. Raise the limit of the job or of 'ulimit -v', or use a larger host"
+    )
+
+
 def read_mesh(path: Path, tags: str | None = None, name: str | None = None) -> RawMesh:
     """Return the cells, and groups by name and by number.
 
     `tags` names the array of numbers, and `name` the mesh in a file that holds several.
     """
-    content = read_bytes(path, "mesh")
+    try:
+        content = read_bytes(path, "mesh")
+    except MemoryError:
+        raise InputError(f"cannot read the mesh {path}: {_out_of_memory()}") from None
     if not content or content.isspace():
         raise InputError(f"the mesh {path} is empty")
     try:
@@ -85,14 +128,8 @@ def read_mesh(path: Path, tags: str | None = None, name: str | None = None) -> R
             if content[-1:].isdigit():
                 _check_last_cell(mesh)
         return mesh
-    except InputError as error:
-        reason = str(error)
-    except ImportError as error:
-        reason = f"its format needs the package {error.name}; install that, or save it as .msh"
-    # Damage makes libraries fail in any way, and meshio exits. Their words would help no user.
-    except (Exception, SystemExit):
-        reason = (
-            f"it is cut short, damaged, or not laid out as a {path.suffix} file is; "
-            "export it again, if possible as Gmsh's .msh"
-        )
-    raise InputError(f"cannot read the mesh {path}: {reason}")
+    # Damage makes libraries fail in any way, and meshio exits.
+    except (Exception, SystemExit) as error:
+        traceback.clear_frames(error.__traceback__)  # frees the reader's arrays
+        cause = None if isinstance(error, InputError) else error
+        raise InputError(f"cannot read the mesh {path}: {_reason(error)}") from cause
