@@ -45,7 +45,7 @@ def _facts(raw: RawMesh) -> dict[str, Any]:
         "bodies": len(np.unique(mesh.topology.graph.components())),
         "names": {name: _sizes(group, mesh.dimension) for name, group in raw.groups.items()},
         "arrays": raw.arrays,
-        "notes": raw.notices,
+        "notes": [*raw.notices, mesh.fold] if mesh.fold else raw.notices,
     }
 
 

@@ -24,6 +24,7 @@ from ddadagrad.mesh.bodies import body_numbers
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.distribute import Distribution, MeshLevel
 from ddadagrad.mesh.file_supply import FileSupply
+from ddadagrad.mesh.folds import require_unfolded
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.supply import MeshSupply
@@ -106,6 +107,9 @@ class MeshDiscretisation:
         levels, self.origin, aggregates = supply.deliver(distribution, problem.refine)
         self.notices = self._notices(levels[-1])
         self._build_grids(distribution, distribution.refined(levels, problem.refine), aggregates)
+        if self.meshes[0].fold:
+            with team.together():
+                require_unfolded(self.meshes[0].cells, self.meshes[0].points)
         self._finest: Posed | None = None
 
     def _check_conditions(self) -> None:
@@ -150,6 +154,8 @@ class MeshDiscretisation:
             [*self.traits.notices, *self._plane_notices()],
             self.order == 1 and self.problem.plane != "stress",
         )
+        if base.shape.fold:
+            notices.append(base.shape.fold)
         with self.team.together():
             locks = can_lock and is_nearly_incompressible(self.problem, base.shape)
         if self.team.sum(locks)[0]:

@@ -25,6 +25,7 @@ def level_facts(level: MeshLevel) -> dict[str, Any]:
         "affine": bool(mesh.affine),
         "height": mesh.height,
         "spacing": mesh.spacing,
+        "fold": mesh.fold,
     }
 
 
@@ -74,7 +75,7 @@ def level_from(
     }
     cells = {kind: arrays[f"cells_{kind}"] for kind in facts["kinds"]}
     shape = facts["affine"], facts["height"], facts["spacing"], table_from("offsets", arrays)
-    mesh = Mesh(arrays["axes"].T, arrays["keys"], cells, groups, *shape)
+    mesh = Mesh(arrays["axes"].T, arrays["keys"], cells, groups, *shape, facts.get("fold", ""))
     level = MeshLevel(mesh.keys, mesh, None, arrays.get("labels"), whole, arrays.get("numbers"))
     if "starts" not in arrays:
         return level

@@ -13,6 +13,7 @@ import numpy as np
 from ddadagrad.arrays import Array, Keys, scramble
 from ddadagrad.errors import InputError
 from ddadagrad.mesh.cells import KINDS, Corners, quadratic_kind
+from ddadagrad.mesh.folds import centre_of, fold_notice, jacobians
 from ddadagrad.mesh.parentage import MADE
 
 
@@ -69,30 +70,32 @@ def in_standard_order(points: Array, name: str, cells: Array) -> Array:
     return cells[:, [*range(corners), *(corners + order)]]
 
 
-def _check_curved(name: str, places: Array) -> None:
+def _check_curved(name: str, places: Array) -> str:
+    """Refuse cells that are inverted at a quadrature point. Return the notice of a lesser fold."""
     kind = KINDS[name]
     inner = kind.quadrature(3)[0]
-    slopes = kind.tabulated(np.vstack([inner, kind.places]))[..., 1:]
-    volumes = np.linalg.det(np.einsum("cak,pal->cpkl", places, slopes, optimize=True))
+    volumes = jacobians(name, places, np.vstack([inner, kind.places]))
     volumes /= volumes[:, : len(inner)].mean(axis=1, keepdims=True)
-    # A quarter-point cell, as at a crack, has no volume at one corner.
-    sound = (volumes[:, : len(inner)] > 0).all(axis=1) & (volumes > -0.05).all(axis=1)
-    for cell in np.flatnonzero(~sound)[:1]:
-        centre = ", ".join(f"{value:.6g}" for value in places[cell].mean(axis=0))
+    if len(inverted := places[~(volumes[:, : len(inner)] > 0).all(axis=1)]):
         raise InputError(
-            f"the mesh has {np.count_nonzero(~sound)} inverted curved cell(s); the first is "
-            f"near ({centre}). Mesh more finely there, or use Gmsh's high-order optimisation"
+            f"the mesh has {len(inverted)} inverted curved cell(s); the first is near "
+            f"{centre_of(inverted[0])}. Mesh more finely there, or use Gmsh's high-order "
+            "optimisation"
         )
+    # A quarter-point cell, as at a crack, has no volume at one corner, and is meant so.
+    folded = places[(volumes <= -0.05).any(axis=1)]
+    return fold_notice(folded[0]) if len(folded) else ""
 
 
 def middles_of(
     points: Array, cells: dict[str, Array], in_file: Array
-) -> tuple[KeyedRows, KeyedRows]:
+) -> tuple[KeyedRows, KeyedRows, str]:
     """Return the file's number of each middle node, and the offset of each that is off its mean.
 
     `cells` has second-order cells by their kind, and `in_file` the file's number of each point.
+    The third value is as `Mesh.fold`.
     """
-    numbers, offsets = [], []
+    numbers, offsets, fold = [], [], ""
     for name, block in cells.items():
         kind, full = KINDS[name], quadratic_kind(KINDS[name].linear.name)
         corners, given = len(kind.corners), len(kind.middles)
@@ -112,9 +115,9 @@ def middles_of(
             places[:, 0]
         ).max(axis=1)
         bent = abs(away).max(axis=2) > noise[:, None]
-        _check_curved(name, places[bent.any(axis=1)])
+        fold = _check_curved(name, places[bent.any(axis=1)]) or fold
         offsets.append((keys[bent], away[bent]))
-    return KeyedRows.of(numbers), KeyedRows.of(offsets)
+    return KeyedRows.of(numbers), KeyedRows.of(offsets), fold
 
 
 @cache

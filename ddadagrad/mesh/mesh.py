@@ -102,6 +102,8 @@ class Mesh:
     spacing: float = math.inf
     # How far the middle nodes of curved cells lie from the means of their corners.
     offsets: KeyedRows | None = None
+    # If a cell on any rank is folded at a node, the notice of that. See folds.py.
+    fold: str = ""
 
     @property
     def dimension(self) -> int:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ddadagrad.errors import InputError
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.curves import KeyedRows, middles_of
+from ddadagrad.mesh.folds import can_be_integrated, centre_of, fold_notice
 from ddadagrad.mesh.groups import distinct, named_group
 from ddadagrad.mesh.mesh import Cells, Mesh
 from ddadagrad.mesh.raw import RawMesh
@@ -28,9 +30,9 @@ def prepared(raw: RawMesh, names: Iterable[str]) -> Mesh:
 def checked(points: Array, keys: Keys, cells: Cells, height: float) -> Mesh:
     """Refuse flat and folded cells. Return a mesh with each of the others once, along a curve."""
     shapes = [_check_shapes(kind, block, points) for kind, block in cells.items()]
-    affine, spacing = map(min, zip(*shapes, strict=True))
+    affine, spacing, folds = zip(*shapes, strict=True)
     cells = {kind: _along_curve(distinct(block), points) for kind, block in cells.items()}
-    return Mesh(points, keys, cells, {}, affine, height, spacing)
+    return Mesh(points, keys, cells, {}, all(affine), height, min(spacing), fold=max(folds))
 
 
 @kernel
@@ -133,8 +135,8 @@ def _measure_corners(cells: Index, frames: Array, points: Array, sound: Mask) ->
     return affine, math.sqrt(shortest)
 
 
-def _check_shapes(name: str, cells: Index, points: Array) -> tuple[bool, float]:
-    """Refuse flat and folded cells. Say whether all are affine, and how short an edge gets."""
+def _check_shapes(name: str, cells: Index, points: Array) -> tuple[bool, float, str]:
+    """Refuse flat and folded cells. Return a mesh's `affine`, `spacing` and `fold`."""
     kind, sound = KINDS[name], np.empty(len(cells), dtype=bool)
     frames = [
         [
@@ -144,14 +146,19 @@ def _check_shapes(name: str, cells: Index, points: Array) -> tuple[bool, float]:
         for corner in kind.corners[: 1 if kind.simplex else None]
     ]
     traits = _measure_corners(cells, as_index(frames), np.ascontiguousarray(points), sound)
+    concave = np.flatnonzero(~sound)
+    if len(concave) and not kind.simplex:
+        sound[concave] = can_be_integrated(name, cells[concave], points)
+        # Corners that coincide make a wedge or the like, which refinement cannot split.
+        for one, other in combinations(cells[concave].T, 2):
+            sound[concave] &= (points[one] != points[other]).any(axis=1)
     if not sound.all():
         cell = sound.argmin()
-        centre = ", ".join(f"{value:.6g}" for value in points[cells[cell]].mean(axis=0))
         raise InputError(
             f"the mesh has {np.count_nonzero(~sound)} degenerate (flat or folded) cell(s); the "
-            f"first is {name} {cell} (counted from 0), near ({centre})"
+            f"first is {name} {cell} (counted from 0), near {centre_of(points[cells[cell]])}"
         )
-    return traits
+    return *traits, fold_notice(points[cells[concave[0]]]) if len(concave) else ""
 
 
 def _along_curve(cells: Array, points: Array) -> Array:
@@ -177,7 +184,8 @@ def curved(mesh: Mesh, raw: RawMesh) -> tuple[Mesh, KeyedRows | None]:
     """Give a mesh the shape of the file's second-order cells; return their middles' numbers."""
     if not raw.quadratic:
         return mesh, None
-    numbers, offsets = middles_of(
+    numbers, offsets, fold = middles_of(
         raw.points[:, : mesh.dimension], raw.quadratic, np.arange(len(raw.points))
     )
+    mesh = replace(mesh, fold=mesh.fold or fold)
     return replace(mesh, offsets=offsets, affine=False) if len(offsets.keys) else mesh, numbers

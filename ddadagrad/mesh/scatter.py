@@ -149,6 +149,7 @@ class _Scattering:
             cells = {kind: block for (what, kind), block in local.items() if what == _CELLS}
             mesh = prepare.checked(points, numbers.astype(np.uint64), cells, self._height)
         affine, spacing = team.reduce(np.array([mesh.affine, mesh.spacing]), np.minimum).tolist()
+        mesh = replace(mesh, fold=max(team.allgather(mesh.fold)))
         groups = {name: self._group(name, mesh, local, rings) for name in kept}
         nodes = prepare.by_first_use(mesh.cells, len(numbers))
         mesh = replace(mesh, groups=groups, affine=bool(affine), spacing=spacing).renumbered(nodes)
@@ -184,7 +185,8 @@ class _Scattering:
             cells[kind] = nodes.numbers(in_file)
         points = self._asking_for(nodes.names).fetch(self._share.points)[:, : mesh.dimension]
         with self._team.together():
-            middles, offsets = middles_of(points, cells, nodes.names)
+            middles, offsets, fold = middles_of(points, cells, nodes.names)
+        mesh = replace(mesh, fold=mesh.fold or max(self._team.allgather(fold)))
         if self._team.sum(len(offsets.keys))[0]:
             mesh = replace(mesh, offsets=offsets, affine=False)
         return mesh, middles
