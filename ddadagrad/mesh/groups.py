@@ -149,7 +149,7 @@ def named_group(raw: RawMesh, name: str, cells: Cells, in_use: Mask) -> Cells:
         )
     if given.pop("nodes", None) is not None and not any(map(len, given.values())):
         given = _spanned_by(nodes, cells, len(in_use))
-        # A set of corners alone stands for all between them. One with middle nodes is meant exactly.
+        # A set of corners alone stands for all between them. One with middle nodes is exact.
         if middles:
             given = _with_all_middles(raw, given, chosen)
     place = np.where(in_use, np.arange(len(in_use)), -1)

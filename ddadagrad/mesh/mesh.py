@@ -20,7 +20,7 @@ from ddadagrad.sparse.graph import Graph
 # Connectivity, by the name of the kind of cell.
 Cells = dict[str, Index]
 # A group may hold middle nodes, which a first-order mesh does not have yet. Each is then a row of
-# the corners that it lies amid, ordered as in `CellKind.middles`. These kinds go by the row's width.
+# the corners that it lies amid, ordered as in `CellKind.middles`. Its kind goes by the row's width.
 MIDDLE_KINDS = {2: "amid2", 4: "amid4", 8: "amid8"}
 
 
