@@ -60,11 +60,11 @@ def _chosen(meshes: list[str], name: str | None) -> str:
 def read(content: bytes, path: Path, mesh_name: str | None = None) -> Contents:
     """Return the cells and the groups of the named mesh, or the only one. Fields are ignored."""
     with hdf5.opened(path) as file:
-        chosen = _chosen(list(file.get("ENS_MAA", ())), mesh_name)
-        mesh = step = file["ENS_MAA"][chosen]
+        mesh_name = _chosen(list(file.get("ENS_MAA", ())), mesh_name)
+        mesh = step = file["ENS_MAA"][mesh_name]
         if "NOE" not in mesh:
             step = mesh[min(mesh)]
-        families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{chosen}", {})
+        families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{mesh_name}", {})
         of_nodes, of_cells = (_families(families.get(kind, {})) for kind in ("NOEUD", "ELEME"))
         contents = Contents(_table(step["NOE/COO"], int(mesh.attrs.get("ESP", mesh.attrs["DIM"]))))
         for name, numbers in of_nodes.items() if "FAM" in step["NOE"] else ():
