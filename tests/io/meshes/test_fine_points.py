@@ -204,11 +204,11 @@ def test_one_of_several_med_meshes_is_chosen_by_name(tmp_path):
 
 def test_the_time_for_an_hdf5_file_grows_with_its_objects(tmp_path, monkeypatch):
     with h5py.File(path := tmp_path / "many.h5", "w") as file:
-        for number in range(800):
+        for number in range(400):
             file.create_group(str(number)).attrs.update(dict.fromkeys("abcd", 1))
-    monkeypatch.setattr(hdf5, "_SECONDS_AN_OBJECT", 0.1)
+    monkeypatch.setattr(hdf5, "_SECONDS_AN_OBJECT", 0.08)
     with hdf5.opened(path) as file:
-        assert len(file) == 800
+        assert len(file) == 400
 
 
 @pytest.mark.parametrize(
