@@ -24,6 +24,7 @@ from ddadagrad.mesh.bodies import body_numbers
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.distribute import Distribution, MeshLevel
 from ddadagrad.mesh.file_supply import FileSupply
+from ddadagrad.mesh.folds import require_unfolded
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.supply import MeshSupply
@@ -106,6 +107,9 @@ class MeshDiscretisation:
         levels, self.origin, aggregates = supply.deliver(distribution, problem.refine)
         self.notices = self._notices(levels[-1])
         self._build_grids(distribution, distribution.refined(levels, problem.refine), aggregates)
+        if self.meshes[0].fold:
+            with team.together():
+                require_unfolded(self.meshes[0].cells, self.meshes[0].points)
         self._finest: Posed | None = None
 
     def _check_conditions(self) -> None:
@@ -132,12 +136,26 @@ class MeshDiscretisation:
             return method.with_options(curvature="product")  # the same numbers, in real arithmetic
         return method
 
+    def _plane_notices(self) -> list[str]:
+        """The cells' type cannot choose the plane, since Gmsh writes CPS for every planar mesh."""
+        if self.problem.plane_given:
+            return []
+        assumed = "plane strain" if self.block > 1 else "a flat domain"
+        return [
+            f"[energy] has no 'plane', so {assumed} is assumed, though the mesh has {cells} cells; "
+            f'set plane = "{plane}" to follow them, or "strain" to keep this'
+            for cells, plane in self.traits.planes
+            if self.block > 1 or plane != "stress"
+        ]
+
     def _notices(self, base: MeshLevel) -> list[str]:
         assert isinstance(base.shape, Mesh)
         notices, can_lock = (
-            list(self.traits.notices),
+            [*self.traits.notices, *self._plane_notices()],
             self.order == 1 and self.problem.plane != "stress",
         )
+        if base.shape.fold:
+            notices.append(base.shape.fold)
         with self.team.together():
             locks = can_lock and is_nearly_incompressible(self.problem, base.shape)
         if self.team.sum(locks)[0]:

@@ -113,7 +113,11 @@ class Problem:
     order: int | None = None
     # The array of the mesh file whose values name groups.
     tags: str | None = None
+    # The mesh that is meant, in a file that holds several.
+    mesh_name: str | None = None
     plane: str = "strain"
+    # Whether `plane` was chosen, and is not just the default.
+    plane_given: bool = False
     steps: int | None = None
     # The t at which the increment that is posed begins and ends, unless it is the first load step.
     increment: tuple[float, float] | None = None
