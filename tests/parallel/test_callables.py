@@ -41,7 +41,7 @@ def test_with_rows_no_rank_evaluates_the_whole_gradient(comm):
         "subdomains": 6,
     }
     together = ddadagrad.minimize(*arguments, **known)
-    assert problem.calls <= 2  # the test for noise, before there is a partition
+    assert problem.calls <= 3  # the checks for noise and of the pattern precede the partition
     alone = ddadagrad.minimize(*arguments, comm=MPI.COMM_SELF, **known)
     assert (together.cycles, together.cost) == (alone.cycles, alone.cost)
     np.testing.assert_allclose(together.x, alone.x, atol=1e-12)
