@@ -4,7 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
+from torch.nn.parameter import is_lazy
 
 from ddadagrad.core.weights import first_weight
 from ddadagrad.errors import InputError
@@ -12,11 +14,45 @@ from ddadagrad.methods.settings import Settings, checked, checked_number
 from ddadagrad.steps.learning_rate import WARM_UP
 
 
+def _plain(value: Any) -> Any:
+    """Replace NumPy's arrays and numbers, which `torch.load` refuses, by tensors and Python's."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.astype(complex if np.iscomplexobj(value) else float))
+    if type(value) in (tuple, list):
+        return type(value)(map(_plain, value))
+    return value
+
+
+def _sides(bounds: Any) -> tuple[Any, Any]:
+    """Return a group's lower and upper bound."""
+    try:
+        lower, upper = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise InputError("bounds must be a pair, (lower, upper)") from None
+    return lower, upper
+
+
+def _real(x: torch.Tensor) -> torch.Tensor:
+    """View a complex tensor as pairs of real numbers, as PyTorch's own optimisers do."""
+    return torch.view_as_real(x) if x.is_complex() else x
+
+
+def _for_both_parts(bound: Any) -> torch.Tensor | None:
+    """Shape a complex parameter's bound for its real view. A real bound holds for each part."""
+    if bound is None:
+        return None
+    exact = bound if torch.is_tensor(bound) else torch.from_numpy(np.array(bound))
+    return _real(exact) if exact.is_complex() else exact.unsqueeze(-1)
+
+
 def representable(lower: Any, upper: Any, like: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """Return bounds in a parameter's own precision, rounded inward so that they hold exactly."""
     given_sides, rounded = [], []
     for given, outside in ((lower, -math.inf), (upper, math.inf)):
-        exact = torch.as_tensor(outside if given is None else given, dtype=torch.float64).detach()
+        bound = outside if given is None else _plain(given)
+        exact = torch.as_tensor(bound, dtype=torch.float64).detach()
         near = exact.to(like.dtype)
         inward = torch.nextafter(near, torch.full_like(near, -outside))
         given_sides.append(exact)
@@ -34,8 +70,9 @@ def representable(lower: Any, upper: Any, like: torch.Tensor) -> tuple[torch.Ten
 class ADAGB2(torch.optim.Optimizer):
     """Step by lr·Δ against the gradient, where Δ = |d| / w and d is the projected gradient.
 
-    `bounds` is (lower, upper): numbers, tensors or None. With `momentum`, a running mean of d sets
-    the step. With no `varsigma`, w starts from the first gradient's scale. Groups may differ.
+    `bounds` is (lower, upper): numbers, tensors, arrays or None. With `momentum`, a running mean of
+    d sets the step. With no `varsigma`, w starts from the first gradient's scale. Groups may
+    differ. A parameter that is frozen or lazy is left alone until it has a gradient.
     """
 
     def __init__(
@@ -50,20 +87,40 @@ class ADAGB2(torch.optim.Optimizer):
         super().__init__(params, options)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Check the group's options, and move its parameters into their bounds."""
+        """Check the group's options, and move its trainable parameters into their bounds."""
         super().add_param_group(param_group)
-        checked_number("lr", float(param_group["lr"]), float, 0, 1e300)
+        group = self.param_groups.pop()  # until it has passed the checks
+        checked_number("lr", float(group["lr"]), float, 0, 1e300)
         for name in ("varsigma", "momentum"):
-            if param_group[name] is not None:
-                param_group[name] = checked(name, param_group[name])
+            if group[name] is not None:
+                group[name] = checked(name, _plain(group[name]))
+        group["lr"], group["bounds"] = _plain(group["lr"]), _plain(_sides(group["bounds"]))
+        ready = [x for x in group["params"] if x.requires_grad and not is_lazy(x)]
+        boxes = [self._box(group, x) for x in ready]
         with torch.no_grad():
-            for x in param_group["params"]:
-                x.clamp_(*self._box(param_group, x))
+            for x, box in zip(ready, boxes, strict=True):
+                if box:
+                    _real(x).clamp_(*box)
+        self.param_groups.append(group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the state, in types that `torch.load` accepts."""
+        state = super().state_dict()
+        state["param_groups"] = [
+            {name: _plain(value) for name, value in group.items()}
+            for group in state["param_groups"]
+        ]
+        return state
 
     @staticmethod
-    def _box(group: dict[str, Any], x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        lower, upper = group["bounds"] or (None, None)
-        return representable(lower, upper, x)
+    def _box(group: dict[str, Any], x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor] | None:
+        """Return the bounds of a parameter's real view, if it has any."""
+        lower, upper = _sides(group["bounds"])
+        if lower is None and upper is None:
+            return None
+        if x.is_complex():
+            lower, upper = _for_both_parts(lower), _for_both_parts(upper)
+        return representable(lower, upper, _real(x))
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step. An entry whose gradient is not finite stays where it is."""
@@ -75,21 +132,24 @@ class ADAGB2(torch.optim.Optimizer):
         return loss
 
     def _step_group(self, group: dict[str, Any]) -> None:
-        bounded = any(side is not None for side in group["bounds"] or ())
-        moving = [x for x in group["params"] if x.grad is not None]
-        descents = [torch.nan_to_num(-x.grad.to_dense(), 0.0, 0.0, 0.0) for x in moving]
-        boxes = [self._box(group, x) if bounded else None for x in moving]
-        for x, d, box in zip(moving, descents, boxes, strict=True):
+        moving = [each for each in group["params"] if each.grad is not None]
+        points, states = list(map(_real, moving)), [self.state[each] for each in moving]
+        boxes = [self._box(group, each) for each in moving]
+        gradients = (_real(each.grad.to_dense().resolve_conj()) for each in moving)
+        descents = [torch.nan_to_num(-g, 0.0, 0.0, 0.0) for g in gradients]
+        for x, d, box, state in zip(points, descents, boxes, states, strict=True):
             if box:
+                if "weights" not in state:  # it may have been frozen or lazy until now
+                    x.clamp_(*box)
                 d.clamp_(box[0] - x, box[1] - x)
-        if new := [x for x in moving if "weights" not in self.state[x]]:
+        if any("weights" not in state for state in states):
             norm = math.hypot(*(d.norm().item() for d in descents))
             first = first_weight(group["varsigma"], norm, sum(d.numel() for d in descents))
-            for x in new:
-                floor = torch.finfo(x.dtype).tiny
-                self.state[x]["weights"] = torch.full_like(x, max(first, floor))
-        for x, d, box in zip(moving, descents, boxes, strict=True):
-            state, rate = self.state[x], float(group["lr"])
+            for x, state in zip(points, states, strict=True):
+                if "weights" not in state:
+                    state["weights"] = torch.full_like(x, max(first, torch.finfo(x.dtype).tiny))
+        for x, d, box, state in zip(points, descents, boxes, states, strict=True):
+            rate = float(group["lr"])
             weights = state["weights"].hypot_(d)
             # A state_dict of release 0.1 has no momentum.
             if momentum := group.get("momentum"):

@@ -93,3 +93,34 @@ def test_a_state_dict_without_momentum_loads():
     (optimiser := ddadagrad.ADAGB2([x], momentum=0.9)).load_state_dict(stored)
     descend(optimiser, x, torch.sum, 1)
     assert x.tolist() == [0.75, 0.75]
+
+
+def test_frozen_integer_and_lazy_parameters_are_left_alone_until_they_have_a_gradient():
+    frozen, whole, lazy = torch.full((2,), 5.0), torch.tensor([7]), torch.nn.LazyLinear(1)
+    optimiser = ddadagrad.ADAGB2([frozen, whole, *lazy.parameters()], bounds=(-0.1, 0.1))
+    descend(optimiser, lazy, lambda layer: layer(torch.ones(3)).sum(), 2)
+    assert (frozen.tolist(), whole.tolist()) == ([5, 5], [7])
+    assert lazy.weight.abs().max() <= 0.1
+    descend(optimiser, frozen.requires_grad_(), torch.sum, 1)
+    assert frozen.tolist() == pytest.approx([0.09, 0.09], abs=1e-4)
+
+
+@pytest.mark.parametrize("bounds", [None, (-0.5, np.array([0.2, 2.0]))])
+def test_a_complex_parameter_moves_as_its_two_parts_do(bounds):
+    z, parts = torch.zeros(2, dtype=torch.complex64), torch.zeros(2, 2)
+    target = torch.tensor([1 - 2j, 0.3 + 1j])
+    for x, aim in (z, target), (parts, torch.view_as_real(target).T):
+        optimiser = ddadagrad.ADAGB2([x.requires_grad_()], 0.5, bounds, momentum=0.5)
+        descend(optimiser, x, lambda x, aim=aim: (x - aim).abs().square().sum(), 30)
+    assert z.abs().min() > 0.5
+    torch.testing.assert_close(torch.view_as_real(z).T, parts)
+
+
+def test_numpy_options_give_a_state_that_torch_loads(tmp_path):
+    x, bounds = torch.ones(2, requires_grad=True), (np.array([0.9, 0.8])[::-1], np.float32(2))
+    optimiser = ddadagrad.ADAGB2([x], np.float64(0.5), bounds, np.float32(1e-4), np.float64(0))
+    descend(optimiser, x, torch.sum, 1)
+    torch.save(optimiser.state_dict(), tmp_path / "state.pt")
+    (restored := ddadagrad.ADAGB2([x])).load_state_dict(torch.load(tmp_path / "state.pt"))
+    descend(restored, x, torch.sum, 20)
+    assert x.tolist() == pytest.approx([0.8, 0.9])
