@@ -8,6 +8,7 @@ import torch
 from ddadagrad.core.result import Progress
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
+from ddadagrad.learning.buffers import take_from_root
 from ddadagrad.learning.network import Network
 from ddadagrad.solver.monitor import Stateful
 from ddadagrad.steps.learning_rate import LearningRate
@@ -35,6 +36,8 @@ class Epochs(Stateful):
         self.hierarchy, self.share, self.measure, self.decide = hierarchy, share, measure, decide
         self.decay_at, self._rate, self._first_rate = decay_at, rate, rate.value
         self._models, self._shares = network.models, network.shares
+        self._decomposed = network.method.settings.decomposed
+        self._measure_needs_autograd = False
         self.rows: Rows = []
         self.status: str | None = None
 
@@ -43,9 +46,13 @@ class Epochs(Stateful):
         return self.share * total[-1], self.share * parallel[-1]
 
     def record(self, cycle: int, costs: tuple[float, float], seconds: float, size: float) -> None:
-        """Add a row for the iterate, unless it has one."""
+        """Make the module the iterate's on all ranks, and add a row for it, unless it has one."""
         model = self._models[0]
         model.load(self.hierarchy.top.x)
+        if self._decomposed:
+            # The whole network runs too seldom for its running means to keep up with its weights.
+            model.renew_statistics()
+        take_from_root(model.module, self.hierarchy.source.team)
         if not self.rows or self.rows[-1]["cycle"] != cycle:
             row = {"cycle": cycle, "cost": costs[0], "parallel_cost": costs[1], "seconds": seconds}
             self.rows.append(row | {"criticality": size} | self._measured(model.module))
@@ -106,8 +113,21 @@ class Epochs(Stateful):
         if self.measure is None:
             return {}
         modes = {each: each.training for each in module.modules()}
+        try:
+            values = self._call_measure(self.measure, module.eval())
+        finally:
+            for each, mode in modes.items():
+                each.training = mode
         with torch.no_grad():
-            values = {name: float(value) for name, value in self.measure(module.eval()).items()}
-        for each, mode in modes.items():
-            each.training = mode
-        return values
+            return {name: float(value) for name, value in values.items()}
+
+    def _call_measure(self, measure: Measure, module: torch.nn.Module) -> Mapping[str, float]:
+        """Do without autograd, which saves memory and allows `.numpy()`, until that fails."""
+        if not self._measure_needs_autograd:
+            try:
+                with torch.no_grad():
+                    return measure(module)
+            except RuntimeError:
+                # PyTorch has no class for this error. Any other will be raised again below.
+                self._measure_needs_autograd = True
+        return measure(module)

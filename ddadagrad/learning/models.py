@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,16 @@ import torch
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.model import DivisibleModel, LocalModel
 from ddadagrad.errors import InputError
+from ddadagrad.learning.buffers import buffers_kept, renew_statistics
 from ddadagrad.learning.data import Samples
+from ddadagrad.learning.reuse import FrozenLayers
 from ddadagrad.learning.stack import trainable
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
 
 Loss = Callable[..., torch.Tensor]
+# A norm's statistics are renewed from so many batches: about as many as its running mean remembers.
+_BATCHES_FOR_STATISTICS = 10
 
 
 class Batches:
@@ -92,8 +95,22 @@ class NetworkModel(DivisibleModel):
         self.batches.drawn += 1
         if self.shares == 1:
             _differentiate(self.loss(self.module, *self.batches.latest()), self.parameters, out)
+            # The loss or the dataset may draw random numbers that are not PyTorch's, and so differ
+            # from rank to rank. The ranks must take the same step all the same.
+            out[:] = self._team.broadcast(out)
         else:
             self._shared_gradient(out)
+
+    def renew_statistics(self) -> None:
+        """Fit the norms' statistics to the loaded parameters, always on the same batches."""
+        batches = Batches(self.batches.samples, self.batches.size, self.batches.seed)
+
+        def run_batch() -> None:
+            batches.drawn += 1
+            self.loss(self.module, *batches.latest())
+
+        count = min(_BATCHES_FOR_STATISTICS, batches.samples.count // batches.size)
+        renew_statistics(self.module, run_batch, count)
 
     def _shared_gradient(self, out: Array) -> None:
         """Sum the gradient and the buffers over the ranks, in one reduction."""
@@ -121,53 +138,31 @@ class NetworkModel(DivisibleModel):
 class Layers(LocalModel):
     """Some layers, on the parent's last mini-batch.
 
-    During a call, a submodule that has none of these layers, and no input that depends on them,
-    gives the same output at every step. It runs once.
+    Its steps leave the module's buffers as they were. Each rank takes other subdomains' steps, at
+    points that the whole network never visits.
     """
 
     def __init__(self, whole: NetworkModel, parameters: list[torch.nn.Parameter]) -> None:
         self.whole, self.parameters = whole, parameters
         own = set(map(id, parameters))
         self._others = [each for each in whole.parameters if id(each) not in own]
-        self._frozen = [
-            m for m in whole.module.modules() if own.isdisjoint(map(id, m.parameters()))
-        ]
+        self._frozen = FrozenLayers(whole.module, parameters)
         self._batch: list[Any] = []
-        self._outputs: list[Any] = []
-        self._turn, self._nested = 0, False
 
     def begin_call(self, parent_x: Vector) -> None:
         """Begin a call at the parent's iterate."""
         self.whole.load(parent_x)
-        self._batch, self._outputs = self.whole.batches.latest(), []
-
-    def _remembering(self, forward: Any, *inputs: Any, **more: Any) -> Any:
-        given = [*inputs, *more.values()]
-        constant = all(isinstance(t, torch.Tensor) and not t.requires_grad for t in given)
-        if self._nested or not constant:
-            return forward(*inputs, **more)
-        if self._turn == len(self._outputs):
-            self._nested = True
-            self._outputs.append(forward(*inputs, **more))
-            self._nested = False
-        self._turn += 1
-        output = self._outputs[self._turn - 1]
-        # A copy, since later layers may work in place.
-        return output.clone() if isinstance(output, torch.Tensor) else output
+        self._batch = self.whole.batches.latest()
+        self._frozen.forget()
 
     @contextmanager
     def _rest_frozen(self) -> Iterator[None]:
-        self._turn, self._nested = 0, False
         for parameter in self._others:
             parameter.requires_grad_(False)
-        patched = [module for module in self._frozen if "forward" not in vars(module)]
-        for module in patched:
-            vars(module)["forward"] = partial(self._remembering, module.forward)
         try:
-            yield
+            with buffers_kept(self.whole.module), self._frozen.reused():
+                yield
         finally:
-            for module in patched:
-                del vars(module)["forward"]
             for parameter in self._others:
                 parameter.requires_grad_(True)
 

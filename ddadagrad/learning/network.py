@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
+from torch.nn.parameter import is_lazy
 
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.learning.buffers import take_from_root
 from ddadagrad.learning.data import Samples
 from ddadagrad.learning.models import Batches, Loss, NetworkModel
 from ddadagrad.learning.optimizer import representable
@@ -56,6 +58,20 @@ def _box(module: torch.nn.Module, bounds: Any) -> tuple[Vector, Vector]:
     return np.concatenate(sides[0]), np.concatenate(sides[1])
 
 
+def _check_and_shape(module: torch.nn.Module, loss: Loss, samples: Samples, size: int) -> None:
+    """Refuse what cannot be trained, and let lazy layers find their shapes from one batch."""
+    if not trainable(module) or any(p.device.type != "cpu" for p in module.parameters()):
+        raise InputError("the model needs parameters to train, all of them on the CPU")
+    if any(map(is_lazy, (*module.parameters(), *module.buffers()))):
+        loss(module, *samples.batch(torch.arange(size)))
+    for name, tensor in (*module.named_parameters(), *module.named_buffers()):
+        if is_lazy(tensor):
+            raise InputError(f"'{name}' has no shape, since the loss does not call its lazy layer")
+    for name, parameter in trainable(module).items():
+        if parameter.is_complex():
+            raise InputError(f"train needs real parameters, but '{name}' is complex; use ADAGB2")
+
+
 class Network:
     """Every rank holds the whole network and data, and trains its own subdomains.
 
@@ -72,8 +88,8 @@ class Network:
         method: Method,
         team: Team,
     ) -> None:
-        if not trainable(module) or any(p.device.type != "cpu" for p in module.parameters()):
-            raise InputError("the model needs parameters to train, all of them on the CPU")
+        _check_and_shape(module, loss, samples, batch_size)
+        take_from_root(module, team)
         self.team, self.method, self.box = team, method, _box(module, bounds)
         settings = method.settings
         self.subdomains = count_subdomains(settings, team.size) if settings.decomposed else 1
