@@ -11,6 +11,7 @@ from scipy import sparse
 from ddadagrad.arrays import Array, SciPyMatrix, Vector, allocate
 from ddadagrad.simd.lanes import LANES
 from ddadagrad.sparse.elimination import Fronts, eliminated
+from ddadagrad.sparse.lapack import INTEGER
 from ddadagrad.sparse.multifrontal import Plan, factorise, lay_out, locate
 from ddadagrad.sparse.substitution import substitute, substitute_one
 
@@ -76,7 +77,7 @@ class Factor:
         else:
             self._panels = allocate(int(plan.panels[-1]), zeroed=True)
         self._panels[analysis.entries] = values
-        room = np.zeros(4, np.int32), np.array(list(b"LRTN"), np.uint8), np.array([1.0, -1.0, 0.0])
+        room = np.zeros(4, INTEGER), np.array(list(b"LRTN"), np.uint8), np.array([1.0, -1.0, 0.0])
         updates = allocate(analysis.room) if not spent or spent._updates is None else spent._updates
         self._updates: Vector | None = updates if analysis.room <= _MOST_KEPT_ROOM else None
         self.least_pivot = factorise(analysis.fronts, plan, self._panels, updates, room)

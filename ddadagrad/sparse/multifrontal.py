@@ -120,7 +120,7 @@ def factorise(
 ) -> float:
     """Overwrite the panels. Return the least pivot, or zero if the matrix is not definite.
 
-    `room` holds Fortran's arguments: four integers, the letters LRTN, and 1, -1 and 0.
+    `room` holds Fortran's arguments: four of LAPACK's integers, the letters LRTN, and 1, -1 and 0.
     """
     sizes, least = room[0], np.inf
     n, letter, number = (
@@ -128,7 +128,8 @@ def factorise(
         np.intp(room[1].ctypes.data),
         np.intp(room[2].ctypes.data),
     )
-    m, lead, lower, plain = n + 4, n + 8, letter, letter + 3
+    m, lead, info = n + sizes.itemsize, n + 2 * sizes.itemsize, n + 3 * sizes.itemsize
+    lower, plain = letter, letter + 3
     for s in range(len(fronts.parents)):
         (width, height), panel, update = (
             front_shape(fronts, s),
@@ -138,7 +139,7 @@ def factorise(
         sizes[0], sizes[1], sizes[2] = width, height, width + height
         top = np.intp(panel.ctypes.data)
         _gather_children(fronts, plan, s, updates, panel, True)
-        dpotrf(lower, n, top, lead, n + 12)
+        dpotrf(lower, n, top, lead, info)
         for j in range(width):
             pivot = panel[j * (width + height + 1)]
             if sizes[3] or not pivot > 0:
