@@ -6,13 +6,17 @@ import gc
 import hashlib
 import os
 import pickle
+import shutil
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba import extending
+
+from ddadagrad.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,11 +31,15 @@ CHECKED = os.environ.get("DDADAGRAD_CHECKED", "") not in ("", "0")
 if CHECKED:
     _OPTIONS["boundscheck"] = True
 
+# With NUMBA_DISABLE_JIT=1, kernels run as plain Python, as for a debugger or a coverage tool.
+DISABLED = bool(cast(Any, numba.config).DISABLE_JIT)
 
 # A kernel has other files' code and constants built in, of which Numba's cache knows nothing.
 _PACKAGE = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).digest()
+# Kernels are kept for so many versions of the package, since environments may share one cache.
+_VERSIONS_KEPT = 8
 
 
 def _is_ours(folder: Path) -> bool:
@@ -58,6 +66,33 @@ def cache_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="ddadagrad-"))
 
 
+@functools.cache
+def _version_folder(parent: Path, package: bytes) -> Path:
+    """Return the folder for one version's kernels, and remove those that were used longest ago.
+
+    A job that loses its folder while it runs only has to compile again.
+    """
+    folder = parent / f"ddadagrad-kernels-{package.hex()[:24]}"
+    with contextlib.suppress(OSError):  # the cache may be read-only, or another rank be tidying it
+        folder.mkdir(parents=True, exist_ok=True)
+        os.utime(folder)
+        others = set(parent.glob("ddadagrad-kernels-*")) - {folder}
+        for old in sorted(others, key=os.path.getmtime, reverse=True)[_VERSIONS_KEPT - 1 :]:
+            shutil.rmtree(old, ignore_errors=True)
+    return folder
+
+
+def _kernel_folder() -> Path:
+    """Return this version's folder. Numba would ignore one that it cannot write to."""
+    users_choice = cast(Any, numba.config).CACHE_DIR
+    if users_choice:
+        folder = _version_folder(Path(users_choice), _PACKAGE)
+    if not users_choice or not os.access(folder, os.W_OK):
+        folder = _version_folder(cache_folder(), _PACKAGE)
+    # Numba's cache does not tell code with checks from code without, so they are kept apart.
+    return folder / "checked" if CHECKED else folder
+
+
 class _FilePerSignature:
     """Stands in for the one index that Numba keeps for all of a function's signatures.
 
@@ -71,7 +106,7 @@ class _FilePerSignature:
     def _file_for(self, key: Any) -> Any:
         index = self._index
         traits = repr((key, index._source_stamp, index._index_name, numba.__version__))
-        name = hashlib.sha256(traits.encode() + _PACKAGE).hexdigest()[:32]
+        name = hashlib.sha256(traits.encode()).hexdigest()[:32]
         return type(index)(index._cache_path, name, index._source_stamp)
 
     def load(self, key: Any) -> Any:
@@ -107,21 +142,38 @@ def _without_collection(compile_for: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+def require_compiler(what: str) -> None:
+    """Refuse something that cannot run as plain Python, if Numba is switched off."""
+    if DISABLED:
+        raise InputError(f"{what} needs compiled kernels, but NUMBA_DISABLE_JIT is set; unset it")
+
+
+def _avoid_shared_index(compiled: Any) -> None:
+    """Put `_FilePerSignature` in place, if this Numba has the private attributes that it needs.
+
+    If not, Numba's own index serves. The folder's name still keeps stale code out.
+    """
+    with contextlib.suppress(AttributeError, TypeError):
+        files = _FilePerSignature(compiled._cache._cache_file)
+        files._file_for(None)
+        compiled._cache._cache_file = files
+
+
 def kernel(function: Function) -> Function:
     """Compile on first call and keep the machine code between runs."""
+    if DISABLED:
+        # Compiled code divides by zero and overflows without a warning, and kernels count on that.
+        return np.errstate(all="ignore")(function)
     config = cast(Any, numba.config)
     users_choice = config.CACHE_DIR
-    folder = users_choice or str(cache_folder())
-    # Numba's cache does not tell code with checks from code without, so they are kept apart.
-    config.CACHE_DIR = os.path.join(folder, "checked") if CHECKED else folder
+    config.CACHE_DIR = str(_kernel_folder())
     try:
         compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     finally:
         config.CACHE_DIR = users_choice
-    compiled.compile = _without_collection(compiled.compile)
-    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if all(hasattr(index, name) for name in ("_source_stamp", "_index_name", "_cache_path")):
-        compiled._cache._cache_file = _FilePerSignature(index)
+    if hasattr(compiled, "compile"):
+        compiled.compile = _without_collection(compiled.compile)
+    _avoid_shared_index(compiled)
     return cast(Function, compiled)
 
 

@@ -16,6 +16,7 @@ from ddadagrad.fem.problem import Problem
 from ddadagrad.fem.results import frame_without_mesh, own_values
 from ddadagrad.io.matrix_file import QuadraticProblem
 from ddadagrad.io.problem_file import read_problem
+from ddadagrad.jit import require_compiler
 from ddadagrad.methods.options import Options
 from ddadagrad.methods.settings import checked_number
 from ddadagrad.parallel.team import Team
@@ -42,6 +43,7 @@ def with_mesh(problem: Problem | QuadraticProblem, need: str) -> Problem:
     """Refuse a problem that has no mesh."""
     if isinstance(problem, QuadraticProblem):
         raise InputError(f"{need} needs a mesh, but {problem.name} is a [quadratic] problem")
+    require_compiler("a problem on a mesh")
     return problem
 
 

@@ -12,11 +12,21 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
+from ddadagrad.jit import DISABLED, require_compiler
+
 LANES = 8
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 ZEROS = DOUBLES([0.0] * LANES)
-# Numba hands such a function the types of its operands, after a context; kernels give the values.
-intrinsic: Callable[[Any], Any] = extending.intrinsic
+
+
+def intrinsic(typer: Callable[..., Any]) -> Any:
+    """Define an operation by the code that it emits, so that it exists only in compiled kernels.
+
+    Numba hands `typer` the types of the operands, after a context; kernels give the values.
+    """
+    if DISABLED:
+        return lambda *operands: require_compiler("work on a mesh or a sparse matrix")
+    return extending.intrinsic(typer)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
