@@ -2,6 +2,8 @@
 
 import json
 import os
+import shutil
+import signal
 import subprocess
 import time
 
@@ -96,3 +98,44 @@ def test_srun_without_pmi_is_refused():
     )
     assert done.returncode == 2
     assert "--mpi=pmi2" in done.stderr
+
+
+def wrap_command(folder, monkeypatch, lines):
+    """Have the templates start a shell script, in which $REAL is the command."""
+    script = folder / "bin" / "ddadagrad"
+    script.parent.mkdir()
+    script.write_text(f"#!/bin/bash\nREAL={shutil.which('ddadagrad')}\n{lines}\n")
+    script.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{script.parent}:{os.environ['PATH']}")
+
+
+def state_of(job):
+    wait_for(lambda: not call("squeue", "--noheader", "--jobs", job))
+    facts = dict(word.partition("=")[::2] for word in call("scontrol", "show", "job", job).split())
+    return facts["JobState"], int(facts["Restarts"])
+
+
+@pytest.mark.parametrize("template", ["solve", "requeue", "train"])
+def test_a_killed_task_ends_the_job(tmp_path, monkeypatch, template):
+    # The other task never calls MPI, so only srun can end it.
+    lines = '[ "$SLURM_PROCID" = 0 ] && exec sleep 600\nkill -KILL $$'
+    wrap_command(tmp_path, monkeypatch, lines)
+    assert state_of(submit(tmp_path, template)) == ("FAILED", 0)
+
+
+def test_a_killed_rank_ends_a_solve(tmp_path, monkeypatch):
+    wrap_command(tmp_path, monkeypatch, 'echo $$ >"pid$SLURM_PROCID"\nexec "$REAL" "$@"')
+    job = submit(tmp_path, "requeue", "minsurf", "--preset", "paper", "--cells", "96")
+    wait_for(lambda: "cycle    2" in (tmp_path / "log").read_text())
+    os.kill(int((tmp_path / "pid1").read_text()), signal.SIGKILL)
+    assert state_of(job) == ("FAILED", 0)
+
+
+def test_a_paused_job_is_requeued_though_its_exit_code_is_lost(tmp_path, monkeypatch):
+    lines = 'trap : USR1\n"$REAL" "$@"\n[ $? != 3 ] || kill -KILL $$'
+    wrap_command(tmp_path, monkeypatch, lines)
+    job = submit(tmp_path, "requeue", "minsurf", "--preset", "paper", "--cells", "96")
+    wait_for(lambda: "cycle    2" in (tmp_path / "log").read_text())
+    call("scancel", "--signal=USR1", job)
+    assert state_of(job) == ("COMPLETED", 1)
+    assert not list(tmp_path.glob("*.paused"))

@@ -16,11 +16,13 @@ from ddadagrad.parallel.launch import (
     abort_on_error,
     launcher_rank,
     limit_threads,
+    mark_as_paused,
     world,
 )
 from ddadagrad.parallel.signals import ending_on_signals
 
 _BAD_INPUT = 2
+_PAUSED = 3
 _INTERRUPTED = 130
 
 
@@ -50,7 +52,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             if speaks and resumable and "OMPI_COMM_WORLD_SIZE" in os.environ:
                 print(f"note: {OPEN_MPI_ADVICE}", file=sys.stderr, flush=True)
             with abort_on_error(comm):
-                return int(importlib.import_module(command).run(arguments, comm))
+                code = int(importlib.import_module(command).run(arguments, comm))
+            if code == _PAUSED:
+                mark_as_paused()
+            return code
     except (InputError, MemoryError) as error:
         told = error if isinstance(error, InputError) else f"the memory ran out. {error}"
         if speaks:

@@ -6,22 +6,21 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from ddadagrad.errors import InputError
 
 # The variables in which launchers give the number of ranks, and each process's rank. The first that
-# is set counts. SLURM's comes last, since an mpiexec inside a SLURM step inherits it.
-_SIZE_VARIABLES = (
-    "OMPI_COMM_WORLD_SIZE",
-    "MV2_COMM_WORLD_SIZE",
-    "PMI_SIZE",
-    "SLURM_STEP_NUM_TASKS",
-)
+# is set counts.
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE")
+# Some launchers give only the number of ranks on this host, as MPICH's does with -pmi-port.
+_LOCAL_SIZE_VARIABLES = ("MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")
 _RANK_VARIABLES = (
     "OMPI_COMM_WORLD_RANK",
     "MV2_COMM_WORLD_RANK",
     "PMI_RANK",
+    "PMI_ID",
     "PMIX_RANK",
     "PALS_RANKID",
 )
@@ -99,19 +98,30 @@ def one_thread() -> Iterator[None]:
         yield
 
 
+def _size_of_job() -> tuple[str, int] | None:
+    """Return the launcher's variable for the number of ranks, and its value, if there is one."""
+    size = _first_number(_SIZE_VARIABLES)
+    if size or _first_number(_LOCAL_SIZE_VARIABLES):
+        return size
+    # This comes last, since an mpiexec inside a SLURM step inherits it.
+    return _first_number(("SLURM_STEP_NUM_TASKS",))
+
+
 def was_launched() -> bool:
     """Say whether the environment shows a launcher that may have started several ranks."""
-    if size := _first_number(_SIZE_VARIABLES):
+    if size := _size_of_job():
         return size[1] > 1
     return _first_number(_RANK_VARIABLES) is not None
 
 
 def _evidence_of_other_ranks() -> tuple[str, int] | None:
     """Return a launcher's variable and its value, if they prove that there are several ranks."""
-    if size := _first_number(_SIZE_VARIABLES):
-        return size if size[1] > 1 else None
+    size = _size_of_job()
+    count = size or _first_number(_LOCAL_SIZE_VARIABLES)
+    if count and count[1] > 1:
+        return count
     rank = _first_number(_RANK_VARIABLES)
-    return rank if rank and rank[1] > 0 else None
+    return rank if not size and rank and rank[1] > 0 else None
 
 
 def world() -> Any:
@@ -161,3 +171,16 @@ def abort_on_error(comm: Any) -> Iterator[None]:
         report = f"ddadagrad: rank {comm.Get_rank()} failed:\n{traceback.format_exc()}"
         print(report, file=sys.stderr, flush=True)
         comm.Abort(_INTERNAL_ERROR)
+
+
+def mark_as_paused() -> None:
+    """Create the file that DDADAGRAD_PAUSE_FILE names, which tells a batch script to requeue.
+
+    The exit code cannot be relied on for that. Once one rank has exited with a code other than 0,
+    the launcher may kill the rest, and report their signal. So every rank calls this itself.
+    """
+    if name := os.environ.get("DDADAGRAD_PAUSE_FILE"):
+        try:
+            Path(name).touch()
+        except OSError as error:
+            print(f"ddadagrad: cannot create {name}: {error.strerror}", file=sys.stderr, flush=True)

@@ -41,10 +41,8 @@ def remembered(folder: Path, key: Record, compute: Callable[[], Record]) -> Reco
 
 def _launcher(ranks: int) -> list[str]:
     if "SLURM_JOB_ID" in os.environ:
-        name, words = (
-            "srun",
-            [f"--mpi={os.environ.get('SLURM_MPI_TYPE', 'pmi2')}", f"--ntasks={ranks}"],
-        )
+        interface = os.environ.get("SLURM_MPI_TYPE", "pmi2")
+        name, words = "srun", ["--kill-on-bad-exit=1", f"--mpi={interface}", f"--ntasks={ranks}"]
     else:
         name, words = "mpiexec", ["-n", str(ranks)]
     # The second place serves an environment that was not activated.

@@ -1,9 +1,11 @@
 import json
 import os
 
+import pytest
 from helpers import MPIEXEC, command_line, launch, reported
 
-from ddadagrad.parallel.launch import THREAD_VARIABLES
+from ddadagrad.errors import InputError
+from ddadagrad.parallel.launch import THREAD_VARIABLES, was_launched, world
 
 NO_MPI = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
 
@@ -57,7 +59,7 @@ sys.exit(sum(sums.stats.cache_hits.values()) < int(sys.argv[1]))
 """
     assert launch("-c", program, 0, ranks=2, env=environment).returncode == 0
     assert launch("-c", program, 3, ranks=2, env=environment).returncode == 0
-    assert len(list(tmp_path.glob("ddadagrad-*/*/*.nbc"))) == 3
+    assert len(list(tmp_path.glob("ddadagrad-*/*/*/*.nbc"))) == 3
 
 
 def test_a_factorisation_has_one_thread_and_gives_the_others_back(monkeypatch):
@@ -74,3 +76,26 @@ ddadagrad.solve("ball", cells=32)
 print(*seen, threads() == before)
 """
     assert launch("-c", script).stdout.split() == ["1", "True"]
+
+
+@pytest.mark.parametrize(
+    ("variables", "refused"),
+    [
+        ({"PMI_ID": "0", "MPI_LOCALNRANKS": "2"}, "MPI_LOCALNRANKS=2"),
+        ({"PMI_ID": "1", "MPI_LOCALNRANKS": "1"}, "PMI_ID=1"),
+        ({"PMI_ID": "0", "MPI_LOCALNRANKS": "4", "SLURM_STEP_NUM_TASKS": "1"}, "MPI_LOCALNRANKS=4"),
+        ({"PALS_RANKID": "0", "PALS_LOCAL_SIZE": "2"}, "PALS_LOCAL_SIZE=2"),
+        ({"PMI_ID": "0", "MPI_LOCALNRANKS": "1", "SLURM_STEP_NUM_TASKS": "2"}, None),
+    ],
+)
+def test_a_foreign_launcher_that_gives_no_size_is_noticed(monkeypatch, variables, refused):
+    from mpi4py import MPI  # started before the variables are set, so it is a world of one
+
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert was_launched()
+    if refused:
+        with pytest.raises(InputError, match=refused):
+            world()
+    else:
+        assert world() is MPI.COMM_WORLD

@@ -15,9 +15,19 @@
 terminated=
 trap 'terminated=yes' TERM
 
-srun --mpi="${SLURM_MPI_TYPE:-pmi2}" ddadagrad "${COMMAND:-solve}" "$@" \
+# A run that has paused with a checkpoint creates this file. Its exit code is 3, but srun may report
+# the signal with which it killed the slower ranks instead.
+export DDADAGRAD_PAUSE_FILE="$PWD/checkpoints-$SLURM_JOB_ID.paused"
+rm -f "$DDADAGRAD_PAUSE_FILE"
+
+# Without --kill-on-bad-exit, the other ranks would wait for a killed one until the time limit.
+srun --kill-on-bad-exit=1 --mpi="${SLURM_MPI_TYPE:-pmi2}" ddadagrad "${COMMAND:-solve}" "$@" \
     --checkpoint "checkpoints-$SLURM_JOB_ID" --resume
 status=$?
+if [ -e "$DDADAGRAD_PAUSE_FILE" ]; then
+    rm "$DDADAGRAD_PAUSE_FILE"
+    status=3
+fi
 if [ "$status" = 3 ] && [ -z "$terminated" ]; then
     scontrol requeue "$SLURM_JOB_ID"
 fi

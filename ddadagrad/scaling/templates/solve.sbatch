@@ -6,4 +6,5 @@
 #SBATCH --time=00:30:00
 
 # pmi2 suits MPICH and its relatives. For Open MPI, submit with SLURM_MPI_TYPE=pmix set.
-exec srun --mpi="${SLURM_MPI_TYPE:-pmi2}" ddadagrad solve "$@"
+# Without --kill-on-bad-exit, the other ranks would wait for a killed one until the time limit.
+exec srun --kill-on-bad-exit=1 --mpi="${SLURM_MPI_TYPE:-pmi2}" ddadagrad solve "$@"

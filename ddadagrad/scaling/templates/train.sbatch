@@ -7,5 +7,6 @@
 #SBATCH --time=01:00:00
 
 export OMP_NUM_THREADS="$SLURM_CPUS_PER_TASK"
-exec srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    ddadagrad train "$@"
+# Without --kill-on-bad-exit, the other ranks would wait for a killed one until the time limit.
+exec srun --kill-on-bad-exit=1 --mpi="${SLURM_MPI_TYPE:-pmi2}" \
+    --cpus-per-task="$SLURM_CPUS_PER_TASK" ddadagrad train "$@"
