@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch.autograd import forward_ad
@@ -34,7 +34,7 @@ def _carries_no_derivative(value: Any) -> bool:
         and value.layout == torch.strided
         and not value.requires_grad
         and not torch._C._are_functorch_transforms_active()
-        and forward_ad.unpack_dual(value).tangent is None
+        and cast(Any, forward_ad).unpack_dual(value).tangent is None
     )
 
 

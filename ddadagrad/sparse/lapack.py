@@ -20,7 +20,7 @@ def integer_of(dpotrf_address: int) -> type[np.signedinteger[Any]]:
     """
     one, entry, info = ctypes.c_int64(1), ctypes.c_double(1.0), ctypes.c_int64(-1)
     routine = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(dpotrf_address)
-    routine(b"L", *map(ctypes.byref, (one, entry, one, info)))
+    routine(b"L", ctypes.byref(one), ctypes.byref(entry), ctypes.byref(one), ctypes.byref(info))
     return np.int64 if info.value == 0 else np.int32
 
 
