@@ -28,7 +28,7 @@ def _plain(value: Any) -> Any:
 def _sides(bounds: Any) -> tuple[Any, Any]:
     """Return a group's lower and upper bound."""
     try:
-        lower, upper = (None, None) if bounds is None else bounds
+        lower, upper = bounds if bounds is not None and len(bounds) else (None, None)
     except (TypeError, ValueError):
         raise InputError("bounds must be a pair, (lower, upper)") from None
     return lower, upper

@@ -116,3 +116,12 @@ def test_lazy_layers_are_trained_and_complex_ones_refused():
     assert result.unknowns == 4
     with pytest.raises(ddadagrad.InputError, match="'weight' is complex"):
         ddadagrad.train(nn.Linear(3, 1, dtype=torch.complex64), error, INPUTS)
+
+
+def test_subdomains_with_a_batch_norm_resume_bit_for_bit(tmp_path):
+    def trained(**options):
+        ddadagrad.train(model := normed(), error, INPUTS, **DD | options)
+        return torch.cat([each.ravel() for each in model.parameters()] + [model[1].running_var])
+
+    trained(max_cycles=1, checkpoint=tmp_path)
+    assert torch.equal(trained(checkpoint=tmp_path, resume=True), trained())
