@@ -16,6 +16,7 @@ from ddadagrad.forms.form import symbols
 from ddadagrad.forms.terms import (
     comparing,
     derivative,
+    dot,
     frozen,
     iterated,
     recorded,
@@ -44,13 +45,19 @@ def _in_space(value: Any, gradient: Any, normal: Any) -> tuple[Any, Any]:
     return np.append(value, 0.0), whole
 
 
+def _linearised(value: Any, unknowns: list[Any]) -> Any:
+    """Return a term with the same value and first derivatives, and no higher ones to compile."""
+    slopes = [frozen(derivative(value, symbol)) for symbol in unknowns]
+    return frozen(value) + dot(slopes, [symbol - frozen(symbol) for symbol in unknowns])
+
+
 def _relaxed(
     energy: Energy, value: Any, gradient: Any, parameters: dict[str, Any]
 ) -> tuple[Any, Any]:
     """Minimise over the strain through the thickness. Return the density, and that strain.
 
-    Newton's steps are frozen but for the last. That keeps the derivatives short, and exact. They
-    start where the volume is kept. Where they find no minimum, both results are NaN.
+    Newton's steps start where the volume is kept; where they find no minimum, both results are NaN.
+    They are frozen, and one more step, linear in the unknown, makes two derivatives exact.
     """
     density = recorded(energy.density, *_in_space(value, gradient, _THINNING), **parameters)
     # The thickness takes up any change of volume, so no strain is stiff here.
@@ -62,7 +69,7 @@ def _relaxed(
         # Each step goes downhill, and changes the thickness by at most a third.
         change = -slope / np.maximum(abs(bend), 3 * abs(slope) / (1 + _THINNING))
         thinning = iterated(_THINNING, -swelling_of(gradient) / (1 + swelling_of(gradient)), change)
-        bend = frozen(bend)
+        bend, slope = frozen(bend), _linearised(slope, [*value, *gradient.ravel()])
     at = {_THINNING: thinning}
     step = substituted(slope / bend, at)
     return substituted(density, at) - substituted(slope, at) * step / 2, thinning - step
