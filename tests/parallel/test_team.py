@@ -1,4 +1,4 @@
-"""Run by ci/test under mpiexec, on 2 and on 3 ranks."""
+"""Run by ci/test under mpiexec, on 2 ranks or more."""
 
 import numpy as np
 import pytest
