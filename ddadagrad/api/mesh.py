@@ -148,7 +148,7 @@ def solve(
         if energy is not None or load is not None:
             found = _changed(with_mesh(found, "a new energy or load"), energy, load)
         if start is not None and isinstance(found, Problem):
-            found = replace(found, displaced_pairing=True)
+            found = replace(found, nodes_must_stay=True)
         setup = set_up(found, team, partition, Options.of(options))
         _announce(setup.notices)
         if start is not None and isinstance(setup, MeshSetup):
@@ -183,7 +183,7 @@ class MeshSolver:
             found = find_problem(problem, cells, refine, team, has_energy=energy is not None)
             posed = _changed(with_mesh(found, "MeshSolver"), energy, load)
             # Each solve starts from the last, so contact surfaces may slide any distance.
-            posed = replace(posed, displaced_pairing=True)
+            posed = replace(posed, nodes_must_stay=True)
             self._setup = MeshSetup(posed, team, partition, Options.of(options))
         _announce(self._setup.notices)
 

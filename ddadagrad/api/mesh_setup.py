@@ -1,17 +1,18 @@
 """A finite-element problem that is set up on the ranks, and that gives a `Solution` when run."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from ddadagrad.api.solution import FileName, Solution, Step
 from ddadagrad.arrays import Vector
+from ddadagrad.errors import InputError
 from ddadagrad.fem.discretisation import MeshDiscretisation, file_supply
 from ddadagrad.fem.loading.history import HistoryStore, LoadHistory
 from ddadagrad.fem.loading.increment import IncrementSolver, TimedProblem
-from ddadagrad.fem.loading.steps import load_steps
+from ddadagrad.fem.loading.steps import LoadStep, load_steps
 from ddadagrad.fem.problem import Problem
 from ddadagrad.fem.results import frame_of, frames_of
 from ddadagrad.io.checkpoint import checkpoint_targets, checkpoints_for
@@ -26,6 +27,8 @@ from ddadagrad.mesh.partners import PartnersMissingError
 from ddadagrad.mesh.supply import MeshSupply
 from ddadagrad.methods.options import Options
 from ddadagrad.methods.settings import Settings
+from ddadagrad.parallel.layout import Layout
+from ddadagrad.parallel.rendezvous import looked_up
 from ddadagrad.parallel.team import Team
 from ddadagrad.solver.monitor import Callback
 from ddadagrad.subspaces.hierarchy import Hierarchy
@@ -37,6 +40,16 @@ def files_of_run(
     """Return, on rank 0, the files that a set-up has read and the place of its checkpoints."""
     inputs, targets = RunFiles.of(named).reading(read), checkpoint_targets(settings.checkpoint)
     return team.on_root(lambda: inputs.writing(*targets)) or RunFiles()
+
+
+def _moved(before: Layout, after: Layout, vector: Vector) -> Vector:
+    """Return a vector on the nodes that this rank holds now. This is collective."""
+    own = slice(before.owned_nodes)
+    table = vector.reshape(before.nodes, -1)[own]
+    found = looked_up(before.keys[own], table, after.keys, after.team)
+    if found is None:
+        raise InputError("the mesh had to be read again, and has changed since the run began")
+    return found.ravel()
 
 
 class MeshSetup:
@@ -75,36 +88,36 @@ class MeshSetup:
         return file_supply(problem, stored, team)
 
     def _build(self, problem: Problem, team: Team) -> None:
-        """Ranks hold little of the surfaces in contact. Where that will not do, start again."""
-        try:
-            self._build_as_given(problem, team)
-        except PartnersMissingError:
-            problem = replace(problem, displaced_pairing=True)
-            self._build_as_given(problem, team)
+        self._discretise(problem, team)
         if self.hierarchy.exact_subdomains and self.source.method.smooths_whole_level:
             self._options = Options.of({"overlap": Settings.overlap}).over(self._options)
-            self._build_as_given(problem, team)
-        elif self._resumes_displaced_pairing():
-            self._build_as_given(replace(problem, displaced_pairing=True), team)
-
-    def _resumes_displaced_pairing(self) -> bool:
-        """Say whether ranks that hold parts of surfaces resume a run that was given a start."""
-        if not (self._store and self.problem.contacts) or self.source.whole_pairs:
-            return False
-        # A store gives its state out once, so this look takes one of its own.
-        store = checkpoints_for(self.hierarchy, self.problem.name)
-        state = store.load() if store and not store.is_of_another_size() else None
-        return state is not None and ("begun" in state.vectors or "latest" in state.vectors)
-
-    def _discretise(self, problem: Problem, team: Team) -> None:
-        first, supply = problem.at(problem.first_time), self._supply(problem, team)
-        self.source = MeshDiscretisation(first, self._options, team, supply)
-        self.timed = TimedProblem(problem, self.source)
-
-    def _build_as_given(self, problem: Problem, team: Team) -> None:
-        self._discretise(problem, team)
+            self._discretise(problem, team)
         self._store = checkpoints_for(self.hierarchy, problem.name)
         self.notices = self.source.notices
+        course = self._store.facts_to_resume().get("course", {}) if self._store else {}
+        margin = float(course.get("margin", 0))
+        if self.source.may_lack_partners and margin > self.source.margin:
+            self._widen(margin)
+
+    def _discretise(self, problem: Problem, team: Team, margin: float = 0.0) -> None:
+        """Ranks hold little of the surfaces in contact. Where that will not do, take more."""
+        first = problem.at(problem.first_time)
+        while True:
+            supply = self._supply(problem, team)
+            self.source = MeshDiscretisation(first, self._options, team, supply, margin)
+            try:
+                self.timed = TimedProblem(problem, self.source)
+            except PartnersMissingError as missing:
+                margin = missing.margin
+            else:
+                return
+
+    def _widen(self, margin: float) -> None:
+        """Deal the mesh out again, with more of the surfaces in contact on each rank."""
+        self.hierarchy.release()
+        self._discretise(self.problem, self.source.team, margin)
+        if self._store:
+            self._store.follow(self.hierarchy)
 
     def _follow_first_order_checkpoint(self, team: Team) -> None:
         """Release 0.1 used only the corners of quadratic cells, and its runs resume that way."""
@@ -128,47 +141,57 @@ class MeshSetup:
         """The levels, for the t that was last posed."""
         return self.timed.hierarchy
 
+    @property
+    def _layout(self) -> Layout:
+        return self.source.grids[0].layout
+
+    def _steps(
+        self, history: LoadHistory, archive: StepArchive, callback: Callback | None
+    ) -> Iterator[LoadStep]:
+        """Yield the load steps. A solve for which a rank may have lacked a partner is repeated."""
+        store = HistoryStore(self._store, history, archive) if self._store else None
+        deadline = time.perf_counter() + self.source.method.settings.max_time
+        given = "max_cycles" in self._options.values
+        while True:
+            # One rank holds all, which says nothing of what several would need on resuming.
+            history.margin = self.source.margin if self.source.team.size > 1 else 0.0
+            try:
+                yield from load_steps(
+                    IncrementSolver(
+                        self.timed, history, callback, store, self.setup_seconds, deadline, given
+                    )
+                )
+            except PartnersMissingError as missing:
+                margin = missing.margin
+            else:
+                return
+            before = self._layout
+            self._widen(margin)
+            moved = partial(_moved, before, self._layout)
+            history.move(moved)
+            archive.follow(self._layout)
+            if store:
+                store.move(moved)
+
     def run(self, start: Vector | None, callback: Callback | None) -> Solution:
         """Take the load steps, from a displacement with ghosts or else from a start of our own."""
-        try:
-            return self._run(start, callback)
-        except PartnersMissingError:
-            # Only a single step with no start has ranks hold parts of surfaces, so little is lost.
-            store, problem = self._store, replace(self.problem, displaced_pairing=True)
-            self.hierarchy.release()
-            self._discretise(problem, self.source.team)
-            if store:
-                store.follow(self.hierarchy)
-            return self._run(start, callback)
-
-    def _run(self, start: Vector | None, callback: Callback | None) -> Solution:
-        source, history = self.source, LoadHistory(self.problem.steps or 1, start, start)
-        layout = source.grids[0].layout
-        archive = StepArchive(layout, self._store.folder if self._store else None)
-        solver = IncrementSolver(
-            self.timed,
-            history,
-            callback,
-            HistoryStore(self._store, history, archive) if self._store else None,
-            self.setup_seconds,
-            deadline=time.perf_counter() + source.method.settings.max_time,
-            cycles_are_given="max_cycles" in self._options.values,
-        )
-        for step in load_steps(solver):
+        history = LoadHistory(self.problem.steps or 1, start, start)
+        archive = StepArchive(self._layout, self._store.folder if self._store else None)
+        for step in self._steps(history, archive, callback):
             if not step.is_last and (self._store or self.keeps_steps):
                 archive.append(step.values)
             if not step.is_last and self.series:
                 times = [record["t"] for record in history.records]
-                self.series.add(times, frame_of(source, step.values))
+                self.series.add(times, frame_of(self.source, step.values))
             self.announce(Step(history.records[-1]))
             self.last = step.displacement
         self.setup_seconds, self.doubts = 0.0, list(history.remarks.values())
-        remarks = (*step.result.remarks, *self.doubts)
+        source, remarks = self.source, (*step.result.remarks, *self.doubts)
         return Solution(
             **vars(replace(step.result, x=step.values["solution"], remarks=remarks)),
             **step.summary,
             steps=tuple(map(Step, history.records)),
-            points=source.meshes[0].points[: layout.owned_nodes].copy(),
+            points=source.meshes[0].points[: self._layout.owned_nodes].copy(),
             _name=self.problem.name,
             _team=source.team,
             _last=frame_of(source, step.values),

@@ -1,16 +1,18 @@
 """A finite-element problem on its levels of mesh, spread over the ranks."""
 
+import math
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
-from ddadagrad.arrays import Array
+from ddadagrad.arrays import Array, Vector
 from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.contact.between import ContactReference
-from ddadagrad.fem.contact.in_basis import has_same_couplings, in_contact_basis, require_partners
+from ddadagrad.fem.contact.held import require_margin, require_partners
+from ddadagrad.fem.contact.in_basis import has_same_couplings, in_contact_basis
 from ddadagrad.fem.contact.loose import driven_motion
 from ddadagrad.fem.contact.surfaces import ContactSurfaces
 from ddadagrad.fem.materials import TOO_STIFF, is_nearly_incompressible
@@ -27,6 +29,7 @@ from ddadagrad.mesh.file_supply import FileSupply
 from ddadagrad.mesh.folds import require_unfolded
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
+from ddadagrad.mesh.partners import FIRST_MARGIN
 from ddadagrad.mesh.supply import MeshSupply
 from ddadagrad.methods.method import Method
 from ddadagrad.methods.options import Options
@@ -87,9 +90,17 @@ class MeshDiscretisation:
     faceting = ""
 
     def __init__(
-        self, problem: Problem, options: Options, team: Team, supply: MeshSupply | None = None
+        self,
+        problem: Problem,
+        options: Options,
+        team: Team,
+        supply: MeshSupply | None = None,
+        margin: float = 0.0,
     ) -> None:
-        """Set up. With no `supply`, rank 0 reads the problem's mesh."""
+        """Set up. With no `supply`, rank 0 reads the problem's mesh.
+
+        Ranks hold the surfaces in contact with at least this `margin`; see `mesh/partners.py`.
+        """
         self.problem, self.team, memory = problem, team, memory_per_rank(team)
         supply = supply or file_supply(problem, None, team)
         self.traits = traits = supply.traits
@@ -102,8 +113,11 @@ class MeshDiscretisation:
             traits.cell_counts, problem.refine, self.block, parts, team.size, memory, self.order
         )
         rings = 1 + (settings.overlap if settings.decomposed else 0)
-        self.whole_pairs = problem.may_slide or rings > 1 or team.size == 1
-        distribution = Distribution(team, parts, rings, problem.paired, self.whole_pairs)
+        self.margin = max(margin, FIRST_MARGIN if problem.may_slide else 0.0)
+        # Subdomains that overlap do so through the couplings too, which reach any distance.
+        if problem.nodes_must_stay or rings > 1 or team.size == 1:
+            self.margin = math.inf
+        distribution = Distribution(team, parts, rings, problem.paired, self.margin)
         levels, self.origin, aggregates = supply.deliver(distribution, problem.refine)
         self.notices = self._notices(levels[-1])
         self._build_grids(distribution, distribution.refined(levels, problem.refine), aggregates)
@@ -216,6 +230,16 @@ class MeshDiscretisation:
         return ContactSurfaces(conditions, self._plain_grids[0].layout)
 
     @property
+    def may_lack_partners(self) -> bool:
+        """Whether some rank holds only a part of the surfaces in contact."""
+        return bool(self.problem.contacts) and not self.surfaces.are_whole
+
+    def require_margin(self, u: Vector) -> None:
+        """Raise `PartnersMissingError` if surfaces may have moved beyond what ranks hold."""
+        if self.may_lack_partners:
+            require_margin(self.surfaces, self.meshes[0], u, self.margin)
+
+    @property
     def may_overlap(self) -> bool:
         """Whether there are solids that could pass into each other, or one that could fold."""
         finest = self.finest
@@ -228,6 +252,10 @@ class MeshDiscretisation:
         """Pose another problem with the same groups on the finest level."""
         grids, layout, earlier = self._plain_grids, self.grids[0].layout, self._finest
         surfaces = self.surfaces if problem.contacts else None
+        if history:
+            self.require_margin(history.begun)
+        if history and self.margin:
+            self.require_margin(history.latest)
         finest = posed(problem, self.meshes[0], layout, history, earlier, surfaces)
         finest.conditions.require_reach(layout.team)
         self.problem, self._finest, self._discrete = problem, finest, finest.discrete
@@ -235,8 +263,8 @@ class MeshDiscretisation:
         self.posed_grids = (
             1 if any(isinstance(p, NodalField) for p in parameters) else len(self.meshes)
         )
-        if problem.contacts and not self.whole_pairs:
-            require_partners(finest)
+        if finest.constraints and self.may_lack_partners:
+            require_partners(finest.constraints, self.meshes[0], self.margin)
         bodies = finest.constraints.bodies if finest.constraints else None
         if finest.constraints and bodies and history is None:
             self.faceting = " ".join(bodies.faceting_notices(finest.constraints.closed_gap))

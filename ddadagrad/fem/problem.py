@@ -121,8 +121,9 @@ class Problem:
     steps: int | None = None
     # The t at which the increment that is posed begins and ends, unless it is the first load step.
     increment: tuple[float, float] | None = None
-    # Whether contact may be paired at a displacement other than zero, even in a single load step.
-    displaced_pairing: bool = False
+    # Whether the caller has values at a rank's nodes, such as a start. Contact may then be paired
+    # anywhere, and the mesh cannot be dealt out again.
+    nodes_must_stay: bool = False
     # At a rank's nodes on the finest level, in place of `lower` and `upper`.
     nodal_bounds: tuple[Vector | None, Vector | None] = (None, None)
     # Solver options, which the caller's override.
@@ -153,7 +154,7 @@ class Problem:
     def may_slide(self) -> bool:
         """Whether it is unknown beforehand which parts of paired surfaces will face each other."""
         mutual = any({*pair.boundary} & {*pair.against} for pair in self.contacts)
-        return self.displaced_pairing or mutual or (self.steps or 1) > 1
+        return self.nodes_must_stay or mutual or (self.steps or 1) > 1
 
     @property
     def paired(self) -> tuple[PairedNames, ...]:

@@ -200,6 +200,10 @@ class Checkpoints:
         stored = _stored("problem", self.folder, self.team) if self._resume else None
         return stored not in (None, self.problem)
 
+    def facts_to_resume(self) -> dict[str, Any]:
+        """Return those of the newest checkpoint, if one is to be resumed, without its vectors."""
+        return (_stored("facts", self.folder, self.team) if self._resume else None) or {}
+
     def refusal(self, reason: str) -> InputError:
         """Build the error for a checkpoint that does not fit this run."""
         return InputError(

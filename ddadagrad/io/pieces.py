@@ -7,6 +7,7 @@ import functools
 import hashlib
 import io
 import json
+import math
 import os
 import re
 import tempfile
@@ -268,6 +269,8 @@ class Pieces(MeshSupply):
             content["rings"],
             content["paired"],
         )
+        # Pieces have the surfaces in contact whole.
+        as_cut &= not distribution.paired or distribution.margin == math.inf
         if len(pieces) == 1 and (as_cut or parts == 1):
             return Delivery([*pieces[0], *coarse], origin, aggregates)
         return Delivery(distribution.own_share([*merged(pieces), *coarse]), origin, aggregates)

@@ -51,9 +51,8 @@ class StepArchive:
 
     def __init__(self, layout: Layout, folder: Path | None) -> None:
         self._layout, self._team = layout, layout.team
-        self._keys = layout.keys[: layout.owned_nodes]
         self._folder = folder.absolute() if folder else None
-        self._temporary: list[Path] = []
+        self._temporary: dict[str, Path] = {}
         self._segments: list[_Segment] = []
         # This run's own segment, which is the last.
         self._growing: _Segment | None = None
@@ -62,6 +61,15 @@ class StepArchive:
         self._open: dict[Path, IO[bytes]] = {}
         self._closing = ExitStack()
         weakref.finalize(self, _close, self._closing)
+
+    @property
+    def _keys(self) -> Array:
+        return self._layout.keys[: self._layout.owned_nodes]
+
+    def follow(self, layout: Layout) -> None:
+        """Take and give steps in another order of the nodes from now on."""
+        self._flush()
+        self._layout, self._growing = layout, None
 
     def append(self, values: Values) -> None:
         """Add a step. Each array has a row for each owned node."""
@@ -109,7 +117,7 @@ class StepArchive:
     def _paths(self, segment: _Segment) -> list[Path]:
         """List this rank's share of a segment's files."""
         if self._folder is None:
-            return self._temporary
+            return [self._temporary[segment.folder]]
         ranks = range(self._team.rank, segment.ranks, self._team.size)
         return [self._folder / segment.folder / f"rank-{rank}.steps" for rank in ranks]
 
@@ -124,11 +132,11 @@ class StepArchive:
                     f"cannot keep a load step's results in {place}: {error.strerror or error}"
                 ) from None
 
-    def _make_temporary_file(self) -> None:
+    def _make_temporary_file(self, segment: _Segment) -> None:
         descriptor, name = tempfile.mkstemp(prefix="ddadagrad-", suffix=".steps")
         os.close(descriptor)
         path = Path(name)
-        self._temporary.append(path)
+        self._temporary[segment.folder] = path
         self._closing.callback(path.unlink, missing_ok=True)
         self._keep_open(path, "r+b")
         if path in self._open:
@@ -139,7 +147,7 @@ class StepArchive:
         segment = _Segment(team.broadcast(new_segment_name()), team.size, steps=0)
         with self._writing():
             if folder is None:
-                self._make_temporary_file()
+                self._make_temporary_file(segment)
             elif team.rank == 0:
                 (folder / segment.folder).mkdir()
         (path,) = self._paths(segment)

@@ -1,5 +1,6 @@
 """Partition a coarse mesh on rank 0, deal out its pieces, and refine them where they land."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -194,9 +195,9 @@ class Distribution:
     team: Team
     parts: int
     rings: int
-    # The surfaces in contact. A rank keeps them whole, or else what its own nodes can touch.
+    # The surfaces in contact. A rank keeps what its own nodes can touch, and a margin around that.
     paired: tuple[PairedNames, ...] = ()
-    whole_pairs: bool = True
+    margin: float = math.inf
 
     @property
     def paired_names(self) -> tuple[str, ...]:
@@ -233,7 +234,7 @@ class Distribution:
         elif self.paired:
             near, pairs = own.copy(), [Pair.of(mesh, names) for names in self.paired]
             _cells_near(mesh, own, near, 1)
-            reached |= partner_nodes(pairs, mesh.points, near, whole=self.whole_pairs)
+            reached |= partner_nodes(pairs, mesh, near, self.margin)
         kept = _cells_near(mesh, own, reached, self.rings if needed is None else 1)
         nodes = whole_slices_first(own, np.flatnonzero(reached & ~own))
         in_place = spoil and len(nodes) > _MOSTLY * len(mesh.keys)
@@ -289,7 +290,7 @@ class Distribution:
         self, chain: list[MeshLevel], refinements: int
     ) -> Iterator[list[MeshLevel]]:
         """On one rank, yield the share that each subdomain would get on a rank of its own."""
-        each = _RankForEach(self.team, self.parts, self.rings, self.paired, self.whole_pairs)
+        each = _RankForEach(self.team, self.parts, self.rings, self.paired, self.margin)
 
         def halved(levels: list[MeshLevel], parts: range) -> Iterator[list[MeshLevel]]:
             if len(parts) == 1:

@@ -3,8 +3,13 @@
 Contact couples each slave node to the master nodes across from it. A rank's rows of the matrix
 then involve, for a slave node, the masters of that node and of its neighbours; and for a master
 node, its slaves, their neighbours, and the masters of all those.
+
+Surfaces that may slide are held with a *margin* around those, which counts the mesh's shortest
+edges. A margin of zero is for surfaces that are paired where they lie, and an infinite one holds
+them whole.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import permutations
 from typing import NamedTuple
@@ -14,7 +19,7 @@ import numpy as np
 from ddadagrad.arrays import Array, Mask
 from ddadagrad.mesh.cells import KINDS
 from ddadagrad.mesh.mesh import Mesh
-from ddadagrad.mesh.proximity import Discs, facets_around, nearby_pairs
+from ddadagrad.mesh.proximity import Discs, facets_around, facets_within, nearby_pairs
 from ddadagrad.mesh.surface import unit_vectors
 
 # The names of a pair's slave groups, and those of its master groups.
@@ -25,10 +30,21 @@ _TURN = 0.15
 # Multiplies the sum of two facets' radii, within which their projections can overlap. It is above
 # one because curving moves a facet's centre.
 _RADII = 1.05
+# The margin with which surfaces that may slide begin. Metal parts seldom move further.
+FIRST_MARGIN = 4.0
+# Multiplies a margin that was too small, or the one that was needed. A wider one costs a new
+# set-up, so it should last for some load steps.
+_GROWTH = 3.0
+# Surfaces that may slide are held whole up to so many nodes, which cost less than a new set-up.
+_FEW_NODES = 1000
 
 
 class PartnersMissingError(RuntimeError):
-    """Raised on all ranks if some rank lacks a node that contact couples to its own."""
+    """Raised on all ranks if some rank may lack a node that contact couples to its own."""
+
+    def __init__(self, too_small: float) -> None:
+        """Ask for a `margin` well beyond one that is too small, or only just enough."""
+        self.margin = max(_GROWTH * too_small, FIRST_MARGIN)
 
 
 class Pair(NamedTuple):
@@ -77,31 +93,38 @@ def _nodes_of(facets: Sequence[Array], count: int) -> Mask:
     return marked
 
 
-def partner_nodes(pairs: Sequence[Pair], points: Array, near: Mask, *, whole: bool) -> Mask:
+def partner_nodes(pairs: Sequence[Pair], mesh: Mesh, near: Mask, margin: float) -> Mask:
     """Mark the nodes of paired surfaces that a rank must hold, each with the cells around it.
 
-    Nodes may have any numbering that covers the pairs' facets, so the surfaces alone will do. The
-    rule predicts the pairing from flat facets. `fem/contact/held.py` checks that it was enough.
+    The rule predicts the pairing from flat facets. `fem/contact/held.py` checks that it was enough.
 
     Args:
-        pairs: the surfaces, whole or as a piece for more ranks holds them.
-        points: (nodes, dimension) the undeformed coordinates.
+        pairs: the surfaces, as the mesh has them.
+        mesh: the whole mesh, or a piece that has at least what this rank needs.
         near: (nodes,) the rank's own nodes, and those that share a cell with one of them.
-        whole: whether any part of the surfaces may be needed. That is so if they may be paired at
-            a displacement other than zero, or if subdomains overlap through the couplings.
+        margin: how far the surfaces may move against each other, in the mesh's shortest edges.
     """
-    count = len(points)
-    is_chain = any(
-        _nodes_of([upper.master], count)[lower.slave].any()
-        for upper, lower in permutations(pairs, 2)
-    )
-    # In a chain, a master node is a slave too, and hands its couplings on.
-    paired = _nodes_of([side for pair in pairs for side in (pair.slave, pair.master)], count)
-    if whole or is_chain:
+    count = len(near)
+    # In a chain, a master node is a slave too, and hands its couplings on to further facets.
+    if any(_nodes_of([a.master], count)[b.slave].any() for a, b in permutations(pairs, 2)):
+        margin = max(margin, FIRST_MARGIN)
+    facets = np.concatenate([side for pair in pairs for side in (pair.slave, pair.master)])
+    paired = _nodes_of([facets], count)
+    if margin == math.inf or (margin > 0 and np.count_nonzero(paired) <= _FEW_NODES):
         return paired
     if not (paired & near).any():
         return np.zeros(count, bool)
+    needed = _across(pairs, mesh.points, near)
+    if margin > 0:
+        seeds = (needed | near)[facets].any(axis=1)
+        discs = _discs(mesh.points[facets[:, : pairs[0].corners]])
+        needed[facets[facets_within(discs, seeds, margin * mesh.spacing)]] = True
+    return needed
 
+
+def _across(pairs: Sequence[Pair], points: Array, near: Mask) -> Mask:
+    """Mark the nodes to which the undeformed surfaces couple those that are near."""
+    count = len(points)
     slaves = [_discs(points[pair.slave[:, : pair.corners]]) for pair in pairs]
     masters = [_discs(points[pair.master[:, : pair.corners]]) for pair in pairs]
     overlaps = list(map(_may_overlap, slaves, masters))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddadagrad.arrays import Array, Vector
+from ddadagrad.arrays import Array, Mask, Vector
 
 # The number of times that a probe on a slave normal is moved to the height of the nearest master
 # facet. It need only come within the search radius, which takes few moves.
@@ -40,6 +40,15 @@ def facets_around(places: Array, radii: Vector, facets: Discs) -> tuple[Array, A
         found.append(np.array([of_place, members[among]]))
     of_place, of_facet = np.concatenate(found, axis=1)
     return of_place, of_facet
+
+
+def facets_within(facets: Discs, seeds: Mask, distance: float) -> Mask:
+    """Mark the facets that may come within a distance of one of the `seeds`, which are some."""
+    from scipy.spatial import KDTree
+
+    reach = distance + facets.radii[seeds].max() + facets.radii
+    tree = KDTree(facets.centres[seeds])
+    return np.asarray(tree.query(facets.centres, distance_upper_bound=reach.max())[0] < reach)
 
 
 def nearby_pairs(slave: Discs, master: Discs) -> tuple[Array, Array]:

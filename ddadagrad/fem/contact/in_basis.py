@@ -2,26 +2,11 @@
 
 import numpy as np
 
-from ddadagrad.fem.contact.held import holds_partners
 from ddadagrad.fem.posing import Posed
-from ddadagrad.mesh.partners import PartnersMissingError
 from ddadagrad.methods.settings import Settings
 from ddadagrad.subspaces.coupled_grids import coupled_grids
 from ddadagrad.subspaces.grids import DiscreteProblem, Grid
 from ddadagrad.subspaces.nodal_basis import in_nodal_basis
-
-
-def require_partners(posed: Posed) -> None:
-    """Raise on all ranks unless the parts of the paired surfaces that they hold will do."""
-    assert posed.constraints is not None
-    bodies, layout = posed.constraints.bodies, posed.model.layout
-    assert bodies is not None
-    # What a rank holds was foreseen for surfaces that stay where they are, in the given roles.
-    surfaces = bodies.surfaces
-    handed_over = (bodies.roles.fixed & surfaces.sides[surfaces.classes, :, 0].any(axis=1)).any()
-    foreseen = not (bodies.follows or layout.team.sum(handed_over)[0]) and bodies.facing.all()
-    if not (foreseen and holds_partners(bodies.mortar, posed.conditions.mesh, layout)):
-        raise PartnersMissingError
 
 
 def has_same_couplings(posed: Posed, earlier: Posed | None) -> bool:

@@ -28,6 +28,7 @@ class ContactSurfaces:
         surface: the facets, undeformed.
         keys, sizes, classes: for each facet, its name on all ranks, its longest side and its class.
         sides: (classes, pairs, 2) whether a class is in a pair's `boundary`, and in its `against`.
+        are_whole: whether every rank holds all of them.
         adjustments: what `adjust` adds to the gaps, once known, by the pairs that are swapped.
     """
 
@@ -53,6 +54,8 @@ class ContactSurfaces:
         members[places, np.repeat(np.arange(len(named)), [len(s.facets) for s in named])] = True
         sides, self.classes = np.unique(members, axis=0, return_inverse=True)
         self.sides = sides.reshape(len(sides), len(self.pairs), 2)
+        total, held = layout.team.sum(np.count_nonzero(self.find(self.skin.keys) >= 0), len(firsts))
+        self.are_whole = held == total * layout.team.size
         self.adjustments: dict[tuple[int, ...], tuple[Keys, Vector]] = {}
         self._reach: tuple[Vector, Vector] | None = None
 

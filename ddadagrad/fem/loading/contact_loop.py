@@ -4,6 +4,7 @@ The solution is then inspected. A fault is mended by another solve if that can b
 otherwise a failure that names its place.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -61,8 +62,10 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
     while True:
         result, u = solver.solve(), solver.timed.displacement()
         constraints = source.finest.constraints
-        if result.status == "unbounded":
-            _require_whole_surfaces(source)
+        if result.status == "unbounded" and source.may_lack_partners:
+            raise PartnersMissingError(math.inf)  # what would stop the body may be anywhere
+        if source.margin and result.status in ("converged", "stalled", OUTDATED):
+            source.require_margin(u)
         if not result.converged and result.status != OUTDATED:
             return Outcome(result, u)
         if constraints and constraints.bodies and not source.finest.linear:
@@ -70,8 +73,8 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
         if not constraints or (result.converged and constraints.are_satisfied(u)):
             begun = history.displacements(len(u)).begun
             findings = inspected_solution(source, solver.timed.hierarchy.top, begun)
-            if findings and findings.faults:
-                _require_whole_surfaces(source)
+            if findings and findings.faults and source.may_lack_partners and not source.margin:
+                raise PartnersMissingError(source.margin)  # the pairing was not as foreseen
             if not (findings and _mend(findings, history)):
                 return Outcome(_judged(result, findings, source), u, findings)
             history.mixing = Mixing()
@@ -88,12 +91,6 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
             raise constraints.refusal(violated[0])
     failure = replace(result, status="contact_failed", remarks=(_UNSETTLED,))
     return Outcome(failure, solver.timed.displacement())
-
-
-def _require_whole_surfaces(source: MeshDiscretisation) -> None:
-    """What went wrong may be that a rank lacks a partner which was not foreseen."""
-    if source.problem.contacts and not source.whole_pairs:
-        raise PartnersMissingError
 
 
 def _mend(findings: Findings, history: LoadHistory) -> bool:

@@ -1,6 +1,7 @@
 """The load history: how far a sequence of solves has come, and what it has found so far."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -67,6 +68,9 @@ class LoadHistory:
     # penetration that it is to mend.
     swaps: dict[int, int] = field(default_factory=dict)
     trial_swaps: dict[int, float] = field(default_factory=dict)
+    # The margin with which ranks hold the surfaces in contact. A run resumes bit for bit only
+    # with the same one.
+    margin: float = 0.0
     # For each load step that is done, its summary.
     records: list[dict[str, Any]] = field(default_factory=list)
     # The work of all solves, and their histories of convergence, end to end.
@@ -132,6 +136,14 @@ class LoadHistory:
         self.renewals, self.repairs, self.mixing = 0, 0, Mixing()
         self.pushes = self.begun_pushes
 
+    def move(self, moved: Callable[[Vector], Vector]) -> None:
+        """Convert all vectors, when the ranks have come to hold other nodes."""
+        for name in _VECTORS:
+            if (vector := getattr(self, name)) is not None:
+                setattr(self, name, moved(vector))
+        solutions, residuals = self.mixing.solutions, self.mixing.residuals
+        self.mixing = Mixing(list(map(moved, solutions)), list(map(moved, residuals)))
+
     def dump(self, state: State) -> None:
         """Add to a checkpoint."""
         state.facts["course"] = {stored: getattr(self, n) for stored, n in _STORED.items()} | {
@@ -140,6 +152,8 @@ class LoadHistory:
             "remark_kinds": list(self.remarks),
             # Older releases look here for the steps within a checkpoint, and it has none.
             "shapes": {},
+            # As text, since JSON has no infinity.
+            "margin": repr(self.margin),
             "stiffened": self.is_stiffened,
             "mends": [self.repairs, list(self.swaps.items()), list(self.trial_swaps.items())],
         }
@@ -200,6 +214,12 @@ class HistoryStore:
         self._history.dump(state)
         self._archive.dump(state)
         self._store.save(state)
+
+    def move(self, moved: Callable[[Vector], Vector]) -> None:
+        """Convert the one to resume from, as `LoadHistory.move` does."""
+        if state := self._state:
+            vectors = {name: moved(vector) for name, vector in state.vectors.items()}
+            self._state = replace(state, vectors=vectors, local={})
 
     def load(self) -> State | None:
         """Return the one to resume from, to the first solve only."""
