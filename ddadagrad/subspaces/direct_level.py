@@ -34,8 +34,8 @@ _ANALYSIS_PER_ENTRY = {"builtin": 80.0, "mumps": 35.0}
 _START_OF_MUMPS = 1.5e8
 # MUMPS is recommended to those who lack it, if it would cut the work by this factor.
 _WORTH_ADVICE = 2.0
-# MUMPS may be estimated at this times the work of a lower level, if it keeps the level of a run on
-# one rank. The cycles then do not rise with the ranks, where they often rise more than foreseen.
+# The level of a run on one rank is kept while it is estimated at up to this times the work of a
+# lower one. The cycles then do not rise with the ranks, where they often rise more than foreseen.
 _WORTH_SAME_CYCLES = 1.3
 # These multiply the work of one factorisation. The finest level is factorised once, and its first
 # columns of the inverse cost half as much again; more columns are worth at most _MOST_FACTORS. A
@@ -345,7 +345,12 @@ class DirectLevels:
         # A part whose finest factor pays on one rank is thin, and its cycles are hard to foresee.
         # For any other, subdomains share the work of the cycles, which favours a lower level.
         if index > 0 and self._budget.subdomains > 1:
-            index = self._cheapest(ahead._replace(shares=self._budget.subdomains), "builtin", last)
+            shared = ahead._replace(shares=self._budget.subdomains)
+            lower = self._cheapest(shared, "builtin", last)
+            kept, least = (
+                self._work(i, self._estimate(i), "builtin", shared) for i in (alone, lower)
+            )
+            index = alone if kept < _WORTH_SAME_CYCLES * least else lower
         several = self._grids[0].layout.team.size > 1
         if index > 0 and several and self._method.settings.direct_solver != "builtin":
             index = self._with_mumps(ahead, index, alone)
