@@ -20,7 +20,7 @@ import ddadagrad
 from ddadagrad.parallel.launch import was_launched
 
 EXAMPLES = Path(__file__).resolve().parent / "examples"
-PROBLEMS = "membrane", "le10", "indentation", "roller", "lug"
+PROBLEMS = "membrane", "le10", "indentation", "roller", "lug", "bolt"
 _COARSER = {"roller": {"size": 0.5}}
 
 
@@ -98,7 +98,11 @@ def main() -> None:
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     for name in arguments.only:
-        if arguments.mesh and name in PROBLEMS:
+        if arguments.mesh and name == "bolt":
+            import bolted_joint
+
+            bolted_joint.problem_file(EXAMPLES)
+        elif arguments.mesh and name in PROBLEMS:
             import benchmarks
 
             getattr(benchmarks, name)(EXAMPLES, **_COARSER.get(name, {}))

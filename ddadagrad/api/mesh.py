@@ -64,6 +64,10 @@ def _with_values(
         if value is None:
             continue
         for place in places:
+            if changed[place].listed is not None:
+                raise InputError(
+                    f"the values of a deck's {changed[place].title} cannot be replaced"
+                )
             changed[place] = replace(
                 changed[place], values=tuple(value) if np.ndim(value) else value
             )

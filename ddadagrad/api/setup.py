@@ -14,6 +14,7 @@ from ddadagrad.arrays import Vector
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Problem
 from ddadagrad.fem.results import frame_without_mesh, own_values
+from ddadagrad.io.decks.problem import deck_problem, is_deck
 from ddadagrad.io.matrix_file import QuadraticProblem
 from ddadagrad.io.problem_file import read_problem
 from ddadagrad.jit import require_compiler
@@ -26,7 +27,7 @@ from ddadagrad.solver.monitor import Callback
 def find_problem(
     name: FileName, cells: int | None, refine: int | None, team: Team, *, has_energy: bool = False
 ) -> Problem | QuadraticProblem:
-    """Return a gallery problem, or read a problem file."""
+    """Return a gallery problem, or read a problem file or a deck."""
     refine = None if refine is None else checked_number("refine", refine, int, 0)
     if isinstance(name, str) and name.lower() in gallery.NAMES:
         return gallery.named_problem(name.lower(), cells, refine)
@@ -35,6 +36,12 @@ def find_problem(
         raise InputError(f"{os.fspath(name)!r} is neither a file nor a gallery problem ({names})")
     if cells is not None:
         raise InputError("cells sets the size of a square gallery problem; for a mesh, use refine")
+    if is_deck(Path(name)):
+        if refine:
+            raise InputError(
+                "a deck's supports and loads are on its own nodes, so it cannot be refined"
+            )
+        return deck_problem(Path(name), team)
     problem = read_problem(Path(name), team, has_energy=has_energy)
     return problem if refine is None else replace(with_mesh(problem, "refine"), refine=refine)
 

@@ -53,6 +53,9 @@ class Solution(Result):
     reactions: Sequence[Any] = field(default=(), repr=False)
     obstacle_forces: Sequence[Any] = field(default=(), repr=False)
     contact_forces: Sequence[Any] = field(default=(), repr=False)
+    tie_forces: Sequence[Any] = field(default=(), repr=False, kw_only=True)
+    # How far each obstacle's `force` has moved it.
+    obstacle_travels: Sequence[float] = field(default=(), repr=False, kw_only=True)
     steps: Sequence[Step] = field(default=(), repr=False)
 
     def gather(self) -> dict[str, Array] | None:

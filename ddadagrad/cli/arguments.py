@@ -56,7 +56,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_problem(command: argparse.ArgumentParser) -> None:
-    command.add_argument("problem", help="a problem file, or membrane, minsurf, ball or neohook")
+    command.add_argument(
+        "problem", help="a problem file, a static .inp deck, or membrane, minsurf, ball or neohook"
+    )
     command.add_argument("--cells", metavar="N", help="a named square's size (default: 120)")
     command.add_argument("--refine", metavar="K", help="refine the mesh K times")
 
@@ -156,7 +158,7 @@ def parser() -> argparse.ArgumentParser:
     )
 
     info = commands.add_parser("info", help="show a mesh's cells, extent, bodies and names")
-    info.add_argument("mesh", help="a mesh file, or a problem file that names one")
+    info.add_argument("mesh", help="a mesh file, a deck, or a problem file that names one")
     info.add_argument("--tags", metavar="ARRAY", help="the integer array whose values are names")
     info.add_argument("--name", metavar="MESH", help="the mesh, in a MED file that holds several")
     info.add_argument("--json", action="store_true", help="print one JSON object on stdout")

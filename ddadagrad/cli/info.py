@@ -9,6 +9,7 @@ import numpy as np
 from ddadagrad.api.setup import find_problem, with_mesh
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
+from ddadagrad.io.decks.problem import is_deck, read_deck
 from ddadagrad.io.meshes.reader import read_mesh
 from ddadagrad.io.records import as_json
 from ddadagrad.mesh.cells import KINDS
@@ -49,6 +50,25 @@ def _facts(raw: RawMesh) -> dict[str, Any]:
     }
 
 
+def _facts_of_deck(path: Path, arguments: Namespace) -> dict[str, Any]:
+    """Add what would stop the deck from running. If its mesh is unreadable, the error has that."""
+    findings = read_deck(path).findings
+    try:
+        facts = _facts(read_mesh(path, arguments.tags, arguments.name))
+    except InputError as error:
+        raise InputError("\n".join([str(error), *_verdict(findings.obstacles)])) from None
+    if not findings.obstacles:  # then nothing is left out, unless a problem file names the deck
+        facts["notes"] = [note for note in facts["notes"] if "left out" not in note]
+        facts["notes"] += findings.notices
+    return facts | {"refused": findings.obstacles}
+
+
+def _verdict(obstacles: list[str]) -> list[str]:
+    if not obstacles:
+        return ["The deck can be run as it is."]
+    return ["The deck cannot be run as it is, because of:", *(f"  {each}" for each in obstacles)]
+
+
 def _counts(sizes: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {what}" for what, count in sizes.items())
 
@@ -63,6 +83,8 @@ def _report(arguments: Namespace) -> None:
         facts = _facts(
             with_mesh(find_problem(path, None, None, Team(), has_energy=True), "info").mesh()
         )
+    elif is_deck(path):
+        facts = _facts_of_deck(path, arguments)
     else:
         facts = _facts(read_mesh(path, arguments.tags, arguments.name))
     if arguments.json:
@@ -83,4 +105,5 @@ def _report(arguments: Namespace) -> None:
     width = max(map(len, facts["names"]), default=0)
     lines = [f"{name:<7} {text}" for name, text in rows.items() if text]
     lines += [f"  {name:<{width}}  {_counts(sizes)}" for name, sizes in facts["names"].items()]
-    print(*lines, *(f"note: {notice}" for notice in facts["notes"]), sep="\n")
+    lines += [f"note: {notice}" for notice in facts["notes"]]
+    print(*lines, *(_verdict(facts["refused"]) if "refused" in facts else ()), sep="\n")

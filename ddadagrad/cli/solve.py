@@ -36,6 +36,8 @@ _OF_SOLUTION = (
     "reactions",
     "obstacle_forces",
     "contact_forces",
+    "tie_forces",
+    "obstacle_travels",
     "steps",
 )
 _TARGETS = ("output", "plot", "history")
@@ -146,6 +148,11 @@ def _forces(solution: Solution, key: str) -> str:
     )
 
 
+def _travels(solution: Solution) -> str:
+    named = zip(solution._names.forces["obstacle_forces"], solution.obstacle_travels, strict=True)
+    return "\n".join(f"{name}  {travel:.6g}" for name, travel in named if travel)
+
+
 def _summary(solution: Solution, memory: int, written: list[Path]) -> str:
     outcome = "Converged" if solution.converged else f"NOT CONVERGED ({solution.status})"
     rows = {
@@ -157,7 +164,9 @@ def _summary(solution: Solution, memory: int, written: list[Path]) -> str:
         "penetration": _peak(getattr(solution, "max_penetration", None)),
         "reactions": _forces(solution, "reactions"),
         "obstacles": _forces(solution, "obstacle_forces"),
+        "travels": _travels(solution),
         "contacts": _forces(solution, "contact_forces"),
+        "ties": _forces(solution, "tie_forces"),
         "on a bound": f"{solution.active:,} of {solution.unknowns:,} unknowns",
         "factorised": _factorised(solution),
         "cost": f"{solution.cost:,.1f} gradients ({solution.parallel_cost:,.1f} in parallel)",

@@ -19,6 +19,8 @@ class Model(Protocol):
     # The gradient's relative precision.
     epsilon: float = sys.float_info.epsilon
     is_quadratic: bool = False
+    # Whether there is a function of which it is the gradient. A following load's forces have none.
+    has_potential: bool = True
     # Whether the gradient within `linearised` is just a product with B.
     can_linearise: bool = False
     # Whether the gradient at a point is known to be the same each time. A caller's may be noisy.

@@ -85,8 +85,28 @@ class Conditions:
             found.append((nodes, component, values))
         return found
 
-    def box(self) -> tuple[Vector, Vector]:
-        """Return the bounds. Dirichlet values are equal bounds, and the last one given wins."""
+    def _prescribed(
+        self, support: Condition, begun: Vector | None
+    ) -> list[tuple[Array | slice, int, Array]]:
+        """Return the nodes that a support holds along an axis, that axis, and their values."""
+        if support.listed is None:
+            return [] if support.normal else self._values(support, 0.0)
+        table = support.listed.find(self.mesh.keys, math.nan)
+        if support.approach != "jump":
+            (since, until), count = self.problem.span, self.problem.steps or 1
+            step_ends = math.ceil(until * count - 1e-9) / count
+            left = 1.0 if support.approach == "stay" else (step_ends - until) / (step_ends - since)
+            table = (1 - left) * table + (
+                0.0 if begun is None else left * begun.reshape(table.shape)
+            )
+        held = [np.flatnonzero(np.isfinite(column)) for column in table.T]
+        return [(nodes, axis, table[nodes, axis]) for axis, nodes in enumerate(held)]
+
+    def box(self, begun: Vector | None = None) -> tuple[Vector, Vector]:
+        """Return the bounds for an increment that has `begun` at some displacement, or at zero.
+
+        Dirichlet values are equal bounds, and the last one given wins.
+        """
         problem, shape = self.problem, (len(self.mesh.points), self.block)
         lower, upper = (allocate(math.prod(shape)).reshape(shape) for _ in range(2))
         lower[:], upper[:] = -math.inf, math.inf
@@ -101,9 +121,7 @@ class Conditions:
                 bound[:] = given.reshape(shape)
         self.supports = []
         for number, condition in enumerate(problem.dirichlet):
-            for nodes, component, values in (
-                () if condition.normal else self._values(condition, 0.0)
-            ):
+            for nodes, component, values in self._prescribed(condition, begun):
                 lower[nodes, component] = upper[nodes, component] = values
                 chosen = np.arange(shape[0]) if isinstance(nodes, slice) else nodes.astype(int)
                 self.supports.append((number, chosen * self.block + component))

@@ -1,6 +1,7 @@
 """A finite-element problem on its levels of mesh, spread over the ranks."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -17,7 +18,7 @@ from ddadagrad.fem.contact.loose import driven_motion
 from ddadagrad.fem.contact.surfaces import ContactSurfaces
 from ddadagrad.fem.materials import TOO_STIFF, is_nearly_incompressible
 from ddadagrad.fem.posing import Posed, posed
-from ddadagrad.fem.problem import Problem
+from ddadagrad.fem.problem import Contact, Problem
 from ddadagrad.fem.rigid_motions import RigidMotions
 from ddadagrad.forms.energy import NodalField
 from ddadagrad.jit import start_numba
@@ -30,6 +31,7 @@ from ddadagrad.mesh.folds import require_unfolded
 from ddadagrad.mesh.interpolate import interpolated
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.mesh.partners import FIRST_MARGIN
+from ddadagrad.mesh.skin import Skin
 from ddadagrad.mesh.supply import MeshSupply
 from ddadagrad.methods.method import Method
 from ddadagrad.methods.options import Options
@@ -113,7 +115,8 @@ class MeshDiscretisation:
             traits.cell_counts, problem.refine, self.block, parts, team.size, memory, self.order
         )
         rings = 1 + (settings.overlap if settings.decomposed else 0)
-        self.margin = max(margin, FIRST_MARGIN if problem.may_slide else 0.0)
+        # Nothing would show that a tie lacks a partner, so ties have a margin too.
+        self.margin = max(margin, FIRST_MARGIN if problem.may_slide or problem.ties else 0.0)
         # Subdomains that overlap do so through the couplings too, which reach any distance.
         if problem.nodes_must_stay or rings > 1 or team.size == 1:
             self.margin = math.inf
@@ -132,11 +135,11 @@ class MeshDiscretisation:
             raise InputError(f"plane = {problem.plane!r} needs a planar mesh")
         if (problem.changes_basis or problem.pressures) and self.block == 1:
             raise InputError(
-                "rollers, [[pressure]], [[obstacle]] and [[contact]] need a solid's energy"
+                "rollers, [[pressure]], [[obstacle]], [[contact]] and [[tie]] need a solid's energy"
             )
 
     def _resolved(self, options: Options, *, planar: bool) -> Method:
-        coupled = bool(self.problem.contacts)
+        coupled = bool(self.problem.paired)
         # On quadratic cells and on solids, a second ring saves no cycle, and on small subdomains it
         # adds an eighth to a third to the work.
         costly_rings = self.order == 2 or self.block == 3
@@ -224,19 +227,33 @@ class MeshDiscretisation:
         return self._finest
 
     @cached_property
+    def _skin(self) -> Skin:
+        revolved = self.problem.plane == "axisymmetric"
+        return Skin(self.meshes[0], self._plain_grids[0].layout, revolved=revolved)
+
+    def _surfaces_of(self, pairs: Sequence[Contact]) -> ContactSurfaces:
+        conditions = Conditions(self.problem, self.meshes[0], self.block)
+        return ContactSurfaces(conditions, self._plain_grids[0].layout, pairs, self._skin)
+
+    @cached_property
     def surfaces(self) -> ContactSurfaces:
         """The finest mesh's skin, and the surfaces that are named for contact."""
-        conditions = Conditions(self.problem, self.meshes[0], self.block)
-        return ContactSurfaces(conditions, self._plain_grids[0].layout)
+        return self._surfaces_of(self.problem.contacts)
+
+    @cached_property
+    def _tied_surfaces(self) -> ContactSurfaces | None:
+        return self._surfaces_of(self.problem.ties) if self.problem.ties else None
 
     @property
     def may_lack_partners(self) -> bool:
-        """Whether some rank holds only a part of the surfaces in contact."""
+        """Whether some rank holds only a part of the surfaces that are in contact or tied."""
+        if self._tied_surfaces and not self._tied_surfaces.are_whole:
+            return True
         return bool(self.problem.contacts) and not self.surfaces.are_whole
 
     def require_margin(self, u: Vector) -> None:
         """Raise `PartnersMissingError` if surfaces may have moved beyond what ranks hold."""
-        if self.may_lack_partners:
+        if self.problem.contacts and not self.surfaces.are_whole:
             require_margin(self.surfaces, self.meshes[0], u, self.margin)
 
     @property
@@ -256,7 +273,9 @@ class MeshDiscretisation:
             self.require_margin(history.begun)
         if history and self.margin:
             self.require_margin(history.latest)
-        finest = posed(problem, self.meshes[0], layout, history, earlier, surfaces)
+        finest = posed(
+            problem, self.meshes[0], layout, history, earlier, surfaces, self._tied_surfaces
+        )
         finest.conditions.require_reach(layout.team)
         self.problem, self._finest, self._discrete = problem, finest, finest.discrete
         parameters = problem.energy.parameters.values()

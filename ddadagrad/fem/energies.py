@@ -49,6 +49,23 @@ def _neo_hookean(u: Any, gradient: Any, young: Any, poisson_ratio: Any) -> Any:
     return mu * shear + lam / 2 * stiff_strain(np.log1p(swelling)) ** 2
 
 
+def _st_venant_kirchhoff(u: Any, gradient: Any, young: Any, poisson_ratio: Any) -> Any:
+    """Write Hooke's law in Green's strain.
+
+    In a slender body, a step that turns it stretches it far more than it meant to, so all strains
+    are marked as stiff.
+    """
+    mu, lam = _lame(young, poisson_ratio)
+    green = (gradient + gradient.T + gradient.T @ gradient) / 2
+    normal = [stiff_strain(green[k, k]) for k in range(len(green))]
+    shear = [stiff_strain(green[i, j]) for i in range(len(green)) for j in range(i)]
+    squares = sum(each * each for each in normal) + 2 * sum(each * each for each in shear)
+    # The law would hold for a cell that is inside out too. This term makes that NaN, and is far too
+    # small to matter otherwise.
+    barrier = 1e-100 * np.sqrt(1 + swelling_of(gradient))
+    return mu * squares + lam / 2 * sum(normal) ** 2 + barrier
+
+
 def _mooney_rivlin(u: Any, gradient: Any, c10: Any, c01: Any, bulk_modulus: Any) -> Any:
     """Write c10 (Ī₁ - 3) + c01 (Ī₂ - 3) + K/2 (J - 1)² in C - I."""
     stretch = gradient + gradient.T + gradient.T @ gradient
@@ -93,6 +110,7 @@ BUILT_IN = {
     "poisson": Energy(_poisson, {"coefficient": 1.0}, ranges={"coefficient": (0.0, math.inf)}),
     "minimal-surface": Energy(_minimal_surface),
     "linear-elastic": _lame_solid(_linear_elastic),
+    "st-venant-kirchhoff": _lame_solid(_st_venant_kirchhoff),
     "neo-hookean": _lame_solid(_neo_hookean),
     "mooney-rivlin": Energy(
         _mooney_rivlin,

@@ -111,7 +111,23 @@ def inspected_solution(source: MeshDiscretisation, level: Level, begun: Vector) 
         slaves[bodies.rows.nodes], swapped = 1.0, bodies.roles.swapped
         layout.update_ghosts(slaves)
     u = posed.displacement(level.x)
-    return inspected(source.surfaces, begun, u, forces, slaves > 0, swapped)
+    ties = posed.constraints.ties if posed.constraints else None
+    tied = ties.tied_nodes if ties else np.zeros(layout.nodes, bool)
+    return inspected(source.surfaces, begun, u, forces, slaves > 0, swapped, tied)
+
+
+def drive_forces(posed: Posed, level: Level) -> Vector:
+    """Return each obstacle's force along its direction, and each cut's tension. Collective."""
+    constraints, u = posed.constraints, posed.displacement(level.x)
+    assert constraints is not None
+    totals = forces_of(posed, u, exact_gradient(level), on_bounds(level)).totals
+    obstacles = enumerate(posed.conditions.problem.obstacles, constraints.first_obstacle)
+    pushes = [
+        totals[source] @ each.direction if each.direction else 0.0 for source, each in obstacles
+    ]
+    if not constraints.ties:
+        return np.array(pushes)
+    return np.append(pushes, (totals[constraints.first_tie :] * constraints.ties.axes).sum(axis=1))
 
 
 def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forces:
@@ -119,7 +135,7 @@ def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forc
     problem, layout, constraints = posed.conditions.problem, posed.model.layout, posed.constraints
     block, count = (
         layout.block,
-        len(problem.dirichlet) + len(problem.obstacles) + len(problem.contacts),
+        len(problem.dirichlet) + len(problem.obstacles) + len(problem.paired),
     )
     none = np.empty(0, int)
     numbers, lists = zip((0, none), *reversed(posed.conditions.supports), strict=True)
@@ -139,7 +155,8 @@ def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forc
         )
         directions = np.concatenate([directions[plain], unit_vectors(rows.directions)])
         supporting = np.concatenate([supporting[plain], rows.equal])
-    reaction[at[supporting]] = gradient[at[supporting]]
+    supported = at[supporting & (sources < len(problem.dirichlet))]
+    reaction[supported] = gradient[supported]
     totals, counted = (
         np.zeros((count, block)),
         (at < layout.owned) & (sources != BOUND) & (supporting | touching[at]),
@@ -148,9 +165,11 @@ def forces_of(posed: Posed, u: Vector, gradient: Vector, touching: Mask) -> Forc
     rigid, pressure, turned = contact, np.zeros(layout.nodes), np.zeros(layout.size)
     if constraints and (bodies := constraints.bodies):
         by_row, by_variable = _between_bodies(constraints, contact)
-        totals[constraints.first_pair :], turned = bodies.forces(by_row, u)
+        totals[constraints.first_pair : constraints.first_tie], turned = bodies.forces(by_row, u)
         rigid = contact - by_variable
         pressure = bodies.mortar.pressures(by_row, bodies.rows.gaps(u))
+    if constraints and constraints.ties:
+        totals[constraints.first_tie :] *= constraints.ties.signs[:, None]
     layout.team.reduce(totals)
     if not constraints:
         return Forces(

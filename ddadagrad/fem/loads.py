@@ -8,10 +8,12 @@ from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.energies import work_of_load
 from ddadagrad.fem.materials import Portion
 from ddadagrad.fem.planes import revolved
+from ddadagrad.fem.pressure import Pressure
 from ddadagrad.fem.problem import Condition
 from ddadagrad.forms.energy import Energy
 from ddadagrad.forms.integral import Integral
 from ddadagrad.mesh.fields import require, sampled
+from ddadagrad.mesh.mesh import row_keys
 from ddadagrad.parallel.layout import Layout
 
 
@@ -56,19 +58,39 @@ def _add_force(conditions: Conditions, force: Condition, layout: Layout, table: 
     table[loaded] -= values * (shares / area if area else counts / count)[loaded, None]
 
 
-def load_offset(conditions: Conditions, portions: list[Portion], layout: Layout) -> Vector:
-    """Return the gradient of minus the loads' work."""
-    problem, offset = conditions.problem, allocate(layout.size, zeroed=True)
+def pressure_of(conditions: Conditions, pressure: Condition) -> Pressure:
+    """Sample a pressure on this rank's facets."""
+    surface = conditions.surface(pressure, outer=True)
+    places = surface.quadrature().places
+    if pressure.listed is None:
+        return Pressure(surface, _values(conditions, pressure, places, 1)[..., 0])
+    corners = conditions.mesh.keys[surface.facets[:, : len(surface.kind.corners)]]
+    by_facet = pressure.listed.find(row_keys(corners))
+    return Pressure(surface, np.broadcast_to(by_facet[:, None], places.shape[:2]))
+
+
+def loads_of(
+    conditions: Conditions, portions: list[Portion], layout: Layout
+) -> tuple[Vector, list[Pressure]]:
+    """Return the gradient of minus the dead loads' work, and the pressures that follow."""
+    problem, offset, followers = conditions.problem, allocate(layout.size, zeroed=True), []
     table = offset.reshape(-1, layout.block)
     with layout.team.together():
         _add_body_loads(conditions, portions, offset)
-        for load in *problem.tractions, *problem.pressures:
-            pressure = any(load is each for each in problem.pressures)
-            surface = conditions.surface(load, outer=pressure)
+        for traction in problem.tractions:
+            surface = conditions.surface(traction, outer=False)
             shapes, places, areas = surface.quadrature()
-            pushes = areas if pressure else -np.linalg.norm(areas, axis=2, keepdims=True)
-            values = _values(conditions, load, places, 1 if pressure else layout.block)
-            np.add.at(table, surface.facets, shapes.T @ (pushes * values))
+            pulls = -np.linalg.norm(areas, axis=2, keepdims=True)
+            values = _values(conditions, traction, places, layout.block)
+            np.add.at(table, surface.facets, shapes.T @ (pulls * values))
+        for pressure in problem.pressures:
+            if pressure.follow:
+                followers.append(pressure_of(conditions, pressure))
+            else:
+                pressure_of(conditions, pressure).add_gradient(None, offset)
     for force in problem.forces:
-        _add_force(conditions, force, layout, table)
-    return offset
+        if force.listed is None:
+            _add_force(conditions, force, layout, table)
+        else:
+            table -= force.listed.find(conditions.mesh.keys)
+    return offset, followers

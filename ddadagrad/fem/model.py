@@ -1,5 +1,6 @@
 """A finite-element energy on one rank's mesh, as a model and a curvature for the recursion."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Index, Vector, allocate, copied
 from ddadagrad.core.model import AssembledCurvature, DivisibleModel, LocalModel
+from ddadagrad.fem.pressure import Pressure
 from ddadagrad.forms.integral import Integral
 from ddadagrad.jit import kernel
 from ddadagrad.mesh.mesh import Mesh
@@ -29,12 +31,19 @@ class ElementModel(DivisibleModel, LocalModel):
     integrals: list[Integral]
     offset: Vector
     layout: Layout
+    # The pressures that follow the surface. The others are in the offset.
+    followers: Sequence[Pressure] = ()
+
+    def __post_init__(self) -> None:
+        self.has_potential = not self.followers
 
     def gradient(self, x: Array, out: Array) -> None:
         """Write the gradient at x into out."""
         out[:] = self.offset
         for integral in self.integrals:
             integral.add("gradient", x, out)
+        for pressure in self.followers:
+            pressure.add_gradient(x, out)
         self.layout.update_ghosts(out)
 
     def hessian_product(self, x: Vector, direction: Vector, out: Vector) -> None:
@@ -42,6 +51,8 @@ class ElementModel(DivisibleModel, LocalModel):
         out.fill(0.0)
         for integral in self.integrals:
             integral.add("product", x, out, direction)
+        for pressure in self.followers:
+            pressure.add_product(x, direction, out)
         self.layout.update_ghosts(out)
 
     def energy(self, x: Vector) -> float:
@@ -51,15 +62,17 @@ class ElementModel(DivisibleModel, LocalModel):
         mine[layout.owned_nodes :] = False
         for integral in self.integrals:
             integral.add("energy", x, by_lane, mine)
+        by_lane[0] -= sum(pressure.work(x, mine) for pressure in self.followers)
         return layout.team.sum(by_lane.sum() + self.offset[: layout.owned] @ x[: layout.owned])[0]
 
     def part(self, nodes: Array | None, layout: Layout) -> "ElementModel":
         """Return the model on some of this rank's nodes, or on all of them."""
         if nodes is None:
-            return ElementModel(self.integrals, self.offset, layout)
+            return ElementModel(self.integrals, self.offset, layout, self.followers)
         place = renumbering(nodes, self.layout.nodes)
         integrals = [integral.among(nodes, place) for integral in self.integrals]
-        return ElementModel(integrals, self.offset[self.layout.variables(nodes)], layout)
+        followers = [pressure.among(nodes, place) for pressure in self.followers]
+        return ElementModel(integrals, self.offset[self.layout.variables(nodes)], layout, followers)
 
 
 @kernel
@@ -114,6 +127,8 @@ class Hessian(AssembledCurvature):
                 places = bundled(table), width, 0, positions
             steps = [step] if integral.form.stiff_strains else []
             integral.add("hessian", x, self.matrix.values, *places, stiffening, *steps)
+        for pressure in self.model.followers:
+            pressure.add_hessian(x, self.matrix)
 
 
 def assembled(model: ElementModel, mesh: Mesh, matrix: BlockMatrix | None = None) -> Quadratic:

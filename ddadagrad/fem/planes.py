@@ -10,6 +10,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
+from ddadagrad.fem.effects import THICKNESS
 from ddadagrad.fem.energies import swelling_of
 from ddadagrad.forms.energy import Energy
 from ddadagrad.forms.form import symbols
@@ -136,6 +137,7 @@ def cauchy_stress(energy: Energy, plane: str, *, finite: bool) -> Callable[..., 
 
     def stress(value: Any, gradient: Any, **parameters: Any) -> Array:
         radius = parameters.pop(_RADIUS, None)
+        parameters.pop(THICKNESS, None)
         if plane == "stress":
             value, gradient = _in_space(
                 value, gradient, _relaxed(energy, value, gradient, parameters)[1]

@@ -9,7 +9,9 @@ from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.contact.between import ContactReference
 from ddadagrad.fem.contact.constraints import Constraints
 from ddadagrad.fem.contact.surfaces import ContactSurfaces
-from ddadagrad.fem.loads import load_offset
+from ddadagrad.fem.contact.ties import Ties
+from ddadagrad.fem.effects import with_thickness
+from ddadagrad.fem.loads import loads_of
 from ddadagrad.fem.materials import Portion, portions
 from ddadagrad.fem.model import ElementModel, Hessian, assembled
 from ddadagrad.fem.planes import in_plane
@@ -55,28 +57,38 @@ def posed(
     history: ContactReference | None = None,
     earlier: Posed | None = None,
     surfaces: ContactSurfaces | None = None,
+    tied: ContactSurfaces | None = None,
 ) -> Posed:
-    """Pose a problem. An `earlier` one on this mesh lends its integrals and matrix, if they fit."""
+    """Pose a problem. An `earlier` one on this mesh lends its integrals and matrix, if they fit.
+
+    `surfaces` are those in contact, and `tied` those of the ties.
+    """
     conditions = Conditions(problem, mesh, layout.block)
     kept = (
         earlier if earlier and _energies(earlier.conditions.problem) == _energies(problem) else None
     )
     with layout.team.together():
-        lower, upper = conditions.box()
+        lower, upper = conditions.box(history.begun if history else None)
         conditions.check_order(lower[: layout.owned], upper[: layout.owned])
         shares = portions(problem, mesh)
         integrals = (
             kept.model.integrals
             if kept
             else [
-                Integral.of(in_plane(material.energy, problem.plane), mesh, kind, chosen)
+                Integral.of(
+                    with_thickness(in_plane(material.energy, problem.plane), material.thickness),
+                    mesh,
+                    kind,
+                    chosen,
+                )
                 for material, kind, chosen in shares
             ]
         )
-    model = ElementModel(integrals, load_offset(conditions, shares, layout), layout)
+    offset, followers = loads_of(conditions, shares, layout)
+    model = ElementModel(integrals, offset, layout, followers)
     # A ghost on the rim may belong to a group through a facet that this rank lacks.
     layout.update_ghosts(lower, upper)
-    if linear := all(integral.form.quadratic for integral in integrals):
+    if linear := not followers and all(integral.form.quadratic for integral in integrals):
         quadratic = assembled(model, mesh, kept.discrete.matrix if kept else None)
         exact = mesh.affine and not (
             mesh.quadratic or any(each.form.has_fields for each in integrals)
@@ -87,7 +99,9 @@ def posed(
     constraints = None
     if problem.changes_basis:
         history = history or ContactReference(*np.zeros((2, layout.size)))
+        last_ties = earlier.constraints.ties if earlier and earlier.constraints else None
+        ties = Ties.of(tied, problem.ties, (lower, upper), last_ties) if tied else None
         constraints = Constraints(
-            conditions, (lower, upper), layout, history, surfaces, finite=not linear
+            conditions, (lower, upper), layout, history, surfaces, ties, finite=not linear
         )
     return Posed(conditions, shares, model, discrete, constraints)

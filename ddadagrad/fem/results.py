@@ -11,7 +11,9 @@ from ddadagrad.core.box import exact_gradient, on_bound
 from ddadagrad.core.level import Level
 from ddadagrad.fem.discretisation import MeshDiscretisation
 from ddadagrad.fem.forces import forces_of, on_bounds
+from ddadagrad.fem.loads import pressure_of
 from ddadagrad.fem.materials import TOO_STIFF
+from ddadagrad.fem.posing import Posed
 from ddadagrad.fem.stress import nodal_stress
 from ddadagrad.mesh.distribute import public_numbers
 from ddadagrad.mesh.parentage import MADE
@@ -32,6 +34,28 @@ def own_values(level: Level, x: Vector, labels: Array) -> dict[str, Array]:
     flags[:] = active
     np.copyto(force, exact_gradient(level)[: layout.owned], where=active)
     return {"solution": x, "active": flags, "contact_force": force, "subdomain": labels}
+
+
+def _thickness(posed: Posed) -> Vector | float:
+    """Return each node's thickness, which is that of its thickest cell."""
+    if all(portion.material.thickness == 1 for portion in posed.portions):
+        return 1.0
+    thickness = np.full(posed.model.layout.nodes, np.finfo(float).tiny)
+    for portion, integral in zip(posed.portions, posed.model.integrals, strict=True):
+        np.maximum.at(thickness, integral.cells, portion.material.thickness)
+    return thickness
+
+
+def _dead_pressures_that_moved(posed: Posed, u: Vector) -> list[str]:
+    """Name the pressures that were taken as dead unasked, though their surface has moved much."""
+    conditions = posed.conditions
+    unsaid = [each for each in conditions.problem.pressures if each.follow is None]
+    if not unsaid:
+        return []
+    moved = posed.model.layout.team.sum(
+        *(pressure_of(conditions, p).has_moved_much(u) for p in unsaid)
+    )
+    return [pressure.title for pressure, ranks in zip(unsaid, moved, strict=True) if ranks]
 
 
 def recovered(
@@ -56,12 +80,13 @@ def recovered(
         ("reactions", problem.dirichlet),
         ("obstacle_forces", problem.obstacles),
         ("contact_forces", problem.contacts),
+        ("tie_forces", problem.ties),
     ):
         summary[name] = [next(totals).tolist() for _ in given]
     if forces.pressure is not None:
         stress = nodal_stress(posed, u)
         values |= {"stress": stress.components, "von_mises": stress.von_mises}
-        values["contact_pressure"] = forces.pressure[: layout.owned_nodes]
+        values["contact_pressure"] = (forces.pressure / _thickness(posed))[: layout.owned_nodes]
         peaks = [values[name] for name in ("von_mises", "contact_pressure")] + [
             np.linalg.norm(values["solution"], axis=1)
         ]
@@ -78,6 +103,12 @@ def recovered(
                 "Stresses jump from cell to cell, as where one or two cells span a wall that "
                 f"bends. There, {TOO_STIFF}."
             )
+    if titles := _dead_pressures_that_moved(posed, u):
+        remarks["dead pressure"] = (
+            f"The surface of {' and '.join(titles)} has turned or stretched by over 5%, but the "
+            "pressure acts on the undeformed one. Set follow = true for a fluid's pressure, or "
+            "follow = false to keep this."
+        )
     if posed.constraints and (problem.obstacles or problem.contacts):
         values["gap"] = posed.constraints.gaps(u)[: layout.owned_nodes]
     if posed.constraints and (bodies := posed.constraints.bodies):

@@ -6,6 +6,7 @@ from typing import Any
 
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
+from ddadagrad.mesh.curves import KeyedRows
 from ddadagrad.mesh.fields import Field
 
 
@@ -28,7 +29,7 @@ class Energy:
     """
 
     density: Callable[..., Any]
-    parameters: Mapping[str, "Field | NodalField"] = field(default_factory=dict)
+    parameters: Mapping[str, "Field | NodalField | KeyedField"] = field(default_factory=dict)
     vector: bool = False
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     solid: bool = False
@@ -47,3 +48,15 @@ class NodalField:
 
     values: Array
     with_gradient: bool
+
+
+@dataclass(frozen=True, eq=False)
+class KeyedField:
+    """A parameter that is a function of a deck's temperatures, which a table has by nodes' keys.
+
+    The function gets each column at the quadrature points. A first-order cell's strain is constant
+    along its edges, so it takes its nodes' mean, which spares it a false stress.
+    """
+
+    table: KeyedRows
+    function: Callable[..., Array]

@@ -12,7 +12,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Index, Vector
 from ddadagrad.errors import InputError
-from ddadagrad.forms.energy import Energy, NodalField
+from ddadagrad.forms.energy import Energy, KeyedField, NodalField
 from ddadagrad.forms.form import Form, form_of, jet_symbols
 from ddadagrad.forms.tabulated import tabulated
 from ddadagrad.forms.terms import recorded, term
@@ -54,10 +54,20 @@ class Integral:
         for name, given in varying.items():
             if isinstance(given, NodalField):
                 columns += _interpolated(given, table, cells, nodes)
+                continue
+            if isinstance(given, KeyedField):
+                shapes = (
+                    table[..., 0]
+                    if mesh.quadratic
+                    else np.full_like(table[..., 0], 1 / cells.shape[1])
+                )
+                values = given.function(
+                    *np.moveaxis(shapes @ given.table.find(mesh.keys)[cells], 2, 0)
+                )
             else:
                 values = sampled(given, mesh, places)
-                _check(energy, name, values, places)
-                columns.append(values[..., None])
+            _check(energy, name, values, places)
+            columns.append(values[..., None])
         corners = mesh.corners[kind] if chosen is None else bundled(cells)
         fields = np.ascontiguousarray(np.concatenate(columns, axis=2))
         return cls(form, cells, corners, mesh.axes, constants, fields, symbols, chosen)
@@ -113,7 +123,7 @@ def _symbols_for(energy: Energy, dimension: int) -> tuple[Vector, dict[str, Any]
             symbols[name], varying[name] = fields(*given.values.shape[1:]), given
             if given.with_gradient:
                 symbols[f"{name}_gradient"] = fields(*given.values.shape[1:], dimension)
-        elif callable(given):
+        elif callable(given) or isinstance(given, KeyedField):
             symbols[name], varying[name] = fields(), given
         elif isinstance(given, Real):
             _check(energy, name, np.array(float(given)), None)

@@ -10,7 +10,7 @@ from ddadagrad.fem.problem import Condition, Contact, Problem
 
 # The nodal array that says which of `Names.surfaces` each node is on. Only plots get it.
 MARKS = "on_surface"
-_KINDS = "reactions", "obstacle_forces", "contact_forces"
+_KINDS = "reactions", "obstacle_forces", "contact_forces", "tie_forces"
 
 
 def pair_name(boundary: str, against: str) -> str:
@@ -19,6 +19,8 @@ def pair_name(boundary: str, against: str) -> str:
 
 
 def _of_support(number: int, support: Condition) -> str:
+    if support.listed is not None:
+        return support.title
     place = " + ".join(support.boundary) or f"dirichlet {number}"
     axes = "normal" if support.normal else ", ".join("xyz"[k] for k in support.components)
     return f"{place} ({axes})" if axes else place
@@ -34,7 +36,9 @@ def _sides(pair: Contact) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 def _surfaces(problem: Problem) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(problem.paired_names))
+    return tuple(
+        dict.fromkeys(name for pair in problem.contacts for side in _sides(pair) for name in side)
+    )
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Names:
             [_of_support(*each) for each in enumerate(problem.dirichlet, 1)],
             [_of_obstacle(*each) for each in enumerate(problem.obstacles, 1)],
             [pair_name(" + ".join(boundary), " + ".join(against)) for boundary, against in sides],
+            [f"{' + '.join(tie.boundary)} to {' + '.join(tie.against)}" for tie in problem.ties],
         )
         pairs = ((one, other) for ones, others in sides for one in ones for other in others)
         has_rigid = bool(problem.obstacles or problem.lower or problem.upper)

@@ -234,6 +234,7 @@ def _load_curves(steps: Sequence[Mapping[str, Any]], names: Names, axes: Any) ->
         ("reactions", "reaction of {}", ".-"),
         ("obstacle_forces", "force of {}", "+:"),
         ("contact_forces", "contact of {}", "x--"),
+        ("tie_forces", "tie of {}", "1-."),
     ):
         for number, name in enumerate(names.forces[key]):
             sizes = [0, *(np.linalg.norm(step[key][number]) for step in steps)]

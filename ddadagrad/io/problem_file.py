@@ -10,16 +10,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ddadagrad.arrays import Vector
 from ddadagrad.errors import InputError, unknown_name
+from ddadagrad.fem.effects import with_thermal_strain
 from ddadagrad.fem.energies import BUILT_IN
 from ddadagrad.fem.planes import PLANES
-from ddadagrad.fem.problem import Condition, Contact, Material, Problem, Values
+from ddadagrad.fem.problem import Condition, Contact, Material, Problem, Tie, Values
 from ddadagrad.forms.energy import Energy
 from ddadagrad.io import formula
 from ddadagrad.io.matrix_file import QuadraticProblem
 from ddadagrad.io.meshes.reader import read_mesh
 from ddadagrad.io.text import decoded, read_bytes
-from ddadagrad.mesh.fields import Field
+from ddadagrad.mesh.fields import Field, Formula, scheduled
 from ddadagrad.methods.options import Options
 from ddadagrad.methods.settings import OPTION_NAMES, checked_number
 from ddadagrad.parallel.team import Team
@@ -27,9 +31,10 @@ from ddadagrad.parallel.team import Team
 Table = Mapping[str, Any]
 _VERSION = 1
 _TABLES: tuple[str, ...] = ("mesh", "energy", "dirichlet", "traction", "bound", "solver")
-_TABLES += ("material", "pressure", "force", "obstacle", "contact", "steps")
+_TABLES += ("material", "pressure", "force", "obstacle", "contact", "tie", "steps")
 _SELECTORS = ("boundary", "where", "component")
 _ENERGY_KEYS = ("kind", "load", *{name: None for each in BUILT_IN.values() for name in each.ranges})
+_THERMAL_KEYS = ("expansion", "temperature")
 _FILE_OPTIONS = ("partition", "output", "plot", "history")
 _AXES = {"x": 0, "y": 1, "z": 2, "0": 0, "1": 1, "2": 2}
 
@@ -68,7 +73,7 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     files["mesh"] = _path(mesh["file"], "[mesh] file", path)
     tags = str(mesh.get("tags", "")).strip() or None
     mesh_name = str(mesh.get("name", "")).strip() or None
-    base = _table(document["energy"], "[energy]", (*_ENERGY_KEYS, "plane"))
+    base = _table(document["energy"], "[energy]", (*_ENERGY_KEYS, *_THERMAL_KEYS, "plane"))
     plane_given = "plane" in base
     plane = str(base.pop("plane", "strain")).strip().lower()
     if has_energy and "material" not in document:
@@ -84,11 +89,13 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     )
     if len({energy.vector, *(material.energy.vector for material in materials)}) > 1:
         raise InputError("materials cannot mix a scalar energy with a solid's")
-    steps = (
-        _table(document["steps"], "[steps]", ("count",), ("count",))["count"]
-        if "steps" in document
-        else None
-    )
+    _require_expansion([energy, *(material.energy for material in materials)], document)
+    steps = None
+    if "steps" in document:
+        count = _table(document["steps"], "[steps]", ("count",), ("count",))["count"]
+        steps = checked_number("[steps] count", count, int, 1, 1e5)
+    pressures = _entries(document, "pressure", ("value",), ("follow",))
+    obstacles = _entries(document, "obstacle", ("distance",), ("force",))
     bounds = _entries(document, "bound", ("lower", "upper"))
     return Problem(
         name=path.name,
@@ -102,16 +109,17 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
         tractions=_conditions(_entries(document, "traction", ("value",)), "value"),
         lower=_conditions(bounds, "lower"),
         upper=_conditions(bounds, "upper"),
-        pressures=_conditions(_entries(document, "pressure", ("value",)), "value"),
+        pressures=tuple(_pressure(*each) for each in pressures.items()),
         forces=_conditions(_entries(document, "force", ("value",)), "value"),
-        obstacles=_conditions(_entries(document, "obstacle", ("distance",)), "distance"),
+        obstacles=tuple(_obstacle(*each, steps or 1) for each in obstacles.items()),
         contacts=tuple(_contact(*each) for each in _numbered(document, "contact")),
+        ties=tuple(_tie(*each, steps or 1) for each in _numbered(document, "tie")),
         materials=materials,
         missing_key=missing,
         order=checked_number("[mesh] order", mesh["order"], int, 1, 2) if "order" in mesh else None,
         plane=plane,
         plane_given=plane_given,
-        steps=None if steps is None else checked_number("[steps] count", steps, int, 1, 1e5),
+        steps=steps,
         options=options,
         files=files,
     )
@@ -188,13 +196,26 @@ def _energy(table: Table, title: str, inherited: Table | None = None) -> Energy:
     if missing := _missing_key(whole):
         raise InputError(f"{title} needs {missing!r}")
     kind, energy = _kind(whole)
-    _table(table, f"{title} of kind {kind}", ("kind", "load", *energy.ranges))
+    thermal_keys = _THERMAL_KEYS if energy.solid else ()
+    _table(table, f"{title} of kind {kind}", ("kind", "load", *energy.ranges, *thermal_keys))
     chosen = {name: _field(whole[name], name) for name in energy.ranges if name in whole}
-    return replace(energy, parameters={**energy.parameters, **chosen})
+    energy = replace(energy, parameters={**energy.parameters, **chosen})
+    thermal = [_field(whole[name], name) for name in thermal_keys if name in whole]
+    if len(thermal) < len(_THERMAL_KEYS):
+        return energy
+    return with_thermal_strain(energy, *thermal, finite=kind != "linear-elastic")
+
+
+def _require_expansion(energies: list[Energy], document: Table) -> None:
+    """Refuse a temperature that would do nothing."""
+    tables = [document["energy"], *_listed(document.get("material", []))]
+    is_heated = any(key.strip().lower() == "temperature" for table in tables for key in table)
+    if is_heated and not any("temperature" in energy.parameters for energy in energies):
+        raise InputError("'temperature' needs 'expansion', in the same table or in [energy]")
 
 
 def _material(base: Table, title: str, given: Any) -> Material:
-    table = _table(given, title, ("region", *_ENERGY_KEYS), ("region",))
+    table = _table(given, title, ("region", *_ENERGY_KEYS, *_THERMAL_KEYS), ("region",))
     regions, load = _names(table, "region", title), table.get("load")
     del table["region"]
     return Material(
@@ -208,6 +229,62 @@ def _contact(title: str, given: Any) -> Contact:
     against = _names(table, "against", title) if "against" in table else boundary
     adjust = checked_number(f"{title}: adjust", table.get("adjust", 0), float, 0, 1e300)
     return Contact(title, boundary, against, adjust)
+
+
+def _preload_at(preload: float, steps: int, time: float) -> float | None:
+    """A preload rises over the first step, after which its cut is locked."""
+    return preload * time * steps if time * steps < 1 + 1e-9 else None
+
+
+def _tie(title: str, given: Any, steps: int) -> Tie:
+    table = _table(given, title, ("boundary", "against", "preload"), ("boundary", "against"))
+    tie = Tie(title, _names(table, "boundary", title), _names(table, "against", title))
+    if "preload" not in table:
+        return tie
+    preload = _field(table["preload"], f"{title}: preload")
+    if callable(preload) or not 0 <= preload < math.inf:
+        raise InputError(f"{title}: preload must be a force of zero or more, with no x, y, z or t")
+    return replace(tie, is_cut=True, preload=scheduled(_preload_at, preload, steps))
+
+
+def _pressure(title: str, entry: Table) -> Condition:
+    pressure = _condition(title, entry, "value")
+    if "follow" not in entry:
+        return pressure
+    if (word := str(entry["follow"]).strip().lower()) not in ("true", "false"):
+        raise InputError(f"{title}: follow must be true or false, not {entry['follow']!r}")
+    return replace(pressure, follow=word == "true")
+
+
+def _force_at(force: tuple[Field, ...], time: float) -> Vector:
+    """Evaluate a force with NaN for the coordinates, which shows any use of them."""
+    nowhere = [np.array(math.nan)] * 3
+    with np.errstate(all="ignore"):
+        return np.array(
+            [f.at(time)(*nowhere) if isinstance(f, Formula) else f for f in force], float
+        )
+
+
+def _size_at(force: tuple[Field, ...], direction: Vector, time: float) -> float:
+    return max(float(_force_at(force, time) @ direction), 0.0)
+
+
+def _obstacle(title: str, entry: Table, steps: int) -> Condition:
+    obstacle = _condition(title, entry, "distance")
+    if "force" not in entry:
+        return obstacle
+    force = _values(entry["force"], f"{title}: force")
+    if not isinstance(force, tuple):
+        raise InputError(f"{title}: force needs a list, with one value for each axis")
+    forces = np.array([_force_at(force, step / steps) for step in range(1, steps + 1)])
+    if not (np.isfinite(forces).all() and forces.any()):
+        raise InputError(f"{title}: force must be finite and not zero, and may depend on t alone")
+    sizes = np.linalg.norm(forces, axis=1)
+    direction = forces[sizes.argmax()] / sizes.max()
+    if abs(forces - np.outer(sizes, direction)).max() > 1e-9 * sizes.max():
+        raise InputError(f"{title}: force must keep its direction in all steps")
+    size = scheduled(_size_at, force, direction)
+    return replace(obstacle, direction=tuple(direction.tolist()), force=size)
 
 
 def _numbered(document: Table, name: str) -> list[tuple[str, Any]]:
@@ -228,11 +305,13 @@ def _listed(given: Any) -> list[Any]:
     return given if isinstance(given, list) else [given]
 
 
-def _entries(document: Table, name: str, value_keys: tuple[str, ...]) -> dict[str, Table]:
+def _entries(
+    document: Table, name: str, value_keys: tuple[str, ...], more: tuple[str, ...] = ()
+) -> dict[str, Table]:
     entries = {}
     selectors = _SELECTORS[: 2 if name in ("pressure", "obstacle") else None]
     for title, given in _numbered(document, name):
-        entry = entries[title] = _table(given, title, (*selectors, *value_keys))
+        entry = entries[title] = _table(given, title, (*selectors, *value_keys, *more))
         if not entry.keys() & value_keys:
             raise InputError(f"{title} needs {' or '.join(map(repr, value_keys))}")
         if name not in ("bound", "obstacle") and not entry.keys() & {"boundary", "where"}:

@@ -3,6 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,18 @@ class Formula(ABC):
 
 
 Field = float | Callable[[Array, Array, Array], Any]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Stands in a problem for anything that depends on t, until `at` has given t a value."""
+
+    at: Callable[[float], Any]
+
+
+def scheduled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return a `Schedule` of a function whose last argument is t, typed to fit any place."""
+    return Schedule(partial(function, *arguments))
 
 
 def sampled(field: Field, mesh: Mesh, points: Array) -> Array:

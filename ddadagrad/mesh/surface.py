@@ -130,9 +130,14 @@ class Surface:
             self.signs[:, None, None] * area_vectors(tangents),
         )
 
+    @property
+    def rule(self) -> tuple[Array, Array]:
+        """Gauss's points on the reference facet, and their weights."""
+        return self.kind.quadrature(3 if self.kind.middles else 2)
+
     def quadrature(self) -> Sampling:
         """Sample at Gauss's points, with the weights in the areas."""
-        local, weights = self.kind.quadrature(3 if self.kind.middles else 2)
+        local, weights = self.rule
         shapes, places, areas = self.at(local)
         girths = 2 * math.pi * places[..., :1] if self.revolved else 1.0
         return Sampling(shapes, places, areas * weights[:, None] * girths)

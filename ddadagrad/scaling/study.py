@@ -137,7 +137,7 @@ def _checked(case: Case, *, beside_petsc: bool) -> Case:
     problem = with_mesh(found, "--petsc")
     if problem.changes_basis or problem.steps:
         raise InputError(
-            "--petsc takes bounds alone: no rollers, [[obstacle]], [[contact]] or [steps]"
+            "--petsc takes bounds alone: no rollers, [[obstacle]], [[contact]], [[tie]] or [steps]"
         )
     if {"rtol", "noise"} & flags.keys() or "noise" in problem.options.values:
         raise InputError("with --petsc, all solvers stop at --tol, so give no rtol and no noise")

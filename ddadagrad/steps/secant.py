@@ -110,7 +110,7 @@ class Secants:
         _secant_sums((level.x, level.g), box, self.rows, level.layout.owned, by_lane)
         sums = level.layout.team.reduce(by_lane.sum(axis=2))
         products, slope = sums[:, :-1], sums[:, -1] / self.units[1]
-        factors = _minimiser(products, slope)
+        factors = _minimiser(products, slope, symmetric=level.model.has_potential)
         if not np.isfinite(sums).all():
             return
         if not -factors @ slope > _WORTHWHILE * abs(products[row, row]):
@@ -186,8 +186,12 @@ def _power_of_two(size: float) -> float:
     return 2.0 ** (math.frexp(size)[1] - 1)
 
 
-def _minimiser(products: Array, slope: Vector) -> Vector:
-    """Minimise the small quadratic where it is clearly convex."""
+def _minimiser(products: Array, slope: Vector, *, symmetric: bool) -> Vector:
+    """Minimise the small quadratic where it is clearly convex.
+
+    Where the true Jacobian is not `symmetric`, its skew part counts too, as in the full
+    orthogonalisation method. B lacks that part, so cycles alone may spiral outward.
+    """
     diagonal = np.diag(products)
     if not np.isfinite(products).all():
         return np.zeros(len(slope))
@@ -198,5 +202,6 @@ def _minimiser(products: Array, slope: Vector) -> Vector:
     values, modes = np.linalg.eigh(0.5 * (products + products.T) * np.outer(scale, scale))
     convex = values > 1e-8
     basis = scale[:, None] * modes[:, convex]
-    factors: Vector = -basis @ (slope @ basis / values[convex])
-    return factors
+    if symmetric:
+        return -basis @ (slope @ basis / values[convex])
+    return -basis @ np.linalg.solve(basis.T @ products @ basis, slope @ basis)

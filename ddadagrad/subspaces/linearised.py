@@ -18,6 +18,7 @@ class Linearisable(DivisibleModel):
 
     def __init__(self, model: DivisibleModel, curvature: AssembledCurvature) -> None:
         self.model, self._curvature = model, curvature
+        self.has_potential = model.has_potential
         self.quadratic: Quadratic | None = None
         self._offset = allocate(curvature.matrix.layout.size)
 

@@ -50,6 +50,7 @@ class _NodalBasisModel(DivisibleModel, AssembledCurvature):
         added: AddedStiffness | None,
     ) -> None:
         self._problem, self._basis, self._matrix, self._added = problem, basis, matrix, added
+        self.has_potential = problem.model.has_potential
         self._added_entries = added.entries(basis, matrix) if added else None
 
     @property

@@ -138,7 +138,9 @@ class Assembly:
         cells, faces = self.sides[side].T
         return np.unique(self.cells[cells[:, None], face_nodes(self.kind)[faces]])
 
-    def _deck(self) -> list[str]:
+    def mesh_lines(self) -> list[str]:
+        """Return the lines of a deck with the mesh and its names."""
+
         def listed(numbers: np.ndarray) -> str:
             # A line of a deck has at most 16 entries.
             rows = (numbers[k : k + 16] + 1 for k in range(0, len(numbers), 16))
@@ -177,6 +179,6 @@ class Assembly:
         if self.steps > 1:
             document["steps"] = {"count": self.steps}
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / f"{name}.inp").write_text("\n".join([*self._deck(), ""]))
+        (folder / f"{name}.inp").write_text("\n".join([*self.mesh_lines(), ""]))
         (folder / f"{name}.toml").write_text(f"# {self.description}\n{as_toml(document)}")
         return folder / f"{name}.toml"

@@ -36,6 +36,8 @@ class ContactReference(NamedTuple):
     swapped: tuple[int, ...] = ()
     # The force of each slave node on its partner in the latest solve, if its stiffness is wanted.
     pushes: Vector | None = None
+    # How far each obstacle and then each tie has been driven: a row for `begun`, and one for now.
+    travels: Array | None = None
 
 
 class BodyContact:
@@ -82,7 +84,8 @@ class BodyContact:
         """Return what `adjust` adds to each row's gap: what closes its node's undeformed one."""
         surfaces, mortar = self.surfaces, self.mortar
         limits = np.array([pair.adjust for pair in surfaces.pairs])
-        if not limits.any():
+        depths = np.where([pair.closes_overlaps for pair in surfaces.pairs], np.inf, limits)
+        if not depths.any():
             return np.zeros(len(mortar.nodes))
         swapped, zero = self.roles.swapped, np.zeros(len(self.paired_at))
         if swapped not in surfaces.adjustments:
@@ -90,7 +93,8 @@ class BodyContact:
                 surfaces, zero, paired(surfaces, zero, surfaces.reach(zero), self.roles)
             )
             gaps = first.rows(surfaces.surface.points, 0).gaps(zero)
-            closed = abs(first.at_nodes(gaps)) <= limits[first.pairs]
+            at_nodes = first.at_nodes(gaps)
+            closed = (-depths[first.pairs] <= at_nodes) & (at_nodes <= limits[first.pairs])
             names = (first.nodes * len(limits) + first.pairs)[closed].astype(np.uint64)
             surfaces.adjustments[swapped] = names, np.append(-gaps[closed], 0.0)
         names, amounts = surfaces.adjustments[swapped]

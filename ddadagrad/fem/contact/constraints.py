@@ -1,4 +1,4 @@
-"""A problem's rollers, obstacles and contact pairs, linearised, as a box in a nodal basis."""
+"""A problem's rollers, obstacles, contact pairs and ties, linearised, as a box in a nodal basis."""
 
 import math
 
@@ -8,11 +8,13 @@ from ddadagrad.arrays import Array, Box, Mask, Vector
 from ddadagrad.errors import InputError
 from ddadagrad.fem.conditions import Conditions
 from ddadagrad.fem.contact.between import BodyContact, ContactReference
+from ddadagrad.fem.contact.driven import driven
 from ddadagrad.fem.contact.frames import basis_of, chosen_frames, rows_in_cycles
 from ddadagrad.fem.contact.obstacles import Obstacle
 from ddadagrad.fem.contact.rigid import roller_rows
 from ddadagrad.fem.contact.rows import BOUND, Rows
 from ddadagrad.fem.contact.surfaces import ContactSurfaces
+from ddadagrad.fem.contact.ties import Ties
 from ddadagrad.mesh.mesh import Mesh
 from ddadagrad.parallel.layout import Layout
 from ddadagrad.parallel.team import Team
@@ -29,6 +31,8 @@ _NEAR_GAP = 1e-2
 # Multiplies the closed gap to bound the true gap of a node that is pressed on a linearised surface.
 # It is above one because linearising a curved surface leaves an error of its own.
 _LINEARISATION_SLACK = 5
+# A face of an obstacle leads its motion if the cosine between the two is above this.
+_LEAST_COSINE = 0.05
 
 
 def _extent(mesh: Mesh, team: Team) -> float:
@@ -50,10 +54,11 @@ class Constraints:
         box: the lower and upper bounds on y, each of shape (layout.size,).
         rows: the conditions that became variables, and `variables`, their places in y. `origins`
             has their places in `every_row`, or a negative number for a plain bound.
-        every_row: all conditions of rollers, obstacles and pairs, watched or not.
+        every_row: all conditions of rollers, obstacles, ties and pairs, watched or not.
         bodies: the contact between bodies, if there is any. Its rows are the last of `every_row`.
+        extent: the longest side of the mesh's bounding box.
         closed_gap: the largest gap that counts as closed.
-        first_obstacle, first_pair: the `Rows.sources` of the first obstacle and the first pair.
+        first_obstacle, first_pair, first_tie: the `Rows.sources` of the first of each.
     """
 
     def __init__(
@@ -63,6 +68,7 @@ class Constraints:
         layout: Layout,
         history: ContactReference,
         surfaces: ContactSurfaces | None,
+        ties: Ties | None,
         *,
         finite: bool,
     ) -> None:
@@ -75,12 +81,18 @@ class Constraints:
         """
         problem, mesh, team = conditions.problem, conditions.mesh, layout.team
         self._conditions, self._layout, self._finite = conditions, layout, finite
-        extent = _extent(mesh, team)
+        self.extent = extent = _extent(mesh, team)
         self.closed_gap = _CLOSED_GAP * extent
         self.first_obstacle = len(problem.dirichlet)
         self.first_pair = self.first_obstacle + len(problem.obstacles)
-        pieces = self._linearised(history)
-        self.bodies = None
+        self.first_tie = self.first_pair + len(problem.contacts)
+        travels = history.travels
+        if travels is None:
+            travels = np.zeros((2, len(problem.obstacles) + len(problem.ties)))
+        pieces = self._linearised(history, travels)
+        self.bodies, self.ties = None, ties
+        if ties:
+            pieces.append(ties.rows(travels[1, len(problem.obstacles) :], self.first_tie))
         if surfaces:
             self.bodies = BodyContact(surfaces, box, history, self.first_pair, finite=finite)
             pieces.append(self.bodies.rows)
@@ -96,7 +108,7 @@ class Constraints:
             gaps = candidates.gaps(history.latest)
             choice = chosen_frames(candidates, gaps, near_gap, self.closed_gap)
             # Where slave and master change roles along a surface, each holds the other's nodes.
-            dropped = rows_in_cycles(candidates, choice, layout) if surfaces else None
+            dropped = rows_in_cycles(candidates, choice, layout) if problem.paired else None
             if dropped is None:
                 break
             near = np.setdiff1d(near, origins[dropped])
@@ -112,7 +124,7 @@ class Constraints:
         )
         self.box = self._box_in_basis(box)
 
-    def _linearised(self, history: ContactReference) -> list[Rows]:
+    def _linearised(self, history: ContactReference, travels: Array) -> list[Rows]:
         """Return the rows of all rollers and obstacles."""
         conditions, layout = self._conditions, self._layout
         problem, displacements = conditions.problem, (history.begun, history.latest)
@@ -121,9 +133,13 @@ class Constraints:
             for source, condition in enumerate(problem.dirichlet)
             if condition.normal
         ]
+        moved = [
+            driven(obstacle, layout.block, problem.span, travels[:, number])
+            for number, obstacle in enumerate(problem.obstacles)
+        ]
         self._obstacles = [
             Obstacle(conditions, source, obstacle, layout, displacements, finite=self._finite)
-            for source, obstacle in enumerate(problem.obstacles, self.first_obstacle)
+            for source, obstacle in enumerate(moved, self.first_obstacle)
         ]
         pieces += [obstacle.rows for obstacle in self._obstacles]
         conditions.require_reach(layout.team)
@@ -148,7 +164,7 @@ class Constraints:
         """Mark the inequalities whose gap exceeds the smallest of their source by a margin."""
         rows = self.every_row
         gaps = rows.gaps(u)
-        smallest = np.full(self.first_pair + len(self._conditions.problem.contacts), math.inf)
+        smallest = np.full(self.first_tie + len(self._conditions.problem.ties), math.inf)
         np.minimum.at(smallest, rows.sources, gaps.clip(min=0))
         self._layout.team.reduce(smallest, np.minimum)
         return ~rows.equal & (gaps > smallest[rows.sources] + margin)
@@ -189,7 +205,7 @@ class Constraints:
     def _check(self, rows: Rows, gaps: Vector) -> None:
         """Refuse a node with more contacts than directions."""
         team = self._layout.team
-        touching = (gaps <= self.closed_gap) & (rows.sources >= self.first_obstacle)
+        touching = (gaps <= self.closed_gap) & (rows.sources >= self.first_obstacle) & ~rows.equal
         overconstrained = np.flatnonzero(np.bincount(rows.nodes[touching]) > self._layout.block)
         with team.together():
             if len(overconstrained):
@@ -228,6 +244,17 @@ class Constraints:
             for obstacle in self._obstacles:
                 gaps[obstacle.nodes] = np.fmin(gaps[obstacle.nodes], obstacle.heights(u))
         return gaps
+
+    def ways_to_touch(self, u: Vector) -> Vector:
+        """Return how far each obstacle must travel to touch, or infinity. Collective."""
+        rows, obstacles = self.every_row, self._conditions.problem.obstacles
+        gaps, ways = rows.gaps(u), np.full(len(obstacles), math.inf)
+        for number, obstacle in enumerate(obstacles):
+            if obstacle.direction:
+                cosines = rows.directions @ np.array(obstacle.direction)
+                ahead = (rows.sources == self.first_obstacle + number) & (cosines > _LEAST_COSINE)
+                ways[number] = (gaps[ahead] / cosines[ahead]).min(initial=math.inf)
+        return self._layout.team.reduce(ways, np.minimum)
 
     def are_satisfied(self, u: Vector) -> bool:
         """Say whether a solution meets the true conditions, so that it needs no new linearisation.

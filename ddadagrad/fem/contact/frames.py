@@ -107,6 +107,7 @@ def rows_in_cycles(rows: Rows, choice: Choice, layout: Layout) -> Array | None:
 
     Return None on all ranks if there is no need. A row is dropped if it involves a node with a
     higher key whose own chain has not ended. That node's condition then holds the two apart.
+    Inequalities go before the equations of ties.
     """
     taken = np.flatnonzero(choice.slots >= 0)
     others = rows.others[taken].tocoo()
@@ -120,8 +121,10 @@ def rows_in_cycles(rows: Rows, choice: Choice, layout: Layout) -> Array | None:
         layout.update_ghosts(chained)
     links = (chained[node] > 0) & (chained[other] > 0)
     rising = links & (layout.keys[other] > layout.keys[node])
-    if layout.team.sum(rising.any())[0]:
-        return row[rising]
+    yields = ~rows.equal[row]
+    for dropped in rising & yields, links & yields, rising:
+        if layout.team.sum(dropped.any())[0]:
+            return row[dropped]
     return row[chained[node] > 0]  # there is no cycle, but a chain that is too long
 
 

@@ -34,15 +34,14 @@ def require_margin(surfaces: ContactSurfaces, mesh: Mesh, u: Vector, margin: flo
 def require_partners(constraints: Constraints, mesh: Mesh, margin: float) -> None:
     """Require that the parts of the surfaces which the ranks hold will do for a pairing."""
     bodies = constraints.bodies
-    assert bodies is not None
-    surfaces = bodies.surfaces
-    if not margin:
+    if bodies and not margin:
+        surfaces = bodies.surfaces
         # What a rank holds was foreseen for surfaces that stay where they are, in the given roles.
         is_slave = surfaces.sides[surfaces.classes, :, 0].any(axis=1)
         (handed_over,) = surfaces.layout.team.sum((bodies.roles.fixed & is_slave).any())
         if bodies.follows or handed_over or not bodies.facing.all():
             raise PartnersMissingError(margin)
-    if not _holds_all_terms(constraints, mesh, surfaces.layout):
+    if not _holds_all_terms(constraints, mesh, constraints.basis.layout):
         raise PartnersMissingError(margin)
 
 
@@ -56,12 +55,14 @@ def _links(constraints: Constraints, layout: Layout) -> list[SciPyMatrix]:
     The first step has every slave node, in the basis or not. Later ones go on through those masters
     that are slaves in the basis themselves.
     """
-    assert constraints.bodies is not None
-    mortar, rows = constraints.bodies.mortar, constraints.rows
+    rows = constraints.rows
     of_row, variables = rows.others.nonzero()
     places = rows.nodes[of_row], variables // layout.block
     onward = sparse.csr_array((np.ones(len(of_row)), places), (layout.nodes,) * 2).sign()
-    links = [selection(mortar.nodes, layout.nodes).T @ (mortar.jumps != 0)]
+    links = [onward]
+    if constraints.bodies:
+        mortar = constraints.bodies.mortar
+        links = [(onward + selection(mortar.nodes, layout.nodes).T @ (mortar.jumps != 0)).sign()]
     goes_on = onward @ np.ones(layout.nodes)
     while True:
         layout.update_ghosts(goes_on)

@@ -29,7 +29,7 @@ def in_contact_basis(
     # Subdomains that overlap need the rows of ghosts too.
     overlaps = settings.decomposed and settings.overlap > 0
     formed = np.arange(layout.nodes) < (layout.nodes if overlaps else layout.owned_nodes)
-    if posed.conditions.problem.contacts:
+    if posed.conditions.problem.paired:
         grids = coupled or coupled_grids(grids, constraints.basis, formed)
     discrete = in_nodal_basis(
         posed.discrete,

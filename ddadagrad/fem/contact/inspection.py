@@ -70,8 +70,11 @@ class _Samples(NamedTuple):
     normals: Array
 
 
-def _samples(surfaces: ContactSurfaces, u: Vector) -> _Samples:
-    """Take a point near each named node, on each face that it has, and one on some other facets."""
+def _samples(surfaces: ContactSurfaces, u: Vector, tied: Mask) -> _Samples:
+    """Take a point near each named node, on each face that it has, and one on some other facets.
+
+    Facets of `tied` nodes get none, since they may overlap by design.
+    """
     skin, kind, layout = surfaces.skin, surfaces.surface.kind, surfaces.layout
     named, nodes = surfaces.find(skin.keys), skin.surface.facets
     keys = np.where(named >= 0, skin.keys, np.iinfo(np.uint64).max)[:, None]
@@ -86,6 +89,8 @@ def _samples(surfaces: ContactSurfaces, u: Vector) -> _Samples:
     others = np.flatnonzero((named < 0) & (scramble(skin.keys) / 2.0**64 * count < _MOST_UNNAMED))
     local = np.vstack([near_nodes[node], np.tile(kind.irregular_point, (len(others), 1))])
     facets = np.append(facets, others)
+    is_free = ~tied[nodes[facets]].all(axis=1)
+    facets, local = facets[is_free], local[is_free]
     return _Samples(
         facets, named[facets], skin.keys[facets], *skin.surface.moved(u).located(facets, local)
     )
@@ -99,10 +104,12 @@ def _least_by_line(met: Crossings, values: Vector) -> Crossings:
 class _Inspection:
     """All ranks call each method."""
 
-    def __init__(self, surfaces: ContactSurfaces, u: Vector, swapped: tuple[int, ...]) -> None:
+    def __init__(
+        self, surfaces: ContactSurfaces, u: Vector, swapped: tuple[int, ...], tied: Mask
+    ) -> None:
         self.surfaces, self.u, self.team = surfaces, u, surfaces.layout.team
         self.table = np.pad(surfaces.pair_table(swapped), (0, 1), constant_values=NONE)
-        self.samples = samples = _samples(surfaces, u)
+        self.samples = samples = _samples(surfaces, u, tied)
         met = surfaces.skin.crossings(u, samples.places, samples.normals)
         self.met = met.chosen(met.keys != samples.keys[met.lines])
         self.faults: dict[str, Fault] = {}
@@ -260,13 +267,14 @@ def inspected(
     forces: Vector,
     slaves: Mask,
     swapped: tuple[int, ...],
+    tied: Mask,
 ) -> Findings:
     """Check an increment that went from one displacement to another. Collective.
 
     `forces` are those of contact between bodies, at the nodes, and `slaves` marks the nodes that
-    have a condition. All have their ghosts up to date.
+    have a condition of contact, as `tied` does those of ties. All have their ghosts up to date.
     """
-    inspection, at_nodes = _Inspection(surfaces, u, swapped), forces.reshape(len(slaves), -1)
+    inspection, at_nodes = _Inspection(surfaces, u, swapped, tied), forces.reshape(len(slaves), -1)
     sizes = np.linalg.norm(at_nodes, axis=1)
     (largest,) = inspection.team.reduce(np.array([sizes.max(initial=0.0)]), np.maximum)
     depth = inspection.find_penetrations(sizes > 1e-9 * largest)

@@ -1,28 +1,19 @@
 """The dual mortar method: one condition for each node of a surface, on its weighted gap.
 
 A pair's `boundary` is the slave (non-mortar) side, and `against` is the master (mortar) side,
-unless they have changed roles. The test functions are biorthogonal to the shape functions on the
-part of each slave facet that faces the master. So a slave node's gap involves only its own
-displacement, the master's, and that of slave nodes which have no condition.
+unless they have changed roles. `overlap.py` has the weights.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
-from ddadagrad.fem.contact.integrals import integrals_over
-from ddadagrad.fem.contact.patches import (
-    Covered,
-    contact_normals,
-    dual_basis,
-    ends_of,
-    patches_of,
-    with_conditions,
-)
+from ddadagrad.fem.contact.overlap import Overlap, assembled, rows_along
+from ddadagrad.fem.contact.patches import contact_normals, ends_of, patches_of, with_conditions
 from ddadagrad.fem.contact.rows import Rows
 from ddadagrad.fem.contact.search import Pairing
 from ddadagrad.fem.contact.segments import Segments
@@ -31,11 +22,6 @@ from ddadagrad.mesh.cells import CellKind
 from ddadagrad.mesh.surface import Surface, unit_vectors
 from ddadagrad.parallel.layout import Layout
 
-# A facet of which less than this share is covered is left out, as its mass matrix is all round-off.
-_LEAST_COVER = 1e-5
-# Bounds the entries of `Mortar.jumps` that are dropped. Its entries are of order one, so these are
-# the round-off of exact zeros, and would only add couplings to the matrix.
-_NEGLIGIBLE_WEIGHT = 1e-12
 # Multiplies the size of the coordinates to give the initial gap that counts as zero. Otherwise the
 # sign of its round-off, which differs with the ranks, would decide which nodes start in contact.
 _NEGLIGIBLE_GAP = 1e-13
@@ -101,23 +87,11 @@ class Mortar:
 
         `points` are the undeformed coordinates, of shape (layout.nodes, block).
         """
-        jumps, block = self.jumps.tocoo(), points.shape[1]
-        rows, columns = jumps.coords
-        own = self.nodes[rows] == columns
-        directions = np.zeros_like(self.normals)
-        directions[rows[own]] = jumps.data[own, None] * self.normals[rows[own]]
-        values = jumps.data[~own, None] * self.normals[rows[~own]]
-        places = (
-            np.repeat(rows[~own], block),
-            (block * columns[~own, None] + np.arange(block)).ravel(),
-        )
-        others = sparse.csr_array((values.ravel(), places), (len(self.nodes), points.size))
         initial_gaps = ((self.jumps @ points) * self.normals).sum(axis=1) + self.shortfalls
         sizes = (abs(self.jumps) @ abs(points)).max(axis=1) + self.sizes
         initial_gaps[abs(initial_gaps) < _NEGLIGIBLE_GAP * sizes] = 0.0
         sources = first_source + self.pairs
-        uncoupled = Rows.at_nodes(self.nodes, directions, -initial_gaps, sources, points.size)
-        return replace(uncoupled, others=others)
+        return rows_along(self.jumps, self.nodes, self.normals, -initial_gaps, sources, equal=False)
 
     def _at_ends(self, gaps: Vector) -> Array:
         """Return the rows' gaps at the two ends of each row's side, or else its own. Collective."""
@@ -166,32 +140,6 @@ class Mortar:
         return np.maximum(on_slaves, on_masters)
 
 
-def _assembled(blocks: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> SciPyMatrix:
-    """Sum local matrices in the order in which they come. Rows that are negative are left out."""
-    kept = rows >= 0
-    entries = (rows[:, :, None].astype(np.int64) * shape[1] + columns[:, None, :])[kept]
-    places, place_of_entry = np.unique(entries.ravel(), return_inverse=True)
-    sums = np.bincount(place_of_entry, blocks[kept].ravel(), len(places))
-    return sparse.csr_array((sums, np.divmod(places, shape[1])), shape, dtype=float)
-
-
-def _starts_of_runs(*columns: Array) -> Array:
-    changes = np.diff(columns, prepend=-1, axis=1).any(axis=0)
-    return np.flatnonzero(changes)
-
-
-def _reduced(operation: np.ufunc, values: Array, starts: Array) -> Array:
-    return operation.reduceat(values, starts) if len(starts) else values
-
-
-def _without_slivers(surface: Surface, pairing: Pairing) -> Pairing:
-    segments = pairing.segments
-    sides = segments.on_slave[:, 1:] - segments.on_slave[:, :1]
-    cover = np.bincount(segments.slaves, abs(np.linalg.det(sides)), len(surface.facets))
-    kept = cover[segments.slaves] > _LEAST_COVER
-    return pairing._replace(segments=segments.chosen(kept), pairs=pairing.pairs[kept])
-
-
 def _shared_nodes(surface: Surface, segments: Segments, layout: Layout) -> Mask:
     """Mark the nodes that two facing facets have in common. Collective."""
     slave, master = surface.facets[segments.slaves], surface.facets[segments.masters]
@@ -218,7 +166,7 @@ def _loads(
     forward, reverse = table[slave, master], table[master, slave]
     pairs = np.column_stack([forward, np.where(reverse == forward, NONE, reverse)])
     blocks = areas[..., None] * ((pairs != NONE) * [1, -1])[:, None]
-    return _assembled(blocks, rows, pairs.clip(0), (count, len(surfaces.pairs)))
+    return assembled(blocks, rows, pairs.clip(0), (count, len(surfaces.pairs)))
 
 
 def mortar_of(
@@ -228,42 +176,15 @@ def mortar_of(
 
     Each rank integrates over the slave facets around its own nodes.
     """
-    surface, layout = surfaces.surface.moved(u), surfaces.layout
-    kind, (segments, pairs, _) = surface.kind, _without_slivers(surface, pairing)
-
-    # Sum over each two facets that overlap, which is a *match*, and over each slave facet.
-    starts = _starts_of_runs(segments.slaves, segments.masters)
-    matches = integrals_over(surface, segments).summed(starts)
-    slaves, masters, pairs = segments.slaves[starts], segments.masters[starts], pairs[starts]
-    facets, firsts, of_match = np.unique(slaves, return_index=True, return_inverse=True)
-    slave, heights, by_facet = surface.chosen(facets), segments.heights, starts[firsts]
-    shapes, _, areas = slave.quadrature()
-    covered = Covered(
-        slave,
-        matches.summed(firsts),
-        _reduced(np.minimum, heights.min(axis=1), by_facet),
-        _reduced(np.maximum, heights.max(axis=1), by_facet),
-        surfaces.sizes[facets],
-        np.linalg.norm(areas, axis=2) @ shapes @ kind.lumping,
-    )
+    overlap, layout = Overlap(surfaces, u, pairing), surfaces.layout
+    surface, segments, covered = overlap.surface, overlap.segments, overlap.covered
+    kind, slave, masters = surface.kind, covered.surface, overlap.masters
     shared = _shared_nodes(surface, segments, layout)
     patches, good = with_conditions(covered, patches_of(covered, layout), shared, layout)
-    (duals, own), members, count = dual_basis(covered, good), patches.members, len(patches.nodes)
+    jumps, areas, pairs, duals, mixed, weights, rows = overlap.projection(patches, good)
+    members, count = patches.members, len(patches.nodes)
 
-    shape, rows, columns = (count, layout.nodes), members[of_match], surface.facets[masters]
-    slave_matrix = _assembled(own, members, slave.facets, shape)
-    mixed = duals[of_match] @ matches.mixed_masses
-    areas = patches.summed(own.sum(axis=2))
-    scale = sparse.diags_array(1 / areas, shape=(count, count))
-    jumps = sparse.csr_array(scale @ (_assembled(mixed, rows, columns, shape) - slave_matrix))
-    jumps.data[abs(jumps.data) < _NEGLIGIBLE_WEIGHT] = 0.0
-    jumps.eliminate_zeros()
-
-    weights = abs(matches.mixed_masses @ kind.lumping)
-    by_pair = _assembled(
-        weights.sum(axis=2)[..., None], rows, pairs[:, None], (count, len(surfaces.pairs))
-    )
-    faces = patches.summed(_reduced(np.maximum, _reached(kind, segments.on_slave), by_facet)) > 0
+    faces = patches.summed(overlap.by_facet(np.maximum, _reached(kind, segments.on_slave))) > 0
     faced = np.zeros(layout.nodes)
     faced[surface.facets[segments.masters][_reached(kind, segments.on_master)]] = 1.0
     layout.combine([(faced, np.maximum)])
@@ -271,12 +192,12 @@ def mortar_of(
     lowest = np.full(count + 1, math.inf)
     np.minimum.at(lowest, members, covered.lowest[:, None])
     shortfalls = (lowest[:-1] - (jumps @ surface.points * normals).sum(axis=1)).clip(0) * ~faces
-    each_once = np.ones(members.shape)
+    each_once, scale = np.ones(members.shape), sparse.diags_array(1 / areas, shape=(count, count))
     return Mortar(
         layout=layout,
         nodes=patches.nodes,
         nearest=patches.nearest,
-        pairs=by_pair.argmax(axis=1) if count else np.empty(0, int),
+        pairs=pairs,
         normals=normals,
         areas=areas,
         sizes=patches.summed(covered.sizes[:, None] * each_once) / patches.summed(each_once),
@@ -287,10 +208,10 @@ def mortar_of(
         jumps=jumps,
         # A master node's pressure is a mean of the slave's with positive weights. The dual
         # functions change sign, so to interpolate with them would overshoot.
-        shares=_assembled(weights, rows, columns, shape),
-        loads=scale @ _loads(surfaces, slaves, masters, mixed.sum(axis=2), rows, count),
+        shares=assembled(weights, rows, surface.facets[masters], jumps.shape),
+        loads=scale @ _loads(surfaces, overlap.slaves, masters, mixed.sum(axis=2), rows, count),
         slave=slave,
         matches=Matches(
-            masters, segments.on_master[starts].mean(axis=1), rows, weights.sum(axis=2)
+            masters, segments.on_master[overlap.starts].mean(axis=1), rows, weights.sum(axis=2)
         ),
     )

@@ -81,7 +81,7 @@ class Obstacle:
         mesh, problem, team = conditions.mesh, conditions.problem, layout.team
         self._mesh, self._team, self._finite = mesh, team, finite
         self._distance = Distance(obstacle.title, obstacle.by_component(1, spread=True)[0], mesh)
-        self._since, self._until = problem.increment or (0.0, problem.first_time)
+        self._since, self._until = problem.span
         self._begun, latest = displacements
         on_boundary = replace(obstacle, boundary=obstacle.boundary or (EXTERIOR,))
         selected = np.zeros(layout.nodes, bool)

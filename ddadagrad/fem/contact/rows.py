@@ -8,7 +8,7 @@ from scipy import sparse
 from ddadagrad.arrays import Array, Mask, SciPyMatrix, Vector
 
 # The source of a row that restates a plain bound. The other sources are numbered from zero:
-# first the problem's Dirichlet conditions, then its obstacles, then its contact pairs.
+# first the problem's Dirichlet conditions, then its obstacles, its contact pairs and its ties.
 BOUND = -1
 
 

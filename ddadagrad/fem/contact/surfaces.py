@@ -1,4 +1,4 @@
-"""All surfaces that a problem names for contact, as one, and which facets may touch which."""
+"""All surfaces of a problem's contacts, or of its ties, and which facets may meet which."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Keys, Mask, Vector
 from ddadagrad.fem.conditions import Conditions
-from ddadagrad.fem.problem import Condition
+from ddadagrad.fem.problem import Condition, Contact
 from ddadagrad.mesh.mesh import row_keys
 from ddadagrad.mesh.skin import Skin
 from ddadagrad.mesh.surface import Surface, unit_vectors
@@ -32,11 +32,11 @@ class ContactSurfaces:
         adjustments: what `adjust` adds to the gaps, once known, by the pairs that are swapped.
     """
 
-    def __init__(self, conditions: Conditions, layout: Layout) -> None:
-        """Collect the surfaces. This is collective."""
-        self.pairs, self.layout = conditions.problem.contacts, layout
-        revolved = conditions.problem.plane == "axisymmetric"
-        self.skin = Skin(conditions.mesh, layout, revolved=revolved)
+    def __init__(
+        self, conditions: Conditions, layout: Layout, pairs: Sequence[Contact], skin: Skin
+    ) -> None:
+        """Collect the surfaces of some pairs. This is collective."""
+        self.pairs, self.layout, self.skin = pairs, layout, skin
         with layout.team.together():
             named = [
                 conditions.surface(Condition(f"{pair.title} ({side})", 0.0, names), outer=True)

@@ -8,24 +8,31 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ddadagrad.arrays import Vector
 from ddadagrad.core.result import Result
 from ddadagrad.fem.contact.inspection import Fault, Findings
 from ddadagrad.fem.discretisation import MeshDiscretisation
-from ddadagrad.fem.forces import inspected_solution, pushes_of
+from ddadagrad.fem.forces import drive_forces, inspected_solution, pushes_of
 from ddadagrad.fem.loading.history import LoadHistory
 from ddadagrad.fem.loading.increment import IncrementSolver
 from ddadagrad.fem.loading.mixing import Mixing
 from ddadagrad.mesh.partners import PartnersMissingError
 from ddadagrad.solver.run import OUTDATED
 
-# Contact that settles at all does so in a few renewals, so this many mean that it does not.
-_MOST_RENEWALS = 25
+# Contact that settles at all does so in a few renewals, so this many mean that it does not. The
+# search for a drive's travel takes some more.
+_MOST_RENEWALS, _MOST_WITH_DRIVES = 25, 60
 # So often in an increment, surfaces are paired again because of a fault.
 _MOST_REPAIRS = 2
 _UNSETTLED = (
     "The places of contact do not settle. A body may be free to slide or to roll, or may snap "
     "through: hold it, or drive it by a displacement."
+)
+_UNBALANCED = (
+    "No travel was found at which an obstacle carries its force, or a bolt its preload. See that "
+    "something holds the body against that force, and that it does not buckle."
 )
 # The faults that make a solution wrong, each with what it says and what may help.
 _FAILURES = {
@@ -70,7 +77,10 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
             return Outcome(result, u)
         if constraints and constraints.bodies and not source.finest.linear:
             history.pushes = pushes_of(constraints, solver.timed.hierarchy.top)
-        if not constraints or (result.converged and constraints.are_satisfied(u)):
+        is_balanced = not result.converged or _balance_drives(solver, result)
+        if not is_balanced:
+            history.mixing, u = Mixing(), _start_for_new_travels(solver, u)
+        elif not constraints or (result.converged and constraints.are_satisfied(u)):
             begun = history.displacements(len(u)).begun
             findings = inspected_solution(source, solver.timed.hierarchy.top, begun)
             if findings and findings.faults and source.may_lack_partners and not source.margin:
@@ -82,15 +92,43 @@ def solve_until_contact_holds(solver: IncrementSolver) -> Outcome:
             u = history.mixing.next_point(constraints.bodies.paired_at, u, layout)
             history.is_stiffened |= history.mixing.is_slow(layout)
         history.latest, history.renewals = u, history.renewals + 1
-        if history.renewals >= _MOST_RENEWALS:
+        if history.renewals >= (_MOST_WITH_DRIVES if history.drives else _MOST_RENEWALS):
             break
     assert constraints is not None
     with source.team.together():
         violated = constraints.violated(u)
         if len(violated) and not solver.may_cut_back:
             raise constraints.refusal(violated[0])
-    failure = replace(result, status="contact_failed", remarks=(_UNSETTLED,))
+    failure = replace(
+        result, status="contact_failed", remarks=(_UNSETTLED if is_balanced else _UNBALANCED,)
+    )
     return Outcome(failure, solver.timed.displacement())
+
+
+def _balance_drives(solver: IncrementSolver, result: Result) -> bool:
+    """Say whether all drives carry their forces. If not, choose their next travels."""
+    drives, source = solver.history.drives, solver.timed.source
+    if drives is None:
+        return True
+    posed = source.finest
+    assert posed.constraints is not None
+    forces = drive_forces(posed, solver.timed.hierarchy.top)
+    if drives.are_balanced(source.problem, forces, result.error_estimate):
+        drives.accept(forces)
+        return True
+    drives.correct(source.problem, forces, posed.constraints.extent, finite=not posed.linear)
+    return False
+
+
+def _start_for_new_travels(solver: IncrementSolver, u: Vector) -> Vector:
+    """If bolts are the only load, and close no gaps, all grows with their shortening."""
+    history, source = solver.history, solver.timed.source
+    drives, is_first = history.drives, history.reached == history.renewals == 0
+    assert drives is not None
+    if not (is_first and source.finest.linear) or source.problem.obstacles:
+        return u
+    before = np.nan_to_num(drives.last_travels)
+    return u * (drives.travels @ before) / (before @ before) if before.any() else u
 
 
 def _mend(findings: Findings, history: LoadHistory) -> bool:

@@ -12,6 +12,7 @@ from ddadagrad.core.result import Result
 from ddadagrad.core.state import State
 from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.between import ContactReference
+from ddadagrad.fem.loading.drives import Drives
 from ddadagrad.fem.loading.mixing import Mixing
 from ddadagrad.solver.monitor import Store
 
@@ -62,6 +63,8 @@ class LoadHistory:
     # settle, since it also shows instabilities that a symmetric model is meant to leave out.
     is_stiffened: bool = False
     mixing: Mixing = field(default_factory=Mixing)
+    # The travels of the obstacles and cuts that forces drive, once there are any.
+    drives: Drives | None = None
     # Those of the renewals that a fault in the solution asked for.
     repairs: int = 0
     # How often each pair's sides have changed roles. For a change that is still on trial, the
@@ -110,6 +113,7 @@ class LoadHistory:
             self.repairs > 0,
             swapped,
             self.pushes if self.is_stiffened else None,
+            np.array([self.drives.begun_travels, self.drives.travels]) if self.drives else None,
         )
 
     def including(self, result: Result) -> Result:
@@ -129,12 +133,16 @@ class LoadHistory:
         self.reached, self.renewals, self.repairs = self.reached + self.increment, 0, 0
         self.mixing, self.begun_pushes = Mixing(), self.pushes
         self.increment = min(wanted, math.gcd(self.reached, _UNITS_PER_STEP))
+        if self.drives:
+            self.drives.advance()
 
     def cut_back(self) -> None:
         """Go back to the last solution that was accepted, to try half the increment."""
         self.latest, self.increment = self.begun, self.increment // 2
         self.renewals, self.repairs, self.mixing = 0, 0, Mixing()
         self.pushes = self.begun_pushes
+        if self.drives:
+            self.drives.cut_back()
 
     def move(self, moved: Callable[[Vector], Vector]) -> None:
         """Convert all vectors, when the ranks have come to hold other nodes."""
@@ -157,6 +165,8 @@ class LoadHistory:
             "stiffened": self.is_stiffened,
             "mends": [self.repairs, list(self.swaps.items()), list(self.trial_swaps.items())],
         }
+        if self.drives:
+            state.facts["drives"] = self.drives.facts()
         self.mixing.dump(state)
         state.vectors |= {n: u for n in _VECTORS if (u := getattr(self, n)) is not None}
 
@@ -174,6 +184,7 @@ class LoadHistory:
         self.repairs, swaps, trials = facts.get("mends", (0, (), ()))
         self.swaps, self.trial_swaps, self.mixing = dict(swaps), dict(trials), Mixing.of(state)
         self.is_stiffened = facts.get("stiffened", False)
+        self.drives = Drives.of(state.facts["drives"]) if "drives" in state.facts else None
         kinds = facts.get("remark_kinds") or map(_kind_by_wording, facts["remarks"])
         self.remarks = dict(zip(kinds, facts["remarks"], strict=True))
 

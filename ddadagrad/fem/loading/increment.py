@@ -13,6 +13,7 @@ from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.between import ContactReference
 from ddadagrad.fem.contact.start import contact_start
 from ddadagrad.fem.discretisation import MeshDiscretisation
+from ddadagrad.fem.loading.drives import Drives, wanted_forces
 from ddadagrad.fem.loading.history import HistoryStore, LoadHistory
 from ddadagrad.fem.problem import Problem
 from ddadagrad.solver.advice import IS_STUCK, OVERSHOOTS
@@ -48,7 +49,10 @@ class TimedProblem:
         since: float = 0.0,
     ) -> None:
         """Pose a problem for the increment from `since` to t, and keep what set-up can be kept."""
-        self.source.change(replace(problem.at(t), increment=(since, t)), history)
+        # The same energies keep their matrix, but each call of `at` makes those with a t anew.
+        is_posed = problem is self.problem and t == self.time
+        at_t = self.source.problem if is_posed else problem.at(t)
+        self.source.change(replace(at_t, increment=(since, t)), history)
         self.hierarchy = Hierarchy(self.source, self.hierarchy)
         self.problem, self.time = problem, t
 
@@ -87,18 +91,45 @@ class IncrementSolver:
     def solve(self) -> Result:
         """Solve once, and return the result with the work of the whole history."""
         timed, history = self.timed, self.history
+        if timed.problem.has_drives and not (history.drives and history.drives.is_aimed):
+            self._aim_drives()
         contact_has_moved = timed.problem.changes_basis and history.latest is not None
-        if timed.time != history.time or contact_has_moved:
-            size = timed.source.grids[0].layout.size
-            timed.pose(
-                timed.problem, history.time, history.displacements(size), history.time_reached
-            )
+        if timed.time != history.time or contact_has_moved or history.drives:
+            self._pose()
         if self.store and self.store.has_other_pairing and timed.problem.changes_basis:
             self.store.has_other_pairing = False
             # If the stored iterate does not fit, the increment begins again.
             with suppress(InputError):
                 return history.including(self._solve_as_posed())
         return history.including(self._solve_as_posed())
+
+    def _pose(self) -> None:
+        timed, history = self.timed, self.history
+        reference = history.displacements(timed.source.grids[0].layout.size)
+        timed.pose(timed.problem, history.time, reference, history.time_reached)
+
+    def _aim_drives(self) -> None:
+        """Choose an increment's first travels. An idle obstacle begins where it touches."""
+        history, source = self.history, self.timed.source
+        problem = self.timed.problem.at(history.time)
+        wanted, count = wanted_forces(problem), len(problem.obstacles)
+        history.drives = drives = history.drives or Drives.at_rest(len(wanted))
+        is_idle = (wanted[:count] > 0) & (drives.begun_forces[:count] == 0)
+        if is_idle.any():
+            self._pose()
+        constraints = source.finest.constraints
+        assert constraints is not None
+        if is_idle.any():
+            ways = constraints.ways_to_touch(
+                history.displacements(source.grids[0].layout.size).begun
+            )
+            for obstacle, misses in zip(problem.obstacles, is_idle & np.isinf(ways), strict=True):
+                if misses:
+                    raise InputError(
+                        f"{obstacle.title} meets nothing in the direction of its force"
+                    )
+            drives.approach(np.flatnonzero(is_idle), ways[is_idle])
+        drives.aim(problem, constraints.extent, finite=not source.finest.linear)
 
     def _limits(self) -> Limits:
         method = self.timed.source.method

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.result import Result
 from ddadagrad.fem.loading.contact_loop import place_of
@@ -28,6 +30,9 @@ def load_steps(solver: IncrementSolver) -> Iterator[LoadStep]:
     while True:
         result, u, findings = finish_step(solver)
         values, summary, remarks = recovered(timed.source, timed.hierarchy.top)
+        count = len(timed.problem.obstacles)
+        travels = history.drives.travels if history.drives else np.zeros(count)
+        summary["obstacle_travels"] = travels[:count].tolist()
         if findings and timed.problem.contacts:
             summary["max_penetration"] = findings.penetration
         if findings and (fault := findings.faults.get("unasked")):

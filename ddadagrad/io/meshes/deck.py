@@ -1,12 +1,13 @@
 """The mesh of an Abaqus or CalculiX deck: its cards, in order, make parts and their instances."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from ddadagrad.errors import InputError
 from ddadagrad.io.meshes.contents import Contents
-from ddadagrad.io.meshes.deck_assembly import assembled
+from ddadagrad.io.meshes.deck_assembly import Assembly
 from ddadagrad.io.meshes.deck_part import Part
 from ddadagrad.io.meshes.deck_syntax import Card, cards_of
 from ddadagrad.io.meshes.frames import Frame
@@ -92,16 +93,17 @@ class _Reader:
             self.open.add_set(card)
         elif keyword == "SURFACE":
             self.open.surfaces.append(card)
-        elif keyword not in _SILENT and not self.in_step:
-            self.deck.left_out.append(f"*{card.written}")
+        else:
+            self.open.cards.append(card)
+            if keyword not in _SILENT and not self.in_step:
+                self.deck.left_out.append(f"*{card.written}")
         self.in_step = keyword == "STEP" or (self.in_step and keyword != "ENDSTEP")
 
 
-def read(content: bytes, path: Path) -> Contents:
-    """Return the cells, and the sets and surfaces by name."""
-    reader, last = _Reader(), ""
-    for card in cards_of(content, path):
-        last = card.keyword
+def parts_of(cards: Iterable[Card]) -> Part:
+    """Return the deck's own part, which has all instances."""
+    reader = _Reader()
+    for card in cards:
         try:
             reader.take(card)
         except InputError as error:
@@ -112,7 +114,13 @@ def read(content: bytes, path: Path) -> Contents:
     if not reader.deck.instances:  # parts that were never assembled stand where they are
         reader.deck.instances = {key: part for key, (_, part) in reader.parts.items()}
         reader.deck.spelled |= {key: name for key, (name, _) in reader.parts.items()}
-    contents = assembled(reader.deck)
+    return reader.deck
+
+
+def read(content: bytes, path: Path) -> Contents:
+    """Return the cells, and the sets and surfaces by name."""
+    cards = list(cards_of(content, path))
+    contents, last = Assembly(parts_of(cards)).contents(), cards[-1].keyword
     # A deck has no last line. Nodes that wait for their elements are the only sign of a cut.
     if last == "ELEMENT" and (unused := contents.unused_nodes()):
         if not content.endswith((b"\n", b"\r", b"\0")):

@@ -46,8 +46,11 @@ class _Instance:
         self._elements = np.concatenate(numbered)
         self._element_numbering = Numbering(self._elements, "element")
 
+    def element_places(self, members: Members) -> Array:
+        return members.among(self._elements, self._element_numbering)
+
     def elements(self, members: Members) -> Iterator[tuple[ElementType, Array]]:
-        places = members.among(self._elements, self._element_numbering)
+        places = self.element_places(members)
         for kind, cells in self.cells.items():
             if len(own := places[(places >= 0) & (places < len(cells))]):
                 yield kind, cells[own]
@@ -61,7 +64,8 @@ class _Instance:
         return self.first + members.among(self._nodes, self._node_numbering)
 
 
-def _faces(kind: ElementType, cells: Array, label: str) -> Piece:
+def faces_of(kind: ElementType, cells: Array, label: str) -> Piece:
+    """Return the corners of some elements' face with a label such as S2."""
     corners = cells[:, : len(KINDS[kind.kind].corners)]
     if label in ("SPOS", "SNEG", "SP", "SN") or kind.family == "line":
         return kind.kind, corners
@@ -82,7 +86,7 @@ class _Groups:
     def __init__(self, part: Part, places: dict[str, _Instance]) -> None:
         self.part, self._places = part, places
         self.pieces: dict[str, list[Piece]] = defaultdict(list)
-        self._surfaces: dict[str, list[Piece]] = {}
+        self.surfaces: dict[str, list[Piece]] = {}
         for kind, name, members in part.named_sets():
             if kind == "NSET":
                 self.pieces[name] += self._nodes(members)
@@ -91,7 +95,7 @@ class _Groups:
         for card in part.surfaces:
             name = card.parameters.get("NAME", "")
             try:
-                self._surfaces[name.upper()] = found = self._surface(card)
+                self.surfaces[name.upper()] = found = self._surface(card)
             except InputError as error:
                 raise InputError(f"at *SURFACE, NAME={name}: {error}") from None
             self.pieces[part.spelled.get(name.upper(), name)] += found
@@ -113,9 +117,9 @@ class _Groups:
         card.needed("NAME")
         if card.parameters.get("COMBINE", "").upper() == "UNION":
             names = {word.upper() for line in lines for word in line}
-            if names <= self._surfaces.keys():
+            if names <= self.surfaces.keys():
                 return list(
-                    {id(p): p for name in sorted(names) for p in self._surfaces[name]}.values()
+                    {id(p): p for name in sorted(names) for p in self.surfaces[name]}.values()
                 )
         if kind not in ("ELEMENT", "NODE") or card.parameters.keys() & {"COMBINE", "CROP"}:
             self.part.left_out.append(f"the surface {card.parameters['NAME']}")
@@ -127,14 +131,14 @@ class _Groups:
             by_label[label[0].upper() if label else ""].append(word)
         free = self._elements(self._members("ELSET", by_label.pop("", [])))
         return self._free_faces(free) + [
-            _faces(*found, label)
+            faces_of(*found, label)
             for label, words in by_label.items()
             for found in self._elements(self._members("ELSET", words))
         ]
 
     def _free_faces(self, elements: list[tuple[ElementType, Array]]) -> list[Piece]:
         """With no face named, a surface is the faces of its elements that no others share."""
-        pieces = [_faces(t, c, "SPOS") for t, c in elements if t.family in ("shell", "line")]
+        pieces = [faces_of(t, c, "SPOS") for t, c in elements if t.family in ("shell", "line")]
         for family in {t.family for t, _ in elements} & {"solid", "plane"}:
             own, every = (
                 _corners_by_kind([(t, c) for t, c in given if t.family == family])
@@ -185,30 +189,48 @@ def _add_cells(contents: Contents, places: list[_Instance]) -> list[str]:
     return left
 
 
-def assembled(deck: Part) -> Contents:
-    """An instance's groups are named `Instance.Name`, and `Name` if no other is."""
-    parts, places, first = {**deck.instances, "": deck}, {}, 0
-    entries = sum(block.rows.size for part in parts.values() for block in part.blocks)
-    entries += sum(points.size for part in parts.values() for _, points in part.nodes)
-    require_memory(50 * entries, host_memory(), "its assembly")
-    for key, part in parts.items():
-        places[key] = _Instance(part, first)
-        first += len(places[key].points)
-    contents = Contents(np.concatenate([place.points for place in places.values()]))
-    left = _add_cells(contents, list(places.values()))
-    groups = _Groups(deck, places).pieces
-    inner = {key: _Groups(part, {"": places[key]}).pieces for key, part in deck.instances.items()}
-    uses = Counter(name.upper() for named in (groups, *inner.values()) for name in named)
-    for key, named in inner.items():
-        for name, pieces in named.items():
-            groups[f"{deck.spelled[key]}.{name}"] += pieces
-            groups |= {name: pieces} if uses[name.upper()] == 1 else {}
-    for name, pieces in groups.items():
-        for kind, members in pieces:
-            if kind == "nodes":
-                contents.name_nodes(name, members)
-            else:
-                contents.name_cells(name, kind, members)
-    left += [name for part in parts.values() for name in part.left_out]
-    contents.note_left_out("the deck's mesh and names", left)
-    return contents
+class Assembly:
+    """A deck's instances in their places. The deck's own nodes and elements are the instance ""."""
+
+    def __init__(self, deck: Part) -> None:
+        self.deck, self._parts, self.places = deck, {**deck.instances, "": deck}, {}
+        entries = sum(block.rows.size for part in self._parts.values() for block in part.blocks)
+        entries += sum(points.size for part in self._parts.values() for _, points in part.nodes)
+        require_memory(50 * entries, host_memory(), "its assembly")
+        first = 0
+        for key, part in self._parts.items():
+            self.places[key] = _Instance(part, first)
+            first += len(self.places[key].points)
+        self.points = np.concatenate([place.points for place in self.places.values()])
+
+    def _groups(self) -> tuple[_Groups, dict[str, _Groups]]:
+        """Return the deck's own groups, and those of each instance."""
+        own, instances = _Groups(self.deck, self.places), self.deck.instances.items()
+        return own, {key: _Groups(part, {"": self.places[key]}) for key, part in instances}
+
+    def surfaces(self) -> dict[str, list[Piece]]:
+        """Return the surfaces by their full names, in capitals."""
+        own, inner = self._groups()
+        named = {f"{key}.{name}": s for key in inner for name, s in inner[key].surfaces.items()}
+        return named | own.surfaces
+
+    def contents(self) -> Contents:
+        """An instance's groups are named `Instance.Name`, and `Name` if no other is."""
+        contents = Contents(self.points)
+        left = _add_cells(contents, list(self.places.values()))
+        own, inner = self._groups()
+        groups = own.pieces
+        uses = Counter(name.upper() for each in (own, *inner.values()) for name in each.pieces)
+        for key, each in inner.items():
+            for name, pieces in each.pieces.items():
+                groups[f"{self.deck.spelled[key]}.{name}"] += pieces
+                groups |= {name: pieces} if uses[name.upper()] == 1 else {}
+        for name, pieces in groups.items():
+            for kind, members in pieces:
+                if kind == "nodes":
+                    contents.name_nodes(name, members)
+                else:
+                    contents.name_cells(name, kind, members)
+        left += [name for part in self._parts.values() for name in part.left_out]
+        contents.note_left_out("the deck's mesh and names", left)
+        return contents

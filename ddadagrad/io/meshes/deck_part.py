@@ -62,6 +62,8 @@ class Part:
     blocks: list[Block] = field(default_factory=list)
     sets: dict[str, dict[str, Set]] = field(default_factory=lambda: {"NSET": {}, "ELSET": {}})
     surfaces: list[Card] = field(default_factory=list)
+    # The cards that are not of the mesh.
+    cards: list[Card] = field(default_factory=list)
     spelled: dict[str, str] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
     instances: dict[str, "Part"] = field(default_factory=dict)
@@ -75,6 +77,7 @@ class Part:
             [*self.blocks],
             sets,
             [*self.surfaces],
+            [*self.cards],
             dict(self.spelled),
             [*self.left_out],
         )

@@ -1,5 +1,6 @@
 """The keywords and data lines of an Abaqus or CalculiX deck."""
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -30,13 +31,28 @@ def fields_of(line: str) -> list[str]:
     return [word for field in _FIELD.findall(line) if (word := field.replace('"', "").strip())]
 
 
+def real_in(field: str) -> float:
+    """Read a number, which may have Fortran's D for E. An empty field is zero."""
+    try:
+        number = float(field.replace(" ", "").upper().replace("D", "E") or 0)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{field[:40]!r} is not a number")
+    return number
+
+
 @dataclass(frozen=True)
 class Card:
-    """A keyword and its parameters, in capitals, and its data lines."""
+    """A keyword and its parameters, in capitals, and its data lines.
+
+    Parameters are known by their names without blanks, and `spelled` has them with those.
+    """
 
     written: str
     parameters: dict[str, str]
     data: str
+    spelled: dict[str, str]
 
     @property
     def keyword(self) -> str:
@@ -48,6 +64,16 @@ class Card:
         if not self.parameters.get(parameter):
             raise InputError(f"it needs {parameter}=")
         return self.parameters[parameter]
+
+    def value(self, parameter: str) -> str:
+        """Return a parameter in capitals and without blanks, or "" if it is not there."""
+        return "".join(self.parameters.get(parameter, "").split()).upper()
+
+    def rows(self, least: int) -> list[list[str]]:
+        """Return each data line's fields in their places, with empty ones up to the `least`."""
+        lines = (line for line in self.data.replace('"', "").split("\n") if line.strip(", \t"))
+        rows = [[field.strip() for field in line.split(",")] for line in lines]
+        return [row + [""] * (least - len(row)) for row in rows]
 
     def lines(self) -> list[list[str]]:
         """Return the fields of each data line."""
@@ -106,9 +132,10 @@ def cards_of(content: bytes, path: Path) -> Iterator[Card]:
     pieces = _KEYWORD.split(_COMMENT.sub("", "\n" + includes.expanded(content)))
     for line, data in zip(pieces[1::2], pieces[2::2], strict=True):
         keyword, *rest = fields_of(line) or [""]
-        pairs = (field.partition("=") for field in rest)
+        pairs = [field.partition("=") for field in rest]
+        spelled = {"".join(name.split()).upper(): name.strip().upper()[:40] for name, _, _ in pairs}
         parameters = {"".join(name.split()).upper(): value.strip() for name, _, value in pairs}
         keyword = " ".join(keyword.split()).upper()[:80]
         if keyword in ("NODE", "ELEMENT") and "INPUT" in parameters:
             data = _COMMENT.sub("", "\n" + includes.text_of(parameters["INPUT"])) + data
-        yield Card(keyword, parameters, data)
+        yield Card(keyword, parameters, data, spelled)

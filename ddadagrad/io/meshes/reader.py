@@ -3,6 +3,8 @@
 import errno
 import importlib
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -111,6 +113,19 @@ def _out_of_memory(detail: str = "") -> str:
     )
 
 
+@contextmanager
+def refusing_clearly(what: str) -> Iterator[None]:
+    """Turn whatever goes wrong while a file is read into one refusal."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    # Damage makes libraries fail in any way, and meshio exits.
+    except (Exception, SystemExit) as error:
+        traceback.clear_frames(error.__traceback__)  # frees the reader's arrays
+        cause = None if isinstance(error, InputError) else error
+        raise InputError(f"cannot read {what}: {_reason(error)}") from cause
+
+
 def read_mesh(path: Path, tags: str | None = None, name: str | None = None) -> RawMesh:
     """Return the cells, and groups by name and by number.
 
@@ -122,14 +137,8 @@ def read_mesh(path: Path, tags: str | None = None, name: str | None = None) -> R
         raise InputError(f"cannot read the mesh {path}: {_out_of_memory()}") from None
     if not content or content.isspace():
         raise InputError(f"the mesh {path} is empty")
-    try:
-        with np.errstate(all="ignore"):
-            mesh = _contents(content, path, name).raw_mesh(tags)
-            if content[-1:].isdigit():
-                _check_last_cell(mesh)
-        return mesh
-    # Damage makes libraries fail in any way, and meshio exits.
-    except (Exception, SystemExit) as error:
-        traceback.clear_frames(error.__traceback__)  # frees the reader's arrays
-        cause = None if isinstance(error, InputError) else error
-        raise InputError(f"cannot read the mesh {path}: {_reason(error)}") from cause
+    with refusing_clearly(f"the mesh {path}"):
+        mesh = _contents(content, path, name).raw_mesh(tags)
+        if content[-1:].isdigit():
+            _check_last_cell(mesh)
+    return mesh
