@@ -13,10 +13,12 @@ import sys
 import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 sys.path.append(str(Path(__file__).parent / "measure"))
 
@@ -26,7 +28,11 @@ import numpy as np
 from peers.calculix import ran_ccx
 
 import ddadagrad
+from ddadagrad.forms.form import Form, form_of
+from ddadagrad.forms.tabulated import tabulated
+from ddadagrad.forms.unrolled import unrolled
 from ddadagrad.io.meshes.deck_syntax import Card, cards_of, real_in
+from ddadagrad.mesh.cells import KINDS
 
 INSTALLED = Path("/usr/share/doc/calculix-ccx-test/examples/test")
 # The largest difference of a displacement, over the largest displacement.
@@ -54,27 +60,69 @@ def _with_stiff_contact(card: Card) -> Card:
     return _scaled(card, 0, 1e3) if is_penalty else card
 
 
-def _thinned(card: Card) -> Card:
-    """CalculiX solves plane stress as a layer of bricks, which tends to it as the layer thins."""
-    columns = {"SOLIDSECTION": 0, "CLOAD": 2}
-    return _scaled(card, columns[card.keyword], 1e-2) if card.keyword in columns else card
+def _as_mortar(card: Card) -> Card:
+    if card.keyword != "CONTACTPAIR":
+        return card
+    kept = {name: value for name, value in card.parameters.items() if name != "SMALLSLIDING"}
+    return replace(card, parameters=kept | {"TYPE": "MORTAR"})
 
 
-# For the words of each note that may explain a difference, what removes that from the deck.
-_REMEDIES: dict[str, tuple[str, Callable[[Card], Card]]] = {
-    "no penalty": ("with 1,000 times the penalty", _with_stiff_contact),
-    "plane stress": ("with 1/100 of the thickness", _thinned),
+def _as_plane_strain(card: Card) -> Card:
+    """Plane stress is exactly plane strain with other elastic constants, which needs no bricks."""
+    if card.keyword == "ELEMENT":
+        return replace(card, parameters=card.parameters | {"TYPE": "CPE" + card.value("TYPE")[3:]})
+    if card.keyword != "ELASTIC":
+        return card
+    young, ratio = map(real_in, card.rows(2)[0][:2])
+    return replace(
+        card, data=f"\n{young * (1 + 2 * ratio) / (1 + ratio) ** 2:.12e},{ratio / (1 + ratio):.12e}"
+    )
+
+
+@contextmanager
+def _fewer_points() -> Iterator[None]:
+    """Integrate our triangles as CalculiX does."""
+
+    def rule(form: Form) -> tuple[np.ndarray, np.ndarray]:
+        return KINDS[form.kind].quadrature(2 if KINDS[form.kind].middles else 1)
+
+    def forget_kernels() -> None:
+        for cached in form_of, tabulated, unrolled:
+            cached.cache_clear()
+
+    forget_kernels()
+    with mock.patch.object(Form, "quadrature", property(rule)):
+        yield
+    forget_kernels()
+
+
+class _Remedy(NamedTuple):
+    """What takes a difference of model out of CalculiX's deck, or out of our run."""
+
+    words: str
+    change: Callable[[Card], Card] = lambda card: card
+    around_ours: Callable[[], AbstractContextManager] = nullcontext
+
+
+# By the words of the note that names the difference.
+_REMEDIES = {
+    "no penalty": _Remedy("with 1,000 times the penalty", _with_stiff_contact),
+    "plane stress": _Remedy("as the equivalent plane strain", _as_plane_strain),
+    "quadrature points": _Remedy("when we take as few points", around_ours=_fewer_points),
 }
 
 
 def _rerun(cards: list[Card], numbers: list[int], job: Path) -> np.ndarray | None:
     """Return CalculiX's last displacements at some nodes, with NaN where it prints none."""
     lines, is_listed = [], False
+    has_contact = any(card.keyword == "CONTACTPAIR" for card in cards)
     for card in cards:
         if card.keyword == "STEP" and not is_listed:
             lines, is_listed = [*lines, "*NSET,NSET=COMPARED", *map(str, numbers)], True
         if card.keyword == "ENDSTEP":
             lines += ["*NODE PRINT,NSET=COMPARED", "U"]
+            # Its default leaves 0.5% of the forces, which is more than we compare to.
+            lines += [] if has_contact else ["*CONTROLS,PARAMETERS=FIELD", "1.e-6,1.e-6"]
         if not _OUTPUT.fullmatch(card.keyword):
             given = dict(card.parameters)
             if card.keyword == "ELEMENT":
@@ -123,13 +171,25 @@ def judged(path: Path) -> Verdict:
     if difference <= allowed:
         return Verdict("agrees", f"{difference:.1e}")
     details = f"{difference:.1e}"
-    for words, (remedy, change) in _REMEDIES.items():
+    for words, remedy in _REMEDIES.items():
         if words in notes:
-            cards = list(map(change, cards))
+            cards = list(map(remedy.change, cards))
+            with remedy.around_ours(), warnings.catch_warnings(action="ignore"):
+                ours = ddadagrad.solve(path).gather()
             difference = _difference(ours, _rerun(cards, numbers, job))
-            details += f", and {difference:.1e} {remedy}"
+            details += f", and {difference:.1e} {remedy.words}"
             if difference <= allowed:
                 return Verdict("explained", details)
+    if "no penalty" in notes:
+        # Where contact is a face or two wide, each method has an error of its own.
+        penalty, mortar = (
+            _rerun(each, numbers, job) for each in (cards, [*map(_as_mortar, cards)])
+        )
+        spread = np.inf if penalty is None else _difference(ours | {"solution": penalty}, mortar)
+        if difference < 1.5 * spread < np.inf:
+            return Verdict(
+                "explained", f"{details}; its own mortar contact differs by {spread:.1e}"
+            )
     return Verdict("WRONG", details)
 
 

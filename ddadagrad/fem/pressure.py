@@ -39,13 +39,17 @@ class Pressure:
         np.add.at(out.reshape(surface.points.shape), surface.facets, forces)
 
     def _stiffness(self, u: Vector) -> Array:
-        """Return each facet's symmetric matrix, by two nodes and then by their two components."""
+        """Return each facet's symmetric matrix, by two nodes and then by their two components.
+
+        Suction is left out. It pulls a slender body taut, and its own stiffness would more than
+        cancel that, which leaves B indefinite.
+        """
         surface, block = self.surface.moved(u), self.surface.points.shape[1]
         local, weights = surface.rule
         table, nodes = surface.kind.tabulated(local), surface.points[surface.facets]
         shapes, slopes = table[..., 0], table[..., 1:]
         tangents = nodes.transpose(0, 2, 1)[:, None] @ slopes
-        loads = self.values * weights * surface.signs[:, None]
+        loads = self.values.clip(min=0) * weights * surface.signs[:, None]
         girths = 2 * math.pi * nodes[..., 0] @ shapes.T if surface.revolved else 1.0
         # The area vector is linear in each tangent, so an axis in its place gives the derivative.
         turns = np.empty((*loads.shape, block - 1, block, block))

@@ -102,7 +102,7 @@ class Tie(Contact):
     is_cut: bool = False
     preload: float | None = None
     shortening: float | None = None
-    # The bolt's axis, if that is not the cut's mean normal.
+    # The direction in which `boundary` is drawn, if that is not its mean outward normal.
     axis: tuple[float, ...] = ()
 
 

@@ -54,8 +54,8 @@ class NodalField:
 class KeyedField:
     """A parameter that is a function of a deck's temperatures, which a table has by nodes' keys.
 
-    The function gets each column at the quadrature points. A first-order cell's strain is constant
-    along its edges, so it takes its nodes' mean, which spares it a false stress.
+    The function gets each column at the quadrature points. Strains are one order lower than the
+    cell, so the columns are fitted by such a polynomial, which spares it a false stress.
     """
 
     table: KeyedRows

@@ -17,7 +17,7 @@ from ddadagrad.forms.form import Form, form_of, jet_symbols
 from ddadagrad.forms.tabulated import tabulated
 from ddadagrad.forms.terms import recorded, term
 from ddadagrad.forms.unrolled import unrolled
-from ddadagrad.mesh.cells import KINDS
+from ddadagrad.mesh.cells import KINDS, CellKind
 from ddadagrad.mesh.fields import require, sampled
 from ddadagrad.mesh.mesh import Mesh, cells_among
 from ddadagrad.simd.bundles import bundled
@@ -56,11 +56,7 @@ class Integral:
                 columns += _interpolated(given, table, cells, nodes)
                 continue
             if isinstance(given, KeyedField):
-                shapes = (
-                    table[..., 0]
-                    if mesh.quadratic
-                    else np.full_like(table[..., 0], 1 / cells.shape[1])
-                )
+                shapes = _one_order_lower(KINDS[kind], form.quadrature[0])
                 values = given.function(
                     *np.moveaxis(shapes @ given.table.find(mesh.keys)[cells], 2, 0)
                 )
@@ -102,6 +98,16 @@ class Integral:
         cells, kept = cells_among(self.cells[near], place)
         axes, fields = self.axes.take(nodes, axis=1), self.fields[near[kept]]
         return replace(self, cells=cells, corners=bundled(cells), axes=axes, fields=fields)
+
+
+def _one_order_lower(kind: CellKind, points: Array) -> Array:
+    """Return the nodes' weights at some points, in a fit through the reduced rule's points."""
+    reduced = kind.quadrature(2 if kind.middles else 1)[0]
+    at_reduced = kind.tabulated(reduced)[..., 0]
+    if not kind.middles:
+        return np.repeat(at_reduced, len(points), axis=0)
+    fit = np.linalg.solve(kind.linear.tabulated(reduced)[..., 0], at_reduced)
+    return kind.linear.tabulated(points)[..., 0] @ fit
 
 
 def _arguments(block: int, dimension: int) -> tuple[Any, Any]:

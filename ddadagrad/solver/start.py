@@ -16,6 +16,8 @@ from ddadagrad.subspaces.hierarchy import Hierarchy
 # A first guess is shortened if the slope at its end is this many times the slope at zero. Cycles
 # mend a smaller overshoot faster than a shorter start would.
 _FAR_OVERSHOOT = 100
+# The same for a load step's prediction. A good one that turns a slender body also overshoots far.
+_FAR_STIFFER = 1e5
 
 # Is given the start that the caller chose, or None. The top level is at its projection into the
 # box. The rule moves that level to a better start, and returns False if it has no means to.
@@ -95,11 +97,26 @@ def linearised_at(hierarchy: Hierarchy, x: Vector | None) -> DiscreteProblem:
     return rough.linearised(hierarchy.problem, at, gradient)
 
 
+def _shorten_if_far_stiffer(level: Level, linear: DiscreteProblem, origin: Vector) -> None:
+    """A flat membrane is soft until it stretches, and then its force grows as the cube of its sag.
+
+    A prediction that moves supports or closes overlaps must be taken whole.
+    """
+    if level.layout.team.sum(((origin < level.lower) | (origin > level.upper)).any())[0]:
+        return
+    first = np.empty(len(origin))
+    linear.model.gradient(origin, first)
+    before, after = slopes(level, origin, first, level.gradient())
+    if 0 < -_FAR_STIFFER * before < after:
+        rough.enter(level, origin + (-before / after) ** (1 / 3) * (level.x - origin), origin)
+
+
 def predict(hierarchy: Hierarchy, linear: DiscreteProblem, x: Vector | None) -> None:
     """Move the top level to the solution of a quadratic model, sought from x."""
     level = hierarchy.top
     origin = np.zeros(level.layout.size) if x is None else x.copy()
     rough.enter(level, rough.solve_roughly(hierarchy, 0, linear, x, closely=True), origin)
+    _shorten_if_far_stiffer(level, linear, origin)
     if level.curvature and level.curvature.extrapolates:
         level.came_from = origin
 

@@ -23,6 +23,8 @@ from ddadagrad.steps.cycle import CycleStep, Trend
 # The step must promise this share of the cycle's own gain, or it is not worth the gradient that
 # checks it.
 _WORTHWHILE = 1e-3
+# Bounds the singular values of SᵀY that count, relative to the largest. Pairs are single precision.
+_RESOLVED = 1e-6
 _LANE_NUMBERS = np.arange(float(LANES))
 # The names of the rows of Sᵀ and of Yᵀ in a checkpoint.
 _STORED_ROWS = ("move", "change")
@@ -110,9 +112,9 @@ class Secants:
         _secant_sums((level.x, level.g), box, self.rows, level.layout.owned, by_lane)
         sums = level.layout.team.reduce(by_lane.sum(axis=2))
         products, slope = sums[:, :-1], sums[:, -1] / self.units[1]
-        factors = _minimiser(products, slope, symmetric=level.model.has_potential)
         if not np.isfinite(sums).all():
             return
+        factors = (_minimiser if level.model.has_potential else _root)(products, slope)
         if not -factors @ slope > _WORTHWHILE * abs(products[row, row]):
             return
         level.mark()
@@ -186,15 +188,19 @@ def _power_of_two(size: float) -> float:
     return 2.0 ** (math.frexp(size)[1] - 1)
 
 
-def _minimiser(products: Array, slope: Vector, *, symmetric: bool) -> Vector:
-    """Minimise the small quadratic where it is clearly convex.
+def _root(products: Array, slope: Vector) -> Vector:
+    """Solve the small system as it stands, as in the full orthogonalisation method.
 
-    Where the true Jacobian is not `symmetric`, its skew part counts too, as in the full
-    orthogonalisation method. B lacks that part, so cycles alone may spiral outward.
+    That takes in the Jacobian's skew part. B lacks it, so cycles alone may spiral outward.
     """
+    sizes = abs(np.diag(products))
+    scale = np.where(sizes > 0, sizes, np.inf) ** -0.5
+    return -scale * np.linalg.lstsq(products * np.outer(scale, scale), scale * slope, _RESOLVED)[0]
+
+
+def _minimiser(products: Array, slope: Vector) -> Vector:
+    """Minimise the small quadratic where it is clearly convex."""
     diagonal = np.diag(products)
-    if not np.isfinite(products).all():
-        return np.zeros(len(slope))
     flat = np.where(diagonal <= 0, slope, 0.0)
     if flat.min() < 0:  # downhill with no floor in sight: try much further
         return 10.0 * (np.arange(len(slope)) == flat.argmin())
@@ -202,6 +208,5 @@ def _minimiser(products: Array, slope: Vector, *, symmetric: bool) -> Vector:
     values, modes = np.linalg.eigh(0.5 * (products + products.T) * np.outer(scale, scale))
     convex = values > 1e-8
     basis = scale[:, None] * modes[:, convex]
-    if symmetric:
-        return -basis @ (slope @ basis / values[convex])
-    return -basis @ np.linalg.solve(basis.T @ products @ basis, slope @ basis)
+    factors: Vector = -basis @ (slope @ basis / values[convex])
+    return factors

@@ -32,7 +32,7 @@ class Ties:
         fixed: (layout.nodes, block) the displacements that supports prescribe.
         tied_nodes: (layout.nodes,) the nodes of the facets that are tied.
         signs: for each tie, -1 if its `against` is the slave, and else 1.
-        axes: for each tie that is a cut, the unit vector along it, out of `boundary`; else zero.
+        axes: for each tie that is a cut, the unit vector along which `boundary` is drawn; else zero.
     """
 
     def __init__(self, surfaces: ContactSurfaces, ties: tuple[Tie, ...], fixed: Mask) -> None:
@@ -131,7 +131,6 @@ class Ties:
             axis[:] = unit_vectors(np.array(tie.axis or normal))
             if abs(axis @ normal) < _FLAT_ENOUGH * area:
                 raise InputError(f"{tie.title}: a preload needs a nearly flat cut across its axis")
-            axis *= np.sign(axis @ normal)
         return axes
 
     def _projected(

@@ -75,8 +75,6 @@ def interactions_of(
                 contacts += _contacts(card, mesh, names, findings)
             elif card.keyword == "TIE":
                 ties += _ties(card, mesh, findings)
-            elif card.keyword == "FRICTION" and any(real_in(row[0]) for row in card.rows(1)):
-                findings.refuse("*FRICTION")
     return tuple(contacts), tuple(ties)
 
 

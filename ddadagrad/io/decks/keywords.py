@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from ddadagrad.io.decks.findings import Findings
-from ddadagrad.io.meshes.deck_syntax import Card
+from ddadagrad.io.meshes.deck_syntax import Card, real_in
 
 # These cannot change the static answer of an isotropic solid, whatever their parameters.
 _IGNORED = {
@@ -53,6 +53,7 @@ _PARAMETERS = {
     "DSLOAD": _OF_LOADS,
     "TEMPERATURE": _OF_LOADS,
 }
+_LOADS = {"DLOAD": "P[1-6]?|GRAV|CENTRIF", "DSLOAD": "P[1-6]?"}
 _ELEMENT = re.compile(r"(C3D(?=4|8|10|20)|CP[ES](?=[3468])|CAX(?=[3468]))(4|8|10|20|3|6)([RHM]*)")
 _PLANES = {"C3D": "strain", "CPE": "strain", "CPS": "stress", "CAX": "axisymmetric"}
 
@@ -77,16 +78,22 @@ def is_applied(card: Card) -> bool:
 
 
 def check_keywords(cards: Sequence[Card], findings: Findings) -> None:
-    """Refuse the keywords and parameters that we do not apply."""
+    """Refuse the keywords, parameters and kinds of load that we do not apply."""
     for card in cards:
         for name in _not_applied(card):
             findings.refuse(name)
+        with findings.reading(card):
+            if card.keyword == "FRICTION" and any(real_in(row[0]) for row in card.rows(1)):
+                findings.refuse("*FRICTION")
+        for row in card.rows(2) if card.keyword in _LOADS else ():
+            if not re.fullmatch(_LOADS[card.keyword], row[1].upper()):
+                findings.refuse(f"*{card.written}: the load {row[1].upper()[:20]}")
 
 
 def checked_plane(cards: Sequence[Card], findings: Findings) -> str | None:
     """Return the `plane` that the elements stand for, or None if they are refused."""
     names = dict.fromkeys(c.value("TYPE") for c in cards if c.keyword == "ELEMENT")
-    families, orders, refused = {}, {}, len(findings.obstacles)
+    families, orders, solids, refused = {}, {}, {}, len(findings.obstacles)
     for name in names:
         found = _ELEMENT.fullmatch(name)
         family, nodes, variant = found.groups() if found else ("", "0", "")
@@ -96,12 +103,16 @@ def checked_plane(cards: Sequence[Card], findings: Findings) -> str | None:
             findings.refuse(f"*ELEMENT, TYPE={name[:40]}")
             continue
         families[family], orders[is_quadratic] = name, name
+        if family == "C3D":
+            solids[nodes in ("4", "10")] = name
         if "R" in variant:
             stiffer = "" if is_quadratic else ", which is stiffer in bending"
             findings.note(f"{name} is integrated fully{stiffer}")
+        if name.startswith(("CAX3", "CAX6")):
+            findings.note(f"{name} has more quadrature points")
         if variant.strip("R"):
             findings.note(f"{name} is a plain displacement element")
-    for mixed in families, orders:
+    for mixed in families, orders, solids:
         if len(mixed) > 1:
             findings.refuse(f"*ELEMENT: {' and '.join(mixed.values())} in one model")
     if not names:

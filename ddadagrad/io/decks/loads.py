@@ -11,7 +11,6 @@ import numpy as np
 from ddadagrad.arrays import Array, Keys, Vector
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Condition
-from ddadagrad.io.decks.findings import Findings
 from ddadagrad.io.decks.mesh import DeckMesh
 from ddadagrad.io.decks.timeline import History, Recorder, Timeline
 from ddadagrad.io.meshes.deck_syntax import Card, real_in
@@ -63,20 +62,17 @@ def _pressures_at(history: History, faces: Array, table: KeyedRows, t: float) ->
 class Pressures(Recorder):
     """The pressures of *DLOAD or of *DSLOAD. A place is one of the mesh's `faces`."""
 
-    def __init__(self, timeline: Timeline, mesh: DeckMesh, title: str, findings: Findings) -> None:
+    def __init__(self, timeline: Timeline, mesh: DeckMesh, title: str) -> None:
         super().__init__(timeline, np.zeros(len(mesh.faces.keys)))
-        self._mesh, self._title, self._findings = mesh, title, findings
+        self._mesh, self._title = mesh, title
 
     def read(self, card: Card, amplitude: int) -> None:
-        """Read a card's lines, but for those of body loads."""
+        """Read a card's pressures."""
         mesh, by_label = self._mesh, defaultdict(list)
         for target, label, value, *_ in card.rows(3):
             by_label[label.upper()].append((target, value))
         for label, entries in by_label.items():
-            if label in BODY_LABELS and card.keyword == "DLOAD":
-                continue
-            if not re.fullmatch(r"P\d?", label):
-                self._findings.refuse(f"*{card.written}: the load {label[:20]}")
+            if not re.fullmatch("P[1-6]?", label):
                 continue
             targets, values = [t for t, _ in entries], np.array([real_in(v) for _, v in entries])
             if label == "P":

@@ -60,7 +60,6 @@ class DeckMesh:
             raise InputError("its *ELEMENT cards list no element")
         self._kind = KINDS[self.blocks[0][0].kind]
         self.dimension, self.originals = self._kind.dimension, np.empty(0, int)
-        self.is_quadratic = bool(KINDS[self.blocks[0][0].cell_type].middles)
         self._groups: dict[str, list[Piece]] = {}
 
     def _members(self, kind: str, members: Members) -> Array:
@@ -187,8 +186,8 @@ class DeckMesh:
     def cut(self, name: str) -> tuple[Array, Array]:
         """Part the mesh along an inner surface. Return its faces, and those across from them.
 
-        The elements that the surface names keep their nodes, and those beyond it get new ones. No
-        property may have been used before.
+        As in CalculiX, the elements on the surface's own side get new nodes, and those beyond it
+        keep theirs.
         """
         cards = [
             c for c in self._assembly.deck.surfaces if c.parameters["NAME"].upper() == name.upper()
@@ -197,34 +196,30 @@ class DeckMesh:
             raise InputError(f"there is no *SURFACE named {name[:80]} outside the parts")
         faces = self.surface(name)
         seeds = self.named("ELSET", [line[0] for line in cards[-1].lines()]).members
-        is_corner, on_cut = np.zeros((2, len(self.points)), bool)
-        is_corner[faces] = True
+        on_cut = np.zeros(len(self.points), bool)
         for element, _, cells in self.cells(seeds):
-            sides = cells[:, KINDS[element.cell_type].facets].reshape(
-                len(cells), -1, len(KINDS[element.cell_type].facets[0])
-            )
-            sides = np.concatenate(sides)
+            sides = np.concatenate(cells[:, KINDS[element.cell_type].facets])
             on_cut[sides[np.isin(row_keys(sides[:, : faces.shape[1]]), row_keys(faces))]] = True
         doubles = np.arange(len(self.points))
         doubles[on_cut] = len(self.points) + np.arange(np.count_nonzero(on_cut))
-        beyond, first = self._beyond(on_cut, seeds), 0
-        if not beyond.any():
+        touches = np.concatenate([on_cut[cells].any(axis=1) for _, cells in self.blocks])
+        on_own_side, first = self._joined_to(seeds, touches, on_cut), 0
+        if on_own_side[touches].all():
             raise InputError(f"the surface {name} does not cut right through a body")
         for _, cells in self.blocks:
-            moved = beyond[first : first + len(cells)]
+            moved = on_own_side[first : first + len(cells)]
             cells[moved], first = doubles[cells[moved]], first + len(cells)
         self.originals = np.append(self.originals, np.flatnonzero(on_cut))
         self.points = np.vstack([self.points, self.points[on_cut]])
-        for stale in "_surfaces", "faces":
+        for stale in "_surfaces", "faces", "keys", "is_used":
             vars(self).pop(stale, None)
-        return faces, doubles[faces]
+        return doubles[faces], faces
 
-    def _beyond(self, on_cut: Mask, seeds: Array) -> Mask:
-        """Mark the elements at a cut that no chain of such elements joins to the `seeds`.
+    def _joined_to(self, seeds: Array, touches: Mask, on_cut: Mask) -> Mask:
+        """Mark the elements that a chain joins to the `seeds`, among those that touch a cut.
 
         Two are joined if they share a node that is not on the cut.
         """
-        touches = np.concatenate([on_cut[cells].any(axis=1) for _, cells in self.blocks])
         near, links = np.flatnonzero(touches), []
         for _, inside, cells in self.cells(near):
             element, corner = np.nonzero(~on_cut[cells])
@@ -234,7 +229,7 @@ class DeckMesh:
             (np.ones(len(nodes)), (elements, nodes)), (len(touches) + len(on_cut),) * 2
         )
         sides = connected_components(graph, directed=False)[1][: len(touches)]
-        return touches & ~np.isin(sides, sides[seeds])
+        return touches & np.isin(sides, sides[seeds])
 
     def name_faces(self, name: str, corners: Array) -> str:
         """Make a group of some faces, and return its name."""

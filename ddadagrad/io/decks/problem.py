@@ -91,8 +91,6 @@ def _posed(path: Path, deck: Part, plane: str, findings: Findings) -> Reading:
         findings.note("plane stress is exact, where CalculiX solves a layer of bricks")
     if plane == "stress" and pressures and finite:
         findings.note("a pressure acts on the undeformed thickness")
-    if mesh.is_quadratic and steps.temperatures.vary_in_space:
-        findings.note("temperatures are interpolated quadratically")
     first = materials[0]
     problem = Problem(
         name=path.name,

@@ -31,7 +31,6 @@ class Temperatures(Recorder):
                     nodes, values = self._lines(card)
                     self.initial[nodes], self.are_given = values, True
         super().__init__(timeline, self.initial)
-        self.vary_in_space = False
 
     def _lines(self, card: Card) -> tuple[Array, Array]:
         rows, mesh = card.rows(2), self._mesh
@@ -41,7 +40,6 @@ class Temperatures(Recorder):
     def read(self, card: Card, amplitude: int) -> None:
         """Read a card."""
         self.replace(*self._lines(card), amplitude)
-        self.vary_in_space |= bool(np.ptp(self.values[self._mesh.is_used]))
 
 
 def _amplitude_of(card: Card) -> Amplitude:
@@ -76,7 +74,7 @@ class Steps:
         text = "".join(card.data for card in cards if card.keyword == "DLOAD").upper()
         self.body_loads = BodyLoads(timeline, mesh, plane, sum(map(text.count, BODY_LABELS)))
         self.pressures = {
-            keyword: Pressures(timeline, mesh, f"*{keyword}", findings)
+            keyword: Pressures(timeline, mesh, f"*{keyword}")
             for keyword in ("DLOAD", "DSLOAD")
             if any(card.keyword == keyword for card in cards)
         }
