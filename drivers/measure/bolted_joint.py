@@ -2,6 +2,9 @@
 
 An M10 bolt clamps two plates, and its nut is tied to its shank. The first step tightens it. In the
 second it is locked, and the upper plate's ends are lifted, so that the joint begins to open.
+
+The deck tightens the bolt by cooling it. CalculiX's pre-tension section leaves those tetrahedra
+uncut that have no face in it, and so passes on only a part of its force.
 """
 
 import argparse
@@ -23,7 +26,7 @@ from peers.calculix import ran_ccx
 from shapes import STEEL
 from skins import FACES
 
-PRELOAD, LIFT = 20e3, 0.06
+PRELOAD = 20e3
 # Each surface's body, and a test of its points' radius and coordinates.
 _SURFACES = {
     "clamp": ("lower", lambda r, x, z: abs(x) > 24.99),
@@ -45,6 +48,8 @@ _ANALYSIS = """\
 *MATERIAL, NAME=STEEL
 *ELASTIC
 210000., 0.3
+*EXPANSION
+12.E-6
 *SOLID SECTION, ELSET=EALL, MATERIAL=STEEL
 *SURFACE INTERACTION, NAME=SMOOTH
 *SURFACE BEHAVIOR, PRESSURE-OVERCLOSURE=LINEAR
@@ -53,25 +58,21 @@ _ANALYSIS = """\
 {pairs}
 *TIE, NAME=THREAD, POSITION TOLERANCE=0.1
 thread, nut_bore
-*PRE-TENSION SECTION, SURFACE=cut_head, NODE={node}
-0., 0., -1.
+*INITIAL CONDITIONS, TYPE=TEMPERATURE
+NALL, 0.
 *BOUNDARY
 clamp, 1, 3
 ends, 1, 2
 crown, 1, 2
 *STEP
 *STATIC
-*CLOAD
-BOLT, 1, {preload}
+*TEMPERATURE
+BOLT, -250.
 *END STEP
 *STEP
 *STATIC
-*BOUNDARY, FIXED
-BOLT, 1, 1
 *BOUNDARY
-ends, 3, 3, {lift}
-*NODE PRINT, NSET=BOLT, TOTALS=ONLY
-RF
+ends, 3, 3, 0.06
 *NODE PRINT, NSET=ends, TOTALS=ONLY
 RF
 {prints}
@@ -148,19 +149,21 @@ def problem_file(folder: Path, size: float = 5.0) -> Path:
         return write(folder, "bolt", words, tables)
 
 
-def _mesh_cards(bodies: dict[str, list[int]]) -> tuple[list[str], int]:
-    """Return the lines of the nodes, elements, sets and surfaces, and the bolt's own node."""
+def _mesh_cards(bodies: dict[str, list[int]]) -> list[str]:
+    """Return the lines of the nodes, elements, sets and surfaces."""
     numbers, points, _ = gmsh.model.mesh.getNodes()
-    node, lines = int(numbers.max()) + 1, ["*NODE"]
+    lines = ["*NODE, NSET=NALL"]
     for number, point in zip(numbers, points.reshape(-1, 3).round(10), strict=True):
         lines.append(f"{number}, " + ", ".join(f"{t:.11g}" for t in point))
-    lines += ["*NODE, NSET=BOLT", f"{node}, 0., 0., 0.", "*ELEMENT, TYPE=C3D10, ELSET=EALL"]
+    lines.append("*ELEMENT, TYPE=C3D10, ELSET=EALL")
     cells, first = {}, 1
     for body, volumes in bodies.items():
         nodes = np.concatenate([gmsh.model.mesh.getElementsByType(11, tag)[1] for tag in volumes])
         block = nodes.reshape(-1, 10)[:, [*range(8), 9, 8]]  # Gmsh has the last two the other way
         lines += [", ".join(map(str, [first + k, *cell])) for k, cell in enumerate(block)]
         cells[body], first = (first, block), first + len(block)
+    cooled = np.unique(np.vstack([cells[body][1] for body in ("head", "tail", "nut")]))
+    lines += ["*NSET, NSET=BOLT", *map(str, cooled)]
     for name, faces in _surfaces(bodies).items():
         nodes = np.unique(np.concatenate([gmsh.model.mesh.getNodes(2, f, True)[0] for f in faces]))
         if name in ("clamp", "ends", "crown"):
@@ -173,21 +176,18 @@ def _mesh_cards(bodies: dict[str, list[int]]) -> tuple[list[str], int]:
         _, which, counts = np.unique(corners, axis=0, return_inverse=True, return_counts=True)
         lines.append(f"*SURFACE, NAME={name}")
         lines += [f"{first + cell}, S{side + 1}" for cell, side in sides[counts[which] == 1]]
-    return lines, node
+    return lines
 
 
-def deck(folder: Path, size: float = 2.0) -> Path:
-    """Write the joint as a deck, with a whole bolt and a pre-tension section."""
+def deck(folder: Path, size: float = 1.5) -> Path:
+    """Write the joint as a deck, whose bolt is whole."""
     with session():
-        lines, node = _mesh_cards(_mesh(size, is_cut=False))
+        lines = _mesh_cards(_mesh(size, is_cut=False))
     analysis = _ANALYSIS.format(
         pairs="\n*CONTACT PAIR, INTERACTION=SMOOTH, TYPE=SURFACE TO SURFACE\n".join(
             ", ".join(pair) for pair in _CONTACTS
         ),
         prints="\n".join(f"*CONTACT PRINT, SLAVE={a}, MASTER={b}\nCF" for a, b in _CONTACTS),
-        node=node,
-        preload=PRELOAD,
-        lift=LIFT,
     )
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "joint.inp").write_text("\n".join([*lines, analysis]))
@@ -204,23 +204,23 @@ def _ours(path: Path) -> tuple[dict, float]:
 
 
 def our_forces(record: dict) -> list[float]:
-    """Return the bolt's force, the pull on the ends, and the force of each contact."""
+    """Return the pull on the ends, and the force of each contact."""
     ends = record["reactions"][record["force_names"]["reactions"].index("ENDS")]
-    return [abs(force[2]) for force in (record["tie_forces"][-1], ends, *record["contact_forces"])]
+    return [abs(force[2]) for force in (ends, *record["contact_forces"])]
 
 
 def calculix_forces(path: Path) -> list[float]:
     """Return the same, from the last increment that CalculiX has printed."""
     text = path.with_suffix(".dat").read_text()
-    bolt, ends = re.findall(r"total force .*\n\n(.*)", text)[-2:]
+    ends = re.findall(r"total force .*\n\n(.*)", text)[-1]
     pairs = re.findall(r"total surface force .*\n\n(.*)", text)[-len(_CONTACTS) :]
-    return [abs(float(bolt.split()[0])), *(abs(float(line.split()[2])) for line in (ends, *pairs))]
+    return [abs(float(line.split()[2])) for line in (ends, *pairs)]
 
 
 def main() -> None:
     """Print a Markdown table of the forces after the second step, and of the seconds."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=float, default=2.0, help="of the cells at the bolt, in mm")
+    parser.add_argument("--size", type=float, default=1.5, help="of the cells at the bolt, in mm")
     parser.add_argument("--folder", type=Path, default=Path("results/bolted-joint"))
     arguments = parser.parse_args()
     path = deck(arguments.folder, arguments.size)
@@ -230,7 +230,7 @@ def main() -> None:
     if not ran_ccx(path.with_suffix(""), 1e5):
         sys.exit(f"CalculiX failed, or is not on the PATH; see {path.with_suffix('.log')}")
     taken = time.perf_counter() - began
-    names = ["bolt", "pull on the ends", *(f"{a} on {b}" for a, b in _CONTACTS)]
+    names = ["pull on the ends", *(f"{a} on {b}" for a, b in _CONTACTS)]
     forces = zip(names, our_forces(record), calculix_forces(path), strict=True)
     rows = [[name, f"{a:,.0f}", f"{b:,.0f}", f"{abs(a / b - 1):.2%}"] for name, a, b in forces]
     rows.append(["seconds", f"{seconds:.1f}", f"{taken:.0f}", f"{taken / seconds:.0f}×"])

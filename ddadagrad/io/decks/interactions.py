@@ -130,5 +130,7 @@ def cut_bolts(cards: Sequence[Card], mesh: DeckMesh, findings: Findings) -> list
             along = tuple(axis[: mesh.dimension].tolist()) if axis.any() else ()
             tie = Tie(f"*PRE-TENSION SECTION {name}", *sides, is_cut=True, axis=along)
             bolts.append(Bolt(tie, int(nodes[0])))
-            findings.note("the two faces of a pre-tension section keep one distance all over")
+            findings.note(
+                "a pre-tension section cuts all elements at it, and its faces stay parallel"
+            )
     return bolts
