@@ -206,6 +206,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="these decks alone, such as beam20p")
     parser.add_argument("--folder", type=Path, default=INSTALLED, help="where the decks are")
+    parser.add_argument("--strict", action="store_true", help="fail unless all agree")
     arguments = parser.parse_args()
     sources = sorted([*arguments.folder.glob("*.inp"), *arguments.folder.glob("*.inp.gz")])
     if not (sources and shutil.which("ccx")):
@@ -220,7 +221,8 @@ def main() -> None:
                 counts[verdict.outcome] += 1
                 print(f"| {path.stem} | {verdict.outcome} | {verdict.details} |", flush=True)
     print("\n" + ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common()))
-    sys.exit(1 if "WRONG" in counts else 0)
+    has_failed = set(counts) != {"agrees"} if arguments.strict else "WRONG" in counts
+    sys.exit(1 if has_failed else 0)
 
 
 if __name__ == "__main__":

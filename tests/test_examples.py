@@ -88,6 +88,25 @@ def test_the_lug_carries_the_force_that_calculix_finds(tmp_path):
     assert (tmp_path / "lug.png").stat().st_size > 50_000
 
 
+def test_the_bolt_takes_little_of_the_load_on_its_joint():
+    tightened, pulled = solved("bolt")[0].steps
+    under_head, between_plates, _ = (force[2] for force in pulled.contact_forces)
+    assert [force[2] for force in tightened.contact_forces] == pytest.approx(
+        [20e3, 20e3, -20e3], rel=1e-6
+    )
+    assert under_head - between_plates == pytest.approx(12e3, rel=1e-6)
+    assert 20e3 < under_head < 21e3
+
+
+@pytest.mark.filterwarnings("ignore:unlike the deck")
+def test_the_joints_deck_has_the_forces_that_calculix_finds(gmsh, tmp_path):
+    import bolted_joint
+
+    result = ddadagrad.solve(bolted_joint.deck(tmp_path, 5.0))
+    forces = [abs(force[2]) for force in (result.reactions[1], *result.contact_forces)]
+    assert forces == pytest.approx([21_090, 31_873, 10_783, 31_873], rel=0.01)
+
+
 @pytest.mark.petsc
 def test_the_fenicsx_beam_has_the_energy_that_snes_finds():
     pytest.importorskip("dolfinx")

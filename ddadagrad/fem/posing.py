@@ -50,6 +50,12 @@ def _energies(problem: Problem) -> list[int]:
     return [id(problem.energy), *(id(material.energy) for material in problem.materials)]
 
 
+def _integral(problem: Problem, mesh: Mesh, portion: Portion) -> Integral:
+    material, kind, chosen = portion
+    energy = with_thickness(in_plane(material.energy, problem.plane), material.thickness)
+    return Integral.of(energy, mesh, kind, chosen)
+
+
 def posed(
     problem: Problem,
     mesh: Mesh,
@@ -71,19 +77,7 @@ def posed(
         lower, upper = conditions.box(history.begun if history else None)
         conditions.check_order(lower[: layout.owned], upper[: layout.owned])
         shares = portions(problem, mesh)
-        integrals = (
-            kept.model.integrals
-            if kept
-            else [
-                Integral.of(
-                    with_thickness(in_plane(material.energy, problem.plane), material.thickness),
-                    mesh,
-                    kind,
-                    chosen,
-                )
-                for material, kind, chosen in shares
-            ]
-        )
+        integrals = kept.model.integrals if kept else [_integral(problem, mesh, s) for s in shares]
     offset, followers = loads_of(conditions, shares, layout)
     model = ElementModel(integrals, offset, layout, followers)
     # A ghost on the rim may belong to a group through a facet that this rank lacks.

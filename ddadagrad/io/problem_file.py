@@ -258,11 +258,12 @@ def _pressure(title: str, entry: Table) -> Condition:
 
 def _force_at(force: tuple[Field, ...], time: float) -> Vector:
     """Evaluate a force with NaN for the coordinates, which shows any use of them."""
-    nowhere = [np.array(math.nan)] * 3
+    nowhere = np.array(math.nan)
     with np.errstate(all="ignore"):
-        return np.array(
-            [f.at(time)(*nowhere) if isinstance(f, Formula) else f for f in force], float
-        )
+        values: list[Any] = [
+            f.at(time)(nowhere, nowhere, nowhere) if isinstance(f, Formula) else f for f in force
+        ]
+    return np.array(values, float)
 
 
 def _size_at(force: tuple[Field, ...], direction: Vector, time: float) -> float:

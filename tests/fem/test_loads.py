@@ -41,16 +41,17 @@ def test_a_hose_swells_as_rivlin_found(cases, tmp_path):
 
 
 @on_any_ranks
-@pytest.mark.parametrize(("kind", "options"), [("quad", {"subdomains": 4}), ("tetra", {})])
-def test_a_following_pressure_is_cauchys_stress(tmp_path, kind, options):
-    assembly = cube(kind)
-    pull = [{"boundary": "a_x1", "value": -0.4, "follow": True}]
+@pytest.mark.parametrize(("kind", "stress"), [("quad", 0.4), ("quad", -0.2), ("tetra", 0.4)])
+def test_a_following_pressure_is_cauchys_stress(tmp_path, kind, stress):
+    assembly = cube(kind, 6)
+    pull = [{"boundary": "a_x1", "value": -stress, "follow": True}]
     path = problem_on(
         assembly, tmp_path, energy=RUBBER, dirichlet=rollers(assembly.dimension), pressure=pull
     )
-    result = ddadagrad.solve(path, **options)
-    assert result.max_displacement > 0.3
-    np.testing.assert_allclose(everywhere(result)["stress"][:, :2] - [0.4, 0], 0, atol=1e-6)
+    result = ddadagrad.solve(path, subdomains=4)
+    assert result.max_displacement > 0.15
+    assert result.cycles <= 15
+    np.testing.assert_allclose(everywhere(result)["stress"][:, :2] - [stress, 0], 0, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +82,21 @@ def test_a_dead_pressure_on_a_surface_that_stretched_gets_a_notice(tmp_path, giv
         sum("[[pressure]] 1 has turned" in each for each in ddadagrad.solve(path).remarks)
         == remarks
     )
+
+
+def test_a_flat_membrane_is_inflated_in_one_step(tmp_path):
+    """It is so soft at first that the linear prediction is thousands of times too large."""
+    strip = boxes("triangle6", shake=False, a=((0, 0, 0), (100, 0.1, 0), (200, 1)))
+    tables = {
+        "energy": HOOKE | {"poisson_ratio": 0},
+        "dirichlet": [{"where": "x == 0 or x == 100", "value": 0}],
+    }
+    tables["pressure"] = [{"boundary": "a_y0", "value": 0.1, "follow": True}]
+    result = ddadagrad.solve(problem_on(strip, tmp_path, **tables))
+    assert result.max_displacement == pytest.approx(
+        (3 * 0.1 * 100**4 / (64 * 210e3 * 0.1)) ** (1 / 3), rel=0.03
+    )
+    assert result.cycles <= 30
 
 
 def test_a_cantilever_bends_as_the_elastica(tmp_path):

@@ -106,6 +106,14 @@ def test_gravity_and_rotation(tmp_path):
     assert tips(deck(tmp_path, BAR + steps)) == pytest.approx([0.02, 0.02 + 0.016])
 
 
+def test_with_nlgeom_a_centrifugal_force_grows_with_the_radius(tmp_path):
+    """A ring so thin that it has one radius, r = 1 + u, with E r (r² − 1) / 2 = ρω²r."""
+    ring = {"a": ((0.9995, 0, 0), (0.001, 0.001, 0), (1, 1))}
+    spin = step("*DLOAD", "a, CENTRIF, 110., 0, 0, 0, 0, 1, 0", head="*STEP, NLGEOM")
+    path = deck(tmp_path, MATERIAL + SECTION + "*BOUNDARY\nA_Y0, 2\n" + spin, element="CAX", **ring)
+    assert tips(path) == pytest.approx([0.2], rel=1e-3)
+
+
 def test_sections_of_unlike_thickness_and_material(tmp_path):
     sets = "*ELSET, ELSET=L\n1, 2\n*ELSET, ELSET=R, GENERATE\n3, 4\n"
     sets += "*MATERIAL, NAME=N\n*ELASTIC\n500.\n"

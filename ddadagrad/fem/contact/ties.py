@@ -32,7 +32,7 @@ class Ties:
         fixed: (layout.nodes, block) the displacements that supports prescribe.
         tied_nodes: (layout.nodes,) the nodes of the facets that are tied.
         signs: for each tie, -1 if its `against` is the slave, and else 1.
-        axes: for each tie that is a cut, the unit vector along which `boundary` is drawn; else zero.
+        axes: for each cut, the unit vector along which `boundary` is drawn; for other ties, zero.
     """
 
     def __init__(self, surfaces: ContactSurfaces, ties: tuple[Tie, ...], fixed: Mask) -> None:
@@ -81,7 +81,7 @@ class Ties:
 
         A node that is held along an axis cannot follow its partner along it.
         """
-        held = self.fixed[self.surfaces.surface.facets[self._own]].all(axis=1)
+        held = np.asarray(self.fixed[self.surfaces.surface.facets[self._own]].all(axis=1))
         table = np.column_stack([np.ones(len(held)), held])
         counts = self._layout.team.reduce(np.einsum("fts,fk->tsk", self._sides, table, order="C"))
         shares = counts[..., 1:] / counts[..., :1]

@@ -63,9 +63,8 @@ class Drives:
     def at_rest(cls, count: int) -> "Drives":
         """Return the state before any load."""
         zeros, unknown = np.zeros((4, count)), np.full((3, count), math.nan)
-        return cls(
-            *zeros[:3], zeros[3], unknown[0], unknown[1], unknown[2], np.zeros((count, count))
-        )
+        arrays: list[Any] = [*zeros, *unknown, np.zeros((count, count))]
+        return cls(*arrays)
 
     def advance(self) -> None:
         """Accept the last solve."""
@@ -84,7 +83,9 @@ class Drives:
 
     def aim(self, problem: Problem, extent: float, *, finite: bool) -> None:
         """Choose the travels for the first solve of an increment that ends at a problem's time."""
-        given = _numbers([None] * len(problem.obstacles) + [t.shortening for t in problem.ties])
+        given = _numbers(
+            [*(None for _ in problem.obstacles), *(t.shortening for t in problem.ties)]
+        )
         self.travels = np.where(np.isnan(given), self.begun_travels, given)
         self.too_far, self.last_travels, self.last_forces = np.full((3, len(given)), math.nan)
         self.origins = np.minimum(self.origins, self.begun_travels)
@@ -124,10 +125,8 @@ class Drives:
         """Update the stiffness of the `loaded` drives, from the solve before this one."""
         steps, changes = self.travels - self.last_travels, forces - self.last_forces
         is_new, is_first = loaded & (self.stiffness.diagonal() == 0), np.isnan(steps)
-        steps[is_first], changes[is_first] = (
-            (self.travels - self.origins)[is_first],
-            forces[is_first],
-        )
+        steps = np.where(is_first, self.travels - self.origins, steps)
+        changes = np.where(is_first, forces, changes)
         for drive in np.flatnonzero(is_new & (steps * changes > 0)):
             self.stiffness[drive, drive] = changes[drive] / steps[drive]
         known = loaded & (self.stiffness.diagonal() > 0)
@@ -162,10 +161,6 @@ class Drives:
     @classmethod
     def of(cls, facts: dict[str, Any]) -> "Drives":
         """Take it back."""
-        numbers: dict[str, Any] = {
-            name: np.array(text).astype(float) for name, text in facts.items()
-        }
-        return cls(
-            **numbers
-            | {"is_aimed": bool(numbers["is_aimed"]), "largest": float(numbers["largest"])}
-        )
+        numbers: dict[str, Any] = {n: np.array(text).astype(float) for n, text in facts.items()}
+        numbers.update(is_aimed=bool(numbers["is_aimed"]), largest=float(numbers["largest"]))
+        return cls(**numbers)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ddadagrad.arrays import Vector
+from ddadagrad.arrays import Array, Vector
 from ddadagrad.core.result import Result
 from ddadagrad.errors import InputError
 from ddadagrad.fem.contact.between import ContactReference
@@ -109,27 +109,28 @@ class IncrementSolver:
         timed.pose(timed.problem, history.time, reference, history.time_reached)
 
     def _aim_drives(self) -> None:
-        """Choose an increment's first travels. An idle obstacle begins where it touches."""
-        history, source = self.history, self.timed.source
-        problem = self.timed.problem.at(history.time)
+        """Choose an increment's first travels."""
+        history, problem = self.history, self.timed.problem.at(self.history.time)
         wanted, count = wanted_forces(problem), len(problem.obstacles)
         history.drives = drives = history.drives or Drives.at_rest(len(wanted))
-        is_idle = (wanted[:count] > 0) & (drives.begun_forces[:count] == 0)
-        if is_idle.any():
-            self._pose()
-        constraints = source.finest.constraints
-        assert constraints is not None
-        if is_idle.any():
-            ways = constraints.ways_to_touch(
-                history.displacements(source.grids[0].layout.size).begun
-            )
-            for obstacle, misses in zip(problem.obstacles, is_idle & np.isinf(ways), strict=True):
-                if misses:
-                    raise InputError(
-                        f"{obstacle.title} meets nothing in the direction of its force"
-                    )
-            drives.approach(np.flatnonzero(is_idle), ways[is_idle])
-        drives.aim(problem, constraints.extent, finite=not source.finest.linear)
+        idle = np.flatnonzero((wanted[:count] > 0) & (drives.begun_forces[:count] == 0))
+        if len(idle):
+            drives.approach(idle, self._ways_to_touch(idle))
+        posed = self.timed.source.finest
+        assert posed.constraints is not None
+        drives.aim(problem, posed.constraints.extent, finite=not posed.linear)
+
+    def _ways_to_touch(self, obstacles: Array) -> Vector:
+        """Return how far some obstacles are from the body, as the increment begins."""
+        self._pose()
+        posed = self.timed.source.finest
+        assert posed.constraints is not None
+        begun = self.history.displacements(posed.model.layout.size).begun
+        ways = posed.constraints.ways_to_touch(begun)[obstacles]
+        if np.isinf(ways).any():
+            title = self.timed.problem.obstacles[obstacles[ways.argmax()]].title
+            raise InputError(f"{title} meets nothing in the direction of its force")
+        return ways
 
     def _limits(self) -> Limits:
         method = self.timed.source.method

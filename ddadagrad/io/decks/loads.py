@@ -162,10 +162,10 @@ class BodyLoads(Recorder):
     def read(self, card: Card, amplitude: int) -> None:
         """Read a card's body loads. Each replaces those of its kind and set from earlier steps."""
         mesh, alike = self._mesh, defaultdict(list)
-        for target, label, *numbers in card.rows(9):
+        for target, label, *fields in card.rows(9):
             if label.upper() in BODY_LABELS:
-                alike[label.upper(), *map(real_in, numbers[:7])].append(target)
-        for (label, magnitude, *numbers), targets in alike.items():
+                alike[label.upper(), tuple(map(real_in, fields[:7]))].append(target)
+        for (label, (magnitude, *numbers)), targets in alike.items():
             law, place = self._law(label, np.array(numbers)), len(self._laws)
             is_everywhere = "" in targets
             elements = (

@@ -66,6 +66,8 @@ def _sections(deck: Part, mesh: DeckMesh, plane: str, findings: Findings) -> Sec
 
 def _has_finite_strains(steps: Steps, sections: Sections, findings: Findings) -> bool:
     if sections.is_hyperelastic:
+        if not all(steps.finite):
+            findings.note("*HYPERELASTIC turns NLGEOM on, as in CalculiX")
         return True
     if len(set(steps.finite)) > 1:
         findings.refuse("*STEP, NLGEOM in some steps only")
@@ -139,4 +141,6 @@ def deck_problem(path: Path, team: Team) -> Problem:
     """Read on rank 0, which keeps the mesh, and give all ranks the problem. This is collective."""
     with noting_files() as files:
         problem, mesh = team.on_root(lambda: _runnable(path)) or (None, None)
-    return replace(team.broadcast(problem), mesh=_MeshOfDeck(path, mesh, tuple(files)))
+    problem = team.broadcast(problem)
+    assert problem is not None
+    return replace(problem, mesh=_MeshOfDeck(path, mesh, tuple(files)))

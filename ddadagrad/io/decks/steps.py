@@ -104,7 +104,9 @@ class Steps:
     def _take(self, card: Card) -> None:
         keyword = card.keyword
         if keyword == "AMPLITUDE":
-            self._amplitudes[card.needed("NAME").upper()] = _amplitude_of(card)
+            if (name := card.needed("NAME").upper()) in self._amplitudes:
+                raise InputError(f"{name} is defined twice")
+            self._amplitudes[name] = _amplitude_of(card)
         elif keyword == "STEP":
             self._begin_step(card)
         elif keyword == "BOUNDARY" and not self.timeline.periods:

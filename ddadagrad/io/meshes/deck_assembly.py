@@ -211,6 +211,10 @@ class Assembly:
     def surfaces(self) -> dict[str, list[Piece]]:
         """Return the surfaces by their full names, in capitals."""
         own, inner = self._groups()
+        for part in self._parts.values():
+            names = Counter(card.parameters["NAME"].upper() for card in part.surfaces)
+            if twice := [name for name, count in names.items() if count > 1]:
+                raise InputError(f"the surface {twice[0]} is defined twice")
         named = {f"{key}.{name}": s for key in inner for name, s in inner[key].surfaces.items()}
         return named | own.surfaces
 
