@@ -146,6 +146,8 @@ def _difference(ours: dict[str, np.ndarray], theirs: np.ndarray | None) -> float
     # A cut adds nodes after the file's own. A node in no element has no subdomain.
     u, is_used = ours["solution"][: len(theirs)], ours["subdomain"][: len(theirs)] >= 0
     theirs = theirs[is_used, : u.shape[1]]
+    if not (theirs.any() or u.any()):
+        return 0.0
     return float(
         np.linalg.norm(u[is_used] - theirs, axis=1).max() / np.linalg.norm(theirs, axis=1).max()
     )

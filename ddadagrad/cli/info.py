@@ -65,7 +65,7 @@ def _facts_of_deck(path: Path, arguments: Namespace) -> dict[str, Any]:
 
 def _verdict(obstacles: list[str]) -> list[str]:
     if not obstacles:
-        return ["The deck can be run as it is."]
+        return ["Nothing in the deck is refused. A solve also checks that its surfaces meet."]
     return ["The deck cannot be run as it is, because of:", *(f"  {each}" for each in obstacles)]
 
 

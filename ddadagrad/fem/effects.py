@@ -48,9 +48,11 @@ def _heated(
     elastic[:size, :size] = gradient
     for axis in range(3):
         elastic[axis, axis] = elastic[axis, axis] - strain
-    if finite:
-        elastic = np.array([[entry / (1 + strain) for entry in row] for row in elastic], object)
-    return density(np.append(value, [0.0] * (3 - size)), elastic, **parameters)
+    value = np.append(value, [0.0] * (3 - size))
+    if not finite:
+        return density(value, elastic, **parameters)
+    elastic = np.array([[entry / (1 + strain) for entry in row] for row in elastic], object)
+    return (1 + strain) ** 3 * density(value, elastic, **parameters)
 
 
 def with_thermal_strain(
@@ -59,6 +61,7 @@ def with_thermal_strain(
     """Let a solid be free of stress once it has grown by expansion × temperature.
 
     Small strains subtract that from the strain, and `finite` ones divide F by one plus that.
+    Their density is then per unit of the heated volume.
     """
     added = {"expansion": expansion, "temperature": temperature}
     return _wrapped(energy, partial(_heated, finite=finite), added)

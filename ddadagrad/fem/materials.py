@@ -8,6 +8,7 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Material, Problem
+from ddadagrad.forms.energy import KeyedField
 from ddadagrad.mesh.fields import sampled
 from ddadagrad.mesh.groups import REGION
 from ddadagrad.mesh.mesh import Mesh, row_keys
@@ -55,6 +56,9 @@ def is_nearly_incompressible(problem: Problem, mesh: Mesh) -> bool:
     points = mesh.points[:: len(mesh.points) // 1000 + 1]
     for energy in problem.energy, *(material.energy for material in problem.materials):
         fields: dict[str, Any] = dict(energy.parameters)
+        for name, given in fields.items():
+            if isinstance(given, KeyedField):
+                fields[name] = float(given.function(*given.table.rows.mean(axis=0)))
         # Other kinds of parameter cannot be sampled, and are refused when the energy is integrated.
         can_be_sampled = all(isinstance(each, Real) or callable(each) for each in fields.values())
         if energy.nearly_incompressible is None or not can_be_sampled:

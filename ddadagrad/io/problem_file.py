@@ -89,7 +89,7 @@ def _problem(document: Table, path: Path, has_energy: bool) -> Problem | Quadrat
     )
     if len({energy.vector, *(material.energy.vector for material in materials)}) > 1:
         raise InputError("materials cannot mix a scalar energy with a solid's")
-    _require_expansion([energy, *(material.energy for material in materials)], document)
+    _require_expansion(base, [energy, *(material.energy for material in materials)])
     steps = None
     if "steps" in document:
         count = _table(document["steps"], "[steps]", ("count",), ("count",))["count"]
@@ -206,18 +206,18 @@ def _energy(table: Table, title: str, inherited: Table | None = None) -> Energy:
     return with_thermal_strain(energy, *thermal, finite=kind != "linear-elastic")
 
 
-def _require_expansion(energies: list[Energy], document: Table) -> None:
-    """Refuse a temperature that would do nothing."""
-    tables = [document["energy"], *_listed(document.get("material", []))]
-    is_heated = any(key.strip().lower() == "temperature" for table in tables for key in table)
-    if is_heated and not any("temperature" in energy.parameters for energy in energies):
-        raise InputError("'temperature' needs 'expansion', in the same table or in [energy]")
+def _require_expansion(base: Table, energies: list[Energy]) -> None:
+    """Refuse a temperature in [energy] that no material would feel."""
+    if "temperature" in base and not any("temperature" in each.parameters for each in energies):
+        raise InputError("[energy]: 'temperature' needs 'expansion', there or in a [[material]]")
 
 
 def _material(base: Table, title: str, given: Any) -> Material:
     table = _table(given, title, ("region", *_ENERGY_KEYS, *_THERMAL_KEYS), ("region",))
     regions, load = _names(table, "region", title), table.get("load")
     del table["region"]
+    if "temperature" in table and "expansion" not in {**base, **table}:
+        raise InputError(f"{title}: 'temperature' needs 'expansion', there or in [energy]")
     return Material(
         title, regions, _energy(table, title, base), None if load is None else _values(load, "load")
     )

@@ -12,7 +12,7 @@ from scipy import optimize
 
 import ddadagrad
 
-pytestmark = pytest.mark.filterwarnings("ignore:Stresses jump")
+pytestmark = pytest.mark.filterwarnings("ignore:Stresses jump", "ignore:The surface of")
 RUBBER = {"kind": "neo-hookean", "young": 1, "poisson_ratio": 0.3}
 HOOKE = STEEL | {"kind": "st-venant-kirchhoff"}
 
@@ -147,6 +147,14 @@ def test_rubber_grows_freely_by_any_amount_in_steps(tmp_path):
         np.sqrt(2) * np.array([0.25, 0.5])
     )
     assert result.max_von_mises < 1e-7
+
+
+def test_heated_rubber_has_its_modulus_in_the_heated_state(tmp_path):
+    energy = RUBBER | {"plane": "axisymmetric", "expansion": 0.01}
+    tables = {"energy": energy, "material": [{"region": "a", "temperature": "50 * t"}]}
+    supports = [*rollers(2), {"boundary": "a_y1", "component": "y", "value": 1.5 * 1.0001 - 1}]
+    result = ddadagrad.solve(problem_on(cube(), tmp_path, dirichlet=supports, **tables))
+    assert result.max_von_mises == pytest.approx(1e-4, rel=1e-3)
 
 
 def half_space(folder, **tables):

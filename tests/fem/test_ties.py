@@ -5,11 +5,13 @@ import itertools
 import numpy as np
 import pytest
 from blocks import STEEL, boxes, problem_on, rollers
-from helpers import everywhere, on_any_ranks
+from helpers import everywhere, on_any_ranks, setup_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mpi4py import MPI
 
 import ddadagrad
+from ddadagrad.mesh import partners
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stresses jump")
 TIE = {"boundary": "b_x0", "against": "a_x1"}
@@ -52,6 +54,20 @@ def test_the_patch_test_on_any_two_meshes(tmp_path_factory, left, right, kind, s
     tie = dict(zip(TIE, reversed(TIE.values()), strict=True)) if swapped else TIE
     path = pulled(bar(kind, (2, left), (1, right)), tmp_path_factory.mktemp("tie"), tie=[tie])
     assert_uniform_tension(ddadagrad.solve(path))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("kind", "cells"), [("quad", 90), ("tetra10", 6)])
+def test_the_patch_test_where_ranks_hold_parts_of_a_tie(tmp_path, monkeypatch, kind, cells):
+    monkeypatch.setattr(partners, "_FEW_NODES", 0)
+    assembly = boxes(
+        kind,
+        a=((0, 0, 0), (1, 30, 1), (1, 4 * cells, 1)),
+        b=((1, 0, 0), (1, 30, 1), (1, 5 * cells, 2)),
+    )
+    setup = setup_of(pulled(assembly, tmp_path, tie=[TIE]), comm=MPI.COMM_WORLD)
+    assert_uniform_tension(setup.run(None, None))
+    assert setup.source.may_lack_partners
 
 
 @on_any_ranks

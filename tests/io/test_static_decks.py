@@ -106,6 +106,14 @@ def test_gravity_and_rotation(tmp_path):
     assert tips(deck(tmp_path, BAR + steps)) == pytest.approx([0.02, 0.02 + 0.016])
 
 
+def test_gravity_is_replaced_set_by_set(tmp_path):
+    sets = "*ELSET, ELSET=L\n1, 2\n*ELSET, ELSET=R\n3, 4\n"
+    steps = step("*DLOAD", "L, GRAV, 5, 1, 0, 0", "R, GRAV, 5, 1, 0, 0") + step(
+        "*DLOAD", "L, GRAV, 10, 1, 0, 0"
+    )
+    assert tips(deck(tmp_path, sets + BAR + steps)) == pytest.approx([0.02, 0.025])
+
+
 def test_with_nlgeom_a_centrifugal_force_grows_with_the_radius(tmp_path):
     """A ring so thin that it has one radius, r = 1 + u, with E r (r² − 1) / 2 = ρω²r."""
     ring = {"a": ((0.9995, 0, 0), (0.001, 0.001, 0), (1, 1))}
@@ -309,6 +317,8 @@ FAULTS = [
     ("*EQUATION\n2\n1, 1, 1., 2, 1, -1.\n", "*EQUATION"),
     ("*SURFACE BEHAVIOR, NO SEPARATION\n", "*SURFACE BEHAVIOR, NO SEPARATION"),
     (step(static="*STATIC, RIKS"), "*STATIC, RIKS"),
+    (step(static="*STATIC,\nSTABILIZE"), "'STABILIZE' is not a number"),
+    (step(head="*STEP, INC=5,\nPERTURBATION"), "*STEP, PERTURBATION"),
     (step(static="*FREQUENCY\n5"), "*FREQUENCY"),
     (step(head="*STEP, NLGEOM"), "NLGEOM in some steps only"),
     (step("*CLOAD, FOLLOWER", "1, 1, 1."), "*CLOAD, FOLLOWER"),
@@ -320,7 +330,7 @@ FAULTS = [
     (step("*DLOAD", "a, GRAV, 1., 0, 0, 1"), "across the plane"),
     (step("*BOUNDARY", "1, 11, 11, 20."), "11 to 11"),
     (step("*BOUNDARY, AMPLITUDE=A", "1, 1"), "no *AMPLITUDE named A"),
-    (step("*CLOAD", "*CLOAD, OP=NEW"), "must be on the first"),
+    (step("*BOUNDARY", "*BOUNDARY, OP=NEW"), "must be on the first"),
     ("*STEP\n*STATIC\n", "cut short"),
 ]
 
@@ -347,6 +357,8 @@ def test_all_that_is_not_applied_is_refused_at_once(tmp_path):
         (BAR + "*ELEMENT, TYPE=CAX3\n9, 1, 2, 3\n" + step(), "CPE4 and CAX3 in one model"),
         (BAR + "*NODE\n99, 5, 5\n" + step("*CLOAD", "99, 1, 1."), "in no element"),
         (BAR + step("*DSLOAD", "a_x1, P, 1.") + step("*DLOAD, OP=NEW"), "CalculiX would remove"),
+        (BAR + step("*DLOAD", "4, P2, 1.") + step("*DSLOAD", "a_x1, P, 1."), "would remove"),
+        (BAR + "".join(step("*DLOAD", f"a, GRAV, 1, {x}, 1, 0") for x in "01"), "would add"),
     ],
 )
 def test_refusals(tmp_path, text, complaint):

@@ -62,9 +62,16 @@ class Drives:
     @classmethod
     def at_rest(cls, count: int) -> "Drives":
         """Return the state before any load."""
-        zeros, unknown = np.zeros((4, count)), np.full((3, count), math.nan)
-        arrays: list[Any] = [*zeros, *unknown, np.zeros((count, count))]
-        return cls(*arrays)
+        return cls(
+            travels=np.zeros(count),
+            begun_travels=np.zeros(count),
+            begun_forces=np.zeros(count),
+            origins=np.zeros(count),
+            too_far=np.full(count, math.nan),
+            last_travels=np.full(count, math.nan),
+            last_forces=np.full(count, math.nan),
+            stiffness=np.zeros((count, count)),
+        )
 
     def advance(self) -> None:
         """Accept the last solve."""

@@ -83,8 +83,11 @@ def check_keywords(cards: Sequence[Card], findings: Findings) -> None:
         for name in _not_applied(card):
             findings.refuse(name)
         with findings.reading(card):
-            if card.keyword == "FRICTION" and any(real_in(row[0]) for row in card.rows(1)):
-                findings.refuse("*FRICTION")
+            # Words among these data would be parameters, on a line that goes on.
+            if card.keyword in ("STATIC", "SURFACEBEHAVIOR", "FRICTION"):
+                table = [list(map(real_in, row)) for row in card.rows(1)]
+                if card.keyword == "FRICTION" and any(row[0] for row in table):
+                    findings.refuse("*FRICTION")
         for row in card.rows(2) if card.keyword in _LOADS else ():
             if not re.fullmatch(_LOADS[card.keyword], row[1].upper()):
                 findings.refuse(f"*{card.written}: the load {row[1].upper()[:20]}")

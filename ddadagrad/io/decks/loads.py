@@ -140,7 +140,7 @@ class BodyLoads(Recorder):
         self._mesh, self._plane = mesh, plane
         self.elements: list[Array] = []
         self._laws: list[Array] = []
-        self._by_name: dict[tuple[str, str], list[int]] = defaultdict(list)
+        self._labels: list[str] = []
 
     def _law(self, label: str, numbers: Vector) -> Array:
         point, way = (numbers[:3], numbers[3:]) if label == "CENTRIF" else (None, numbers[:3])
@@ -160,27 +160,40 @@ class BodyLoads(Recorder):
         return law
 
     def read(self, card: Card, amplitude: int) -> None:
-        """Read a card's body loads. Each replaces those of its kind and set from earlier steps."""
-        mesh, alike = self._mesh, defaultdict(list)
-        for target, label, *fields in card.rows(9):
+        """Read a card's body loads. Elements that have one load by their numbers make one set."""
+        by_set = defaultdict(list)
+        for line, (target, label, *fields) in enumerate(card.rows(9)):
             if label.upper() in BODY_LABELS:
-                alike[label.upper(), tuple(map(real_in, fields[:7]))].append(target)
-        for (label, (magnitude, *numbers)), targets in alike.items():
-            law, place = self._law(label, np.array(numbers)), len(self._laws)
-            is_everywhere = "" in targets
-            elements = (
-                np.arange(mesh.element_count)
-                if is_everywhere
-                else mesh.named("ELSET", targets).members
-            )
-            if len(np.unique(elements)) < len(elements):
+                is_number = target.rpartition(".")[2].isdecimal()
+                numbers = tuple(map(real_in, fields[:7]))
+                by_set[label.upper(), numbers, None if is_number else line].append(target)
+        for (label, (magnitude, *numbers), _), targets in by_set.items():
+            elements = np.arange(self._mesh.element_count)
+            if targets != [""]:
+                elements = np.sort(self._mesh.named("ELSET", targets).members)
+            if (np.diff(elements) == 0).any():
                 raise InputError(f"one {label} load is given twice for an element")
-            same = self._by_name[label, ",".join(targets).upper()]
-            self.values[[each for each in same if not self.is_given[each]]] = 0.0
-            self.replace(np.array([place]), magnitude, amplitude)
-            same.append(place)
+            law = self._law(label, np.array(numbers))
+            self._remove_older(label, elements, law)
+            self.replace(np.array([len(self._laws)]), magnitude, amplitude)
+            self._labels.append(label)
             self._laws.append(law)
             self.elements.append(elements)
+
+    def _remove_older(self, label: str, elements: Array, law: Array) -> None:
+        """A load replaces its like from an earlier step. For others, the two programs disagree."""
+        for place in np.flatnonzero((self.values != 0) & ~self.is_given):
+            if self._labels[place] != label or not np.isin(self.elements[place], elements).any():
+                continue
+            if not (
+                np.array_equal(self.elements[place], elements)
+                and np.allclose(self._laws[place], law)
+            ):
+                raise InputError(
+                    f"{label} has another set or direction than before, which CalculiX would add "
+                    "and Abaqus replace: give OP=NEW"
+                )
+            self.values[place] = 0.0
 
     def acceleration(self, places: Array) -> Acceleration:
         """Return some of the loads."""

@@ -35,7 +35,7 @@ class _Curve(NamedTuple):
     def varies(self) -> bool:
         return bool(np.ptp(self.values))
 
-    def at(self, temperature: Array, initial: Array | None = None) -> Array:
+    def at(self, temperature: Array) -> Array:
         return np.interp(temperature, self.temperatures, self.values)
 
 
@@ -46,6 +46,13 @@ def _curves(card: Card, count: int) -> list[_Curve]:
     if not rows or (np.diff(table[:, count]) <= 0).any():
         raise InputError(f"it needs lines of {count} value(s), by rising temperature")
     return [_Curve(table[:, count], column) for column in table.T[:count]]
+
+
+# Each of these is a `_Property`'s function, once it has been given its curve.
+
+
+def _interpolated(curve: _Curve, temperature: Array, initial: Array) -> Array:
+    return curve.at(temperature)
 
 
 def _bulk_modulus(compliance: _Curve, temperature: Array, initial: Array) -> Array:
@@ -95,7 +102,7 @@ class _Definition:
             low, high = BUILT_IN[self.kind].ranges[name]
             if not ((low < curve.values) & (curve.values < high)).all():
                 raise InputError(f"the {name} of {self.name} must lie between {low:g} and {high:g}")
-            self.properties[name] = _Property(curve.at, curve.varies)
+            self.properties[name] = _Property(partial(_interpolated, curve), curve.varies)
 
     def _read_hyperelastic(self, card: Card) -> None:
         """The neo-Hookean law of decks is Mooney and Rivlin's without its second term."""

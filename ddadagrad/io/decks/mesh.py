@@ -175,6 +175,7 @@ class DeckMesh:
         if node_lists := [rows for kind, rows in pieces if kind == "nodes"]:
             listed, faces = np.zeros(len(self.points), bool), self.faces
             listed[np.concatenate(node_lists)] = True
+            listed[len(listed) - len(self.originals) :] = listed[self.originals]
             corners.append(faces.corners[listed[faces.corners].all(axis=1) & ~faces.is_inner])
             listed[corners[-1]] = False
             if listed[faces.corners].any():

@@ -110,6 +110,7 @@ def _posed(path: Path, deck: Part, plane: str, findings: Findings) -> Reading:
         files={"problem": path, "mesh": path},
     )
     if len(materials) > 1 or first.thickness != 1:
+        # The materials cover every cell, so this only says that the unknown is a vector.
         unused = Energy(first.energy.density, vector=True)
         problem = replace(problem, energy=unused, load=0.0, materials=materials, missing_key="kind")
     return Reading(findings, problem, mesh.raw_mesh(findings.notices))

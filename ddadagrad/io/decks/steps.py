@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import permutations
 
 import numpy as np
 
@@ -117,7 +118,13 @@ class Steps:
         elif keyword == "ENDSTEP":
             self._end_step()
         else:
-            is_first, self._seen = keyword not in self._seen, self._seen | {keyword}
+            # CalculiX ignores the OP=NEW of a *DLOAD that comes after a plain *DSLOAD.
+            is_first = keyword not in self._seen and not (
+                keyword == "DLOAD"
+                and "DSLOAD" in self._seen
+                and not self.pressures["DSLOAD"].is_cleared
+            )
+            self._seen.add(keyword)
             if keyword == "STATIC":
                 period = real_in(card.rows(2)[0][1]) if card.rows(2) else 0.0
                 self.timeline.periods[-1] = period if 0 < period < math.inf else 1.0
@@ -134,22 +141,31 @@ class Steps:
         self.finite.append(card.value("NLGEOM") != "NO" if is_said else was_finite)
         self.timeline.periods.append(1.0)
         self._seen = set()
+        self.supports.is_given.fill(False)  # those before the first step count as older
 
     def _end_step(self) -> None:
         seen, self._seen = self._seen or set(), None
         # Any other procedure has been refused by its name.
         if "STATIC" not in seen and not self._findings.obstacles:
             self._findings.refuse("a *STEP has no *STATIC")
-        on_surfaces = self.pressures.get("DSLOAD")
-        are_left = on_surfaces and on_surfaces.values[~on_surfaces.is_given].any()
-        if self.body_loads.is_cleared and are_left:
-            self._findings.refuse(
-                "*DLOAD, OP=NEW after *DSLOAD, which CalculiX would remove and Abaqus keep: "
-                "add *DSLOAD, OP=NEW"
-            )
+        self._check_renewed_loads()
         for readers in self._readers.values():
             for recorder in readers:
                 recorder.end_step()
+
+    def _check_renewed_loads(self) -> None:
+        """CalculiX takes *DLOAD and *DSLOAD as one keyword, and Abaqus as two."""
+        for renewed, other in permutations(("DLOAD", "DSLOAD")):
+            is_cleared = any(recorder.is_cleared for recorder in self._readers[renewed])
+            is_in_doubt = is_cleared and any(each.has_older for each in self._readers[other])
+            if len(self.pressures) == 2:
+                new, old = self.pressures[renewed], self.pressures[other]
+                is_in_doubt |= bool(old.values[new.is_given & ~old.is_given].any())
+            if is_in_doubt:
+                self._findings.refuse(
+                    f"*{renewed} renews the loads of *{other}, which CalculiX would remove and "
+                    f"Abaqus keep: add *{other}, OP=NEW, with the loads that are to stay"
+                )
 
     def _renew(self, card: Card, *, is_first: bool) -> None:
         if card.value("OP") != "NEW":
@@ -157,7 +173,7 @@ class Steps:
         for recorder in self._readers[card.keyword]:
             if is_first:
                 recorder.clear()
-            elif not recorder.is_cleared:
+            elif recorder.has_older:
                 raise InputError("OP=NEW must be on the first such card of its step")
 
     def _read(self, card: Card) -> None:

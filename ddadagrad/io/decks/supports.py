@@ -15,6 +15,8 @@ from ddadagrad.mesh.curves import KeyedRows
 from ddadagrad.mesh.fields import scheduled
 
 Approach = Literal["jump", "ramp", "stay"]
+# Tells apart the reactions of one set that is held in different ways.
+_SUFFIXES = {"ramp": "", "jump": ", with an amplitude", "stay": ", fixed"}
 # The degrees of freedom that each of Abaqus's named supports holds, but for the rotations.
 _NAMED = {"ENCASTRE": (1, 2, 3), "PINNED": (1, 2, 3), "XSYMM": (1,), "YSYMM": (2,), "ZSYMM": (3,)}
 _NAMED |= {"XASYMM": (2, 3), "YASYMM": (1, 3), "ZASYMM": (1, 2)}
@@ -61,6 +63,11 @@ class Supports(Recorder):
         self._conditions: dict[tuple[str, Approach], int] = {}
         self._holders = np.full(len(self.values), -1)
         self._steps: list[tuple[Array, Array]] = []
+
+    @property
+    def has_older(self) -> bool:
+        """Whether a node is held by a card of an earlier step, or from before the steps."""
+        return bool((self._holders[~self.is_given] >= 0).any())
 
     def clear(self) -> None:
         """Release all nodes."""
@@ -116,5 +123,7 @@ class Supports(Recorder):
             held = [_Held(places, mesh.keys[places // 3], places % 3) for places in own]
             if any(len(each.places) for each in held):
                 table = scheduled(_table_at, self.history, held, mesh.dimension)
-                found.append(Condition(title, 0.0, listed=table, approach=approach))
+                found.append(
+                    Condition(title + _SUFFIXES[approach], 0.0, listed=table, approach=approach)
+                )
         return tuple(found)

@@ -86,6 +86,11 @@ class Recorder:
         # The places that the present step has given a value, and whether it began anew.
         self.is_given, self.is_cleared = np.zeros(len(defaults), bool), False
 
+    @property
+    def has_older(self) -> bool:
+        """Whether any value is left that was given before this step."""
+        return bool((self.values != self._defaults)[~self.is_given].any())
+
     def clear(self) -> None:
         """Remove all values from before this step, as OP=NEW does."""
         self.values, self.is_cleared = self._defaults.copy(), True

@@ -20,7 +20,7 @@ _COMMENT = re.compile(r"\n[ \t]*\*\*.*")
 # A line that ends in a comma goes on only if a parameter follows: CalculiX allows a stray comma.
 _KEYWORD = re.compile(
     r"\n[ \t]*\*((?:[^\n]*,[ \t]*\n"
-    r"(?=[ \t]*(?:[a-z][a-z ]*=|generate\b|internal\b|unsorted\b)))*[^\n]*)",
+    r"(?=[ \t]*(?:[a-z][a-z -]*=|(?:generate|internal|unsorted|nlgeom|perturbation)\b)))*[^\n]*)",
     re.I,
 )
 _FIELD = re.compile(r'(?:"[^"\n]*"|[^,\n])+')
