@@ -5,13 +5,16 @@ import itertools
 import numpy as np
 import pytest
 from blocks import STEEL, boxes, problem_on, rollers
-from helpers import everywhere, on_any_ranks, setup_of
+from helpers import everywhere, on_any_ranks
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
 import ddadagrad
+from ddadagrad.api.setup import find_problem, set_up
 from ddadagrad.mesh import partners
+from ddadagrad.methods.options import Options
+from ddadagrad.parallel.team import Team
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stresses jump")
 TIE = {"boundary": "b_x0", "against": "a_x1"}
@@ -65,7 +68,9 @@ def test_the_patch_test_where_ranks_hold_parts_of_a_tie(tmp_path, monkeypatch, k
         a=((0, 0, 0), (1, 30, 1), (1, 4 * cells, 1)),
         b=((1, 0, 0), (1, 30, 1), (1, 5 * cells, 2)),
     )
-    setup = setup_of(pulled(assembly, tmp_path, tie=[TIE]), comm=MPI.COMM_WORLD)
+    team, path = Team(MPI.COMM_WORLD), pulled(assembly, tmp_path, tie=[TIE])
+    np.savetxt(tmp_path / "labels.txt", assembly.points[:, 1] * team.size // 30.001, fmt="%d")
+    setup = set_up(find_problem(path, None, None, team), team, tmp_path / "labels.txt", Options())
     assert_uniform_tension(setup.run(None, None))
     assert setup.source.may_lack_partners
 
