@@ -165,8 +165,8 @@ class BodyLoads(Recorder):
         for line, (target, label, *fields) in enumerate(card.rows(9)):
             if label.upper() in BODY_LABELS:
                 is_number = target.rpartition(".")[2].isdecimal()
-                numbers = tuple(map(real_in, fields[:7]))
-                by_set[label.upper(), numbers, None if is_number else line].append(target)
+                given = tuple(map(real_in, fields[:7]))
+                by_set[label.upper(), given, None if is_number else line].append(target)
         for (label, (magnitude, *numbers), _), targets in by_set.items():
             elements = np.arange(self._mesh.element_count)
             if targets != [""]:
