@@ -25,6 +25,8 @@ from ddadagrad.parallel.team import Team
 # Averaging that keeps less of the stress than this shows locking.
 _LEAST_SMOOTHNESS = 0.75
 _MOST_SLIP = 0.5
+# A force below this share of the terms that it is the sum of is round-off.
+_NOISE = 1e-11
 
 
 def own_values(level: Level, x: Vector, labels: Array) -> dict[str, Array]:
@@ -44,6 +46,17 @@ def _thickness(posed: Posed) -> Vector | float:
     for portion, integral in zip(posed.portions, posed.model.integrals, strict=True):
         np.maximum.at(thickness, integral.cells, portion.material.thickness)
     return thickness
+
+
+def _is_round_off(stress: float, source: MeshDiscretisation, level: Level) -> bool:
+    """Say whether the largest stress is noise, as in a body that moves or expands freely."""
+    if not level.scaled:
+        return False
+    layout, own = level.layout, np.flatnonzero(level.scaling[: level.layout.owned] > 0)
+    # This bounds the terms that cancel in a node's force.
+    terms = np.array([(abs(level.x[own]) / level.scaling[own]).max(initial=0.0)])
+    force = stress * source.meshes[0].spacing ** (layout.block - 1)
+    return bool(force < _NOISE * layout.team.reduce(terms, np.maximum)[0])
 
 
 def _dead_pressures_that_moved(posed: Posed, u: Vector) -> list[str]:
@@ -98,7 +111,8 @@ def recovered(
                 strict=True,
             )
         )
-        if source.order == 1 and stress.smoothness < _LEAST_SMOOTHNESS:
+        is_rough = source.order == 1 and stress.smoothness < _LEAST_SMOOTHNESS
+        if is_rough and not _is_round_off(summary["max_von_mises"], source, level):
             remarks["locking"] = (
                 "Stresses jump from cell to cell, as where one or two cells span a wall that "
                 f"bends. There, {TOO_STIFF}."

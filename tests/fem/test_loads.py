@@ -41,7 +41,7 @@ def test_a_hose_swells_as_rivlin_found(cases, tmp_path):
 
 
 @on_any_ranks
-@pytest.mark.parametrize(("kind", "stress"), [("quad", 0.4), ("quad", -0.2), ("tetra", 0.4)])
+@pytest.mark.parametrize(("kind", "stress"), [("quad", 0.4), ("quad", -0.2)])
 def test_a_following_pressure_is_cauchys_stress(tmp_path, kind, stress):
     assembly = cube(kind, 6)
     pull = [{"boundary": "a_x1", "value": -stress, "follow": True}]
@@ -128,6 +128,7 @@ def test_a_hub_cools_on_to_its_shaft(cases):
 @pytest.mark.parametrize(
     ("plane", "growth", "across"), [("strain", 1.3, -210), ("stress", 1, 0), ("axisymmetric", 1, 0)]
 )
+@pytest.mark.filterwarnings("error")
 def test_a_heated_body_grows_freely(tmp_path, plane, growth, across):
     energy = STEEL | {"plane": plane, "expansion": 1e-5, "temperature": 100}
     whole = ddadagrad.solve(

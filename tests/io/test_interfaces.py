@@ -48,6 +48,7 @@ def test_the_summary_names_each_force(tmp_path, capsys):
         "reactions": ["a_x0 (x)", "b_x0 (x)", "c_x0 (x)"],
         "obstacle_forces": ["obstacle 1 on a_y0"],
         "contact_forces": ["b_y0 on a_y1", "b_y1 on c_y0"],
+        "tie_forces": [],
     }
     assert "  contacts     b_y0 on a_y1  (0, 1)\n               b_y1 on c_y0  (0, -1)\n" in err
 
