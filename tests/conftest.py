@@ -16,6 +16,8 @@ settings.load_profile("quick")
 def pytest_runtest_setup(item):
     if item.get_closest_marker("petsc") and not find_spec("petsc4py"):
         pytest.skip("needs PETSc: run ci/petsc")
+    if item.get_closest_marker("slow") and not os.environ.get("DDADAGRAD_TEST_SLOW"):
+        pytest.skip("compiles kernels of its own: set DDADAGRAD_TEST_SLOW=1")
 
 
 def reference_folder(name):

@@ -57,6 +57,7 @@ def test_a_following_pressure_is_cauchys_stress(tmp_path, kind, stress):
 @pytest.mark.parametrize(
     ("kind", "plane"), [("quad", "strain"), ("triangle6", "axisymmetric"), ("tetra", "strain")]
 )
+@pytest.mark.slow
 def test_a_following_pressures_stiffness_is_the_symmetric_part_of_its_jacobian(
     tmp_path, kind, plane
 ):
@@ -129,6 +130,7 @@ def test_a_hub_cools_on_to_its_shaft(cases):
     ("plane", "growth", "across"), [("strain", 1.3, -210), ("stress", 1, 0), ("axisymmetric", 1, 0)]
 )
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_heated_body_grows_freely(tmp_path, plane, growth, across):
     energy = STEEL | {"plane": plane, "expansion": 1e-5, "temperature": 100}
     whole = ddadagrad.solve(
@@ -138,6 +140,7 @@ def test_a_heated_body_grows_freely(tmp_path, plane, growth, across):
     np.testing.assert_allclose(whole["stress"][:, :3] - [0, 0, across], 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_rubber_grows_freely_by_any_amount_in_steps(tmp_path):
     energy = RUBBER | {"plane": "axisymmetric", "expansion": 0.01}
     tables = {"energy": energy, "material": [{"region": "a", "temperature": "50 * t"}]}
@@ -150,6 +153,7 @@ def test_rubber_grows_freely_by_any_amount_in_steps(tmp_path):
     assert result.max_von_mises < 1e-7
 
 
+@pytest.mark.slow
 def test_heated_rubber_has_its_modulus_in_the_heated_state(tmp_path):
     energy = RUBBER | {"plane": "axisymmetric", "expansion": 0.01}
     tables = {"energy": energy, "material": [{"region": "a", "temperature": "50 * t"}]}

@@ -114,6 +114,7 @@ def test_gravity_is_replaced_set_by_set(tmp_path):
     assert tips(deck(tmp_path, sets + BAR + steps)) == pytest.approx([0.02, 0.025])
 
 
+@pytest.mark.slow
 def test_with_nlgeom_a_centrifugal_force_grows_with_the_radius(tmp_path):
     """A ring so thin that it has one radius, r = 1 + u, with E r (r² − 1) / 2 = ρω²r."""
     ring = {"a": ((0.9995, 0, 0), (0.001, 0.001, 0), (1, 1))}
@@ -122,6 +123,7 @@ def test_with_nlgeom_a_centrifugal_force_grows_with_the_radius(tmp_path):
     assert tips(path) == pytest.approx([0.2], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_sections_of_unlike_thickness_and_material(tmp_path):
     sets = "*ELSET, ELSET=L\n1, 2\n*ELSET, ELSET=R, GENERATE\n3, 4\n"
     sets += "*MATERIAL, NAME=N\n*ELASTIC\n500.\n"
@@ -143,6 +145,7 @@ def test_the_cells_type_sets_the_plane(tmp_path, element, sideways):
 
 
 @on_any_ranks
+@pytest.mark.slow
 def test_temperatures_by_node_and_a_coefficient_that_depends_on_them(tmp_path):
     material = MATERIAL + "*EXPANSION, ZERO=10.\n1e-3, 0.\n2e-3, 100.\n" + SECTION + HELD
     start = "*INITIAL CONDITIONS, TYPE=TEMPERATURE\nA_SKIN, 20.\n"
@@ -171,6 +174,7 @@ def test_nlgeom_takes_hookes_law_in_greens_strain(tmp_path):
 @pytest.mark.parametrize(
     ("law", "c01"), [("NEO HOOKE\n0.8, 0.1", 0), ("MOONEY-RIVLIN\n0.8, 0.2, 0.1", 0.2)]
 )
+@pytest.mark.slow
 def test_rubber_is_that_of_a_problem_file(tmp_path, law, c01):
     text = f"*MATERIAL, NAME=M\n*HYPERELASTIC, {law}\n{SECTION}{HELD}" + step(
         "*DSLOAD", "a_x1, P, -2."
