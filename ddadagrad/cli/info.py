@@ -56,17 +56,17 @@ def _facts_of_deck(path: Path, arguments: Namespace) -> dict[str, Any]:
     try:
         facts = _facts(read_mesh(path, arguments.tags, arguments.name))
     except InputError as error:
-        raise InputError("\n".join([str(error), *_verdict(findings.obstacles)])) from None
-    if not findings.obstacles:  # then nothing is left out, unless a problem file names the deck
+        raise InputError("\n".join([str(error), *_verdict(findings.refusals)])) from None
+    if not findings.refusals:  # then nothing is left out, unless a problem file names the deck
         facts["notes"] = [note for note in facts["notes"] if "left out" not in note]
         facts["notes"] += findings.notices
-    return facts | {"refused": findings.obstacles}
+    return facts | {"refused": findings.refusals}
 
 
-def _verdict(obstacles: list[str]) -> list[str]:
-    if not obstacles:
+def _verdict(refusals: list[str]) -> list[str]:
+    if not refusals:
         return ["Nothing in the deck is refused. A solve also checks that its surfaces meet."]
-    return ["The deck cannot be run as it is, because of:", *(f"  {each}" for each in obstacles)]
+    return ["The deck cannot be run as it is, because of:", *(f"  {each}" for each in refusals)]
 
 
 def _counts(sizes: dict[str, int]) -> str:

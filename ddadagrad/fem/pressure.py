@@ -13,8 +13,8 @@ import numpy as np
 from ddadagrad.arrays import Array, Mask, Vector
 from ddadagrad.mesh.mesh import cells_among
 from ddadagrad.mesh.surface import Surface, area_vectors
-from ddadagrad.sparse.ghost_rows import places_among
 from ddadagrad.sparse.matrix import BlockMatrix
+from ddadagrad.subspaces.basis import entries_at
 
 # A surface has moved much if it has turned by this angle, or its area has changed by this share.
 _MUCH = 0.05
@@ -72,12 +72,9 @@ class Pressure:
 
     def add_hessian(self, u: Vector, matrix: BlockMatrix) -> None:
         """Add the symmetric stiffness to a matrix on the mesh's graph."""
-        facets, count = self.surface.facets.astype(np.int64), len(self.surface.points)
-        rows = np.unique(facets)
-        starts, columns, entries = matrix.graph.listing(rows)
-        held = np.repeat(rows, np.diff(starts)) * count + columns
-        found = places_among(held, (facets[:, :, None] * count + facets[:, None, :]).ravel())
-        np.add.at(matrix.values, matrix.places(entries[found]).ravel(), self._stiffness(u).ravel())
+        facets = self.surface.facets
+        entries = entries_at(matrix.graph, facets[:, :, None], facets[:, None, :]).ravel()
+        np.add.at(matrix.values, matrix.places(entries).ravel(), self._stiffness(u).ravel())
 
     def work(self, u: Vector, counted: Mask) -> float:
         """Return the work on some nodes along the straight way to u, for the report alone.

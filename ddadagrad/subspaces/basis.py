@@ -38,6 +38,15 @@ def rows_of(graph: Graph, marked: Mask) -> SciPyMatrix:
     return sparse.csr_array((marks, listing.columns.astype(np.int32), starts), (graph.nodes,) * 2)
 
 
+def entries_at(graph: Graph, rows: Array, columns: Array) -> Array:
+    """Return the graph's entry for each row and column, or -1 where it has none."""
+    listed = np.unique(rows).astype(np.int64)
+    starts, neighbours, entries = graph.listing(listed)
+    held = np.repeat(listed, np.diff(starts)) * graph.nodes + neighbours
+    found = places_among(held, rows.astype(np.int64) * graph.nodes + columns)
+    return np.append(entries.astype(np.int64), -1)[found]
+
+
 @dataclass(frozen=True, eq=False)
 class ChangeOfBasis:
     """The change of variables u = Ty, from a nodal basis to Cartesian displacements.
@@ -151,13 +160,10 @@ class AddedStiffness(NamedTuple):
         left, right = (each + each @ basis.forward for each in (self.left, self.right))
         half = left.T @ right
         whole = (half + half.T).tobsr(block)
-        lengths = np.diff(whole.indptr)
-        wanted = np.repeat(np.arange(count), lengths) * count + whole.indices
-        rows = np.flatnonzero(lengths)
-        starts, columns, entries = matrix.graph.listing(rows)
-        held = np.repeat(rows, np.diff(starts)) * count + columns
-        found = places_among(held, wanted)
-        return matrix.places(entries[found[found >= 0]]), whole.data[found >= 0]
+        entries = entries_at(
+            matrix.graph, np.repeat(np.arange(count), np.diff(whole.indptr)), whole.indices
+        )
+        return matrix.places(entries[entries >= 0]), whole.data[entries >= 0]
 
 
 class TransformedMatrix(BlockMatrix):

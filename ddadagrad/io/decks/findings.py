@@ -12,13 +12,13 @@ from ddadagrad.io.meshes.deck_syntax import Card
 class Findings:
     """Each is listed once, in the order in which it was found."""
 
-    obstacles: list[str] = field(default_factory=list)
+    refusals: list[str] = field(default_factory=list)
     differences: list[str] = field(default_factory=list)
 
     def refuse(self, what: str) -> None:
         """Add something that would change the answer, and that we do not apply."""
-        if what not in self.obstacles:
-            self.obstacles.append(what)
+        if what not in self.refusals:
+            self.refusals.append(what)
 
     def note(self, what: str) -> None:
         """Add something that we do in another way."""
@@ -27,7 +27,7 @@ class Findings:
 
     @contextmanager
     def reading(self, card: Card) -> Iterator[None]:
-        """Turn an error in a card into an obstacle, so that the later cards are read too."""
+        """Turn an error in a card into a refusal, so that the later cards are read too."""
         try:
             yield
         except InputError as error:

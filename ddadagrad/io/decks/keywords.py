@@ -53,7 +53,8 @@ _PARAMETERS = {
     "DSLOAD": _OF_LOADS,
     "TEMPERATURE": _OF_LOADS,
 }
-_LOADS = {"DLOAD": "P[1-6]?|GRAV|CENTRIF", "DSLOAD": "P[1-6]?"}
+PRESSURE_LABEL, BODY_LABELS = "P[1-6]?", ("GRAV", "CENTRIF")
+_LOADS = {"DLOAD": "|".join([PRESSURE_LABEL, *BODY_LABELS]), "DSLOAD": PRESSURE_LABEL}
 _ELEMENT = re.compile(r"(C3D(?=4|8|10|20)|CP[ES](?=[3468])|CAX(?=[3468]))(4|8|10|20|3|6)([RHM]*)")
 _PLANES = {"C3D": "strain", "CPE": "strain", "CPS": "stress", "CAX": "axisymmetric"}
 
@@ -96,7 +97,7 @@ def check_keywords(cards: Sequence[Card], findings: Findings) -> None:
 def checked_plane(cards: Sequence[Card], findings: Findings) -> str | None:
     """Return the `plane` that the elements stand for, or None if they are refused."""
     names = dict.fromkeys(c.value("TYPE") for c in cards if c.keyword == "ELEMENT")
-    families, orders, solids, refused = {}, {}, {}, len(findings.obstacles)
+    families, orders, solids, refused = {}, {}, {}, len(findings.refusals)
     for name in names:
         found = _ELEMENT.fullmatch(name)
         family, nodes, variant = found.groups() if found else ("", "0", "")
@@ -120,4 +121,4 @@ def checked_plane(cards: Sequence[Card], findings: Findings) -> str | None:
             findings.refuse(f"*ELEMENT: {' and '.join(mixed.values())} in one model")
     if not names:
         findings.refuse("it has no *ELEMENT")
-    return _PLANES[next(iter(families))] if len(findings.obstacles) == refused else None
+    return _PLANES[next(iter(families))] if len(findings.refusals) == refused else None

@@ -11,18 +11,17 @@ import numpy as np
 from ddadagrad.arrays import Array, Keys, Vector
 from ddadagrad.errors import InputError
 from ddadagrad.fem.problem import Condition
+from ddadagrad.io.decks.keywords import BODY_LABELS, PRESSURE_LABEL
 from ddadagrad.io.decks.mesh import DeckMesh
 from ddadagrad.io.decks.timeline import History, Recorder, Timeline
 from ddadagrad.io.meshes.deck_syntax import Card, real_in
 from ddadagrad.mesh.curves import KeyedRows
 from ddadagrad.mesh.fields import Field, scheduled
 
-BODY_LABELS = ("GRAV", "CENTRIF")
-
 
 def _forces_at(history: History, nodes: Array, keys: Keys, dimension: int, t: float) -> KeyedRows:
     """Give the forces at some ascending nodes. Those of other nodes are bolts' preloads."""
-    forces = KeyedRows(*history.at(t)).find(3 * nodes[:, None] + np.arange(dimension))
+    forces = history.at(t).find(3 * nodes[:, None] + np.arange(dimension))
     return KeyedRows.of([(keys, forces)])
 
 
@@ -56,7 +55,7 @@ class Forces(Recorder):
 
 def _pressures_at(history: History, faces: Array, table: KeyedRows, t: float) -> KeyedRows:
     """`table` has the key and the thickness of each of the `faces`."""
-    return KeyedRows(table.keys, table.rows * KeyedRows(*history.at(t)).find(faces))
+    return KeyedRows(table.keys, table.rows * history.at(t).find(faces))
 
 
 class Pressures(Recorder):
@@ -72,7 +71,7 @@ class Pressures(Recorder):
         for target, label, value, *_ in card.rows(3):
             by_label[label.upper()].append((target, value))
         for label, entries in by_label.items():
-            if not re.fullmatch("P[1-6]?", label):
+            if not re.fullmatch(PRESSURE_LABEL, label):
                 continue
             targets, values = [t for t, _ in entries], np.array([real_in(v) for _, v in entries])
             if label == "P":
@@ -107,7 +106,7 @@ class Acceleration(NamedTuple):
     laws: Array
 
     def _at(self, t: float) -> Array:
-        return np.tensordot(KeyedRows(*self.history.at(t)).find(self.places), self.laws, 1)
+        return np.tensordot(self.history.at(t).find(self.places), self.laws, 1)
 
     @property
     def spins(self) -> bool:

@@ -128,7 +128,7 @@ class _Heat(NamedTuple):
     initial: Vector
 
     def parameter_at(self, function: Callable[..., Array], t: float) -> float | KeyedField:
-        table = np.column_stack([KeyedRows(*self.history.at(t)).find(self.nodes), self.initial])
+        table = np.column_stack([self.history.at(t).find(self.nodes), self.initial])
         if np.ptp(table, axis=0).any():
             return KeyedField(KeyedRows(self.keys, table), function)
         return float(function(*table[0]))

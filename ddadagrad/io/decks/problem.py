@@ -81,7 +81,7 @@ def _posed(path: Path, deck: Part, plane: str, findings: Findings) -> Reading:
     contacts, ties = interactions_of(deck.cards, mesh, findings)
     steps = Steps(deck.cards, mesh, plane, [bolt.node for bolt in bolts], findings)
     finite = _has_finite_strains(steps, sections, findings)
-    if findings.obstacles:
+    if findings.refusals:
         return Reading(findings)
     materials = sections.materials(steps, finite=finite)
     pressures = tuple(
@@ -133,7 +133,7 @@ def read_deck(path: Path) -> Reading:
 def _runnable(path: Path) -> tuple[Problem, RawMesh]:
     findings, problem, mesh = read_deck(path)
     if problem is None or mesh is None:
-        listed = "".join(f"\n  {each}" for each in findings.obstacles)
+        listed = "".join(f"\n  {each}" for each in findings.refusals)
         raise InputError(f"{path} cannot be run as it is, because of:{listed}")
     return problem, mesh
 

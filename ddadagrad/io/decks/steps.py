@@ -9,7 +9,8 @@ import numpy as np
 from ddadagrad.arrays import Array
 from ddadagrad.errors import InputError
 from ddadagrad.io.decks.findings import Findings
-from ddadagrad.io.decks.loads import BODY_LABELS, BodyLoads, Forces, Pressures
+from ddadagrad.io.decks.keywords import BODY_LABELS
+from ddadagrad.io.decks.loads import BodyLoads, Forces, Pressures
 from ddadagrad.io.decks.mesh import DeckMesh
 from ddadagrad.io.decks.supports import Supports
 from ddadagrad.io.decks.timeline import RAMP, Amplitude, Recorder, Timeline
@@ -146,7 +147,7 @@ class Steps:
     def _end_step(self) -> None:
         seen, self._seen = self._seen or set(), None
         # Any other procedure has been refused by its name.
-        if "STATIC" not in seen and not self._findings.obstacles:
+        if "STATIC" not in seen and not self._findings.refusals:
             self._findings.refuse("a *STEP has no *STATIC")
         self._check_renewed_loads()
         for readers in self._readers.values():

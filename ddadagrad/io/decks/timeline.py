@@ -8,6 +8,7 @@ import numpy as np
 
 from ddadagrad.arrays import Array, Vector
 from ddadagrad.errors import InputError
+from ddadagrad.mesh.curves import KeyedRows
 
 # Stands for no amplitude: a value then goes evenly from its old size to its new one.
 RAMP = -1
@@ -58,12 +59,13 @@ class History:
     timeline: Timeline
     stages: list[_Stage] = field(default_factory=list)
 
-    def at(self, t: float) -> tuple[Array, Vector]:
-        """Return the places that have a value, ascending, and those values."""
+    def at(self, t: float) -> KeyedRows:
+        """Return the values by their places. A place that has none is found as zero."""
         step, share = self.timeline.locate(t)
         places, starts, values, amplitudes = self.stages[step]
         scaled = values * self.timeline.factors(step, share)[amplitudes]
-        return places, np.where(amplitudes == RAMP, (1 - share) * starts + share * values, scaled)
+        ramped = (1 - share) * starts + share * values
+        return KeyedRows(places, np.where(amplitudes == RAMP, ramped, scaled))
 
     def value_at(self, place: int, t: float) -> float:
         """Return one place's value, which is zero if it has none."""
